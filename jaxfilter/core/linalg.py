@@ -1,0 +1,156 @@
+"""Linear algebra for small matrices that may be singular, at any scale, with finite gradients.
+
+Up to `SMALL` rows everything is elementwise. That fuses into its neighbours, where a LAPACK call
+or a matmul would cost more to launch than to run.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+SMALL = 6
+LOG_2PI = float(np.log(2 * np.pi))
+T = TypeVar("T")
+
+
+def real() -> np.dtype:
+    """The working precision: float32, or float64 where JAX has it enabled."""
+    return np.dtype(jnp.result_type(float))
+
+
+def eps() -> float:
+    """The spacing of the working precision at 1."""
+    return float(np.finfo(real()).eps)
+
+
+def by_precision(single: T, double: T) -> T:
+    """One value for float32 and another for float64."""
+    return single if real() == np.float32 else double
+
+
+def _product(a: Array, b: Array) -> Array:
+    if a.ndim > 2 or b.ndim > 2 or not 0 < a.shape[-1] <= SMALL:
+        # The default precision is TF32 on a GPU and bfloat16 on a TPU.
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if a.ndim == 2 and b.ndim == 2:
+        return reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
+    return reduce(jnp.add, (a[..., k] * b[k] for k in range(len(b))))
+
+
+def mm(*factors: Any) -> Array:
+    """The product of matrices and vectors, from the left, at full precision."""
+    return reduce(_product, map(jnp.asarray, factors))
+
+
+def symmetrize(a: Array) -> Array:
+    """(a + aᵀ) / 2."""
+    return 0.5 * (a + jnp.swapaxes(a, -1, -2))
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of the last two axes, by a mask: `jnp.diagonal` compiles to a gather."""
+    return jnp.where(np.broadcast_to(np.eye(a.shape[-1], dtype=bool), a.shape), a, 0).sum(-1)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """√max(x, 0), with a zero gradient at and below zero."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def safe_divide(a: Array | float, b: Array) -> Array:
+    """a / b, and zero where b is zero."""
+    return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
+
+
+def safe_log(x: Array) -> Array:
+    """log x, and −inf with a zero gradient at and below zero."""
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
+
+
+def _sweep(count: int, body: Callable[[Any, T], T], carry: T) -> T:
+    if count > SMALL:
+        return lax.fori_loop(0, count, body, carry)
+    for j in range(count):
+        carry = body(j, carry)
+    return carry
+
+
+def cholesky(a: Array) -> Array:
+    """Lower triangular L with L Lᵀ = a, for a positive semi-definite (n, n) matrix.
+
+    A pivot lost in rounding gives a column of zeros. The test is relative to that row's own
+    variance, so no jitter is added and units don't matter.
+    """
+    a = jnp.asarray(a)
+    rows = jnp.arange(len(a))
+
+    def eliminate(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, root = carry
+        kept = rest[j, j] > 4 * eps() * jnp.abs(a[j, j])
+        pivot = jnp.sqrt(jnp.where(kept, rest[j, j], 1))
+        column = jnp.where(kept & (rows >= j), rest[:, j] / pivot, 0)
+        root = jnp.where((rows == j)[None, :], column[:, None], root)
+        return rest - column[:, None] * column[None, :], root
+
+    return _sweep(len(a), eliminate, (a, jnp.zeros_like(a)))[1]
+
+
+def solve_lower(root: Array, b: Array) -> Array:
+    """Solve L x = b for b of shape (n, ...). Rows at a zero pivot are zero."""
+    n = len(root)
+    if n > SMALL:
+        kept = diagonal(root) != 0
+        filled = jnp.where(kept[:, None], root, jnp.eye(n))
+        flat = jnp.where(kept[:, None], b.reshape(n, -1), 0)
+        return jax.scipy.linalg.solve_triangular(filled, flat, lower=True).reshape(b.shape)
+    rows: list[Array] = []
+    for i in range(n):
+        rest = reduce(jnp.subtract, (root[i, j] * rows[j] for j in range(i)), b[i])
+        rows.append(rest * safe_divide(1.0, root[i, i]))
+    return jnp.stack(rows)
+
+
+def inverse_lower(root: Array) -> Array:
+    """L⁻¹, with rows of zeros at zero pivots."""
+    return solve_lower(root, jnp.eye(len(root)))
+
+
+def log_diagonal(root: Array) -> Array:
+    """log det L over the pivots that aren't zero."""
+    pivots = jnp.abs(diagonal(root))
+    return jnp.log(jnp.where(pivots > 0, pivots, 1)).sum(-1)
+
+
+def inverse_and_log_det(a: Array) -> tuple[Array, Array]:
+    """a⁻¹ and log det a. The logarithm is NaN where the determinant is negative."""
+    if len(a) == 1:
+        return 1 / a, jnp.log(a[0, 0])
+    if len(a) == 2:
+        det = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+        return jnp.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]]) / det, jnp.log(det)
+    sign, log_det = jnp.linalg.slogdet(a)
+    return jnp.linalg.inv(a), jnp.where(sign > 0, log_det, jnp.nan)
+
+
+def normal_log_prob(deviation: Array, root: Array) -> Array:
+    """log N(deviation; 0, L Lᵀ) for deviations of shape (n, ...)."""
+    white = solve_lower(root, deviation)
+    squares = reduce(jnp.add, white**2) if len(root) <= SMALL else (white**2).sum(0)
+    return -0.5 * squares - (log_diagonal(root) + 0.5 * len(root) * LOG_2PI)
+
+
+def is_covariance(a: Array) -> Array:
+    """Whether an (n, n) matrix is finite, symmetric and positive semi-definite, up to rounding."""
+    a = lax.stop_gradient(a)
+    scale = safe_sqrt(diagonal(a))
+    unit = safe_divide(safe_divide(a, scale[:, None]), scale[None, :])
+    # Rounding leaves a singular covariance slightly indefinite, which the margin forgives.
+    definite = diagonal(cholesky(symmetrize(unit) + 1e-4 * jnp.eye(len(a)))) > 0
+    idle_rows_are_zero = jnp.where((scale == 0)[:, None], a == 0, True)
+    symmetric = jnp.abs(unit - unit.T) < 1e-4
+    return definite.all() & (idle_rows_are_zero & symmetric & jnp.isfinite(a)).all()

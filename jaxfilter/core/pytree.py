@@ -1,0 +1,83 @@
+"""The immutable pytree that every model, method and result is made of."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Pytree:
+    """An object whose attributes are set once, and are its children unless named in `_static`.
+
+    Unflattening bypasses `__init__`, so constructors are free to validate and convert: JAX
+    rebuilds trees around tracers, axis numbers and placeholders that would fail those checks.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Pytree) -> tuple[list[Any], Any]:
+            fields = vars(self)
+            names = tuple(name for name in fields if name not in cls._static)
+            fixed = tuple((name, fields[name]) for name in cls._static)
+            return [(jax.tree_util.GetAttrKey(n), fields[n]) for n in names], (names, fixed)
+
+        def unflatten(structure: Any, children: Iterable[Any]) -> Pytree:
+            names, fixed = structure
+            self = object.__new__(cls)
+            vars(self).update(zip(names, children, strict=True), **dict(fixed))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(
+                f"{type(self).__name__} is immutable: build a new one with the `{name}` you want."
+            )
+        object.__setattr__(self, name, value)
+
+    def _replace(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={describe(value)}"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and value is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def describe(value: Any) -> str:
+    """A short text for a field: the numbers of a small array, the shape of a large one."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic):
+        return repr(value)
+    if (
+        is_traced(value)
+        or value.size > 4
+        or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    ):
+        return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+    digits: Any = {"float_kind": "{:.6g}".format}
+    return np.array2string(np.asarray(value), separator=", ", formatter=digits).replace("\n", "")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is known only when the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` on every leaf, for a scalar condition."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,95 @@
+"""The flags that a running filter can set, and what to do about each."""
+
+import enum
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.pytree import is_traced
+
+
+class Status(enum.IntFlag):
+    """The bits of `Result.status`. Test one with `result.status & Status.LEFT_GRID`.
+
+    Attributes:
+        OK: No bit is set.
+        LEFT_GRID: Probability mass left the grid or reached its edge.
+        UNRESOLVED: The density has detail finer than the points that carry it.
+        OUT_OF_REACH: The measurement lies where the prediction is not known accurately.
+        OUT_OF_CLASS: The model is outside the class that the method solves.
+        INVALID_INPUT: A traced value is invalid, or a measurement is infinite.
+        NOT_FINITE: A function of the model gave NaN, or a value overflowed.
+        PRECISION: The state is too large, against its spread, for the floating-point type.
+        LONG_STEP: A time step is too long for the substeps that cover it.
+        TRUNCATED: The sparse operator's threshold dropped too much mass.
+        DEGENERATE: Too few particles carry weight.
+    """
+
+    OK = 0
+    LEFT_GRID = 1
+    UNRESOLVED = 2
+    OUT_OF_REACH = 4
+    OUT_OF_CLASS = 8
+    INVALID_INPUT = 16
+    NOT_FINITE = 32
+    PRECISION = 64
+    LONG_STEP = 128
+    TRUNCATED = 256
+    DEGENERATE = 512
+
+
+class AccuracyWarning(UserWarning):
+    """A result has a bit of `Status` set, so it may be inaccurate."""
+
+
+ADVICE = {
+    Status.LEFT_GRID: "mass left the grid or reached its edge. Widen `lower` and `upper`, or use "
+    "MovingGrid; on a MovingGrid, raise `points`.",
+    Status.UNRESOLVED: "the density is too fine for the grid. Raise `points`, narrow the grid, "
+    "or use MovingGrid.",
+    Status.OUT_OF_REACH: "the measurement is beyond the reach of the prediction. Check it for an "
+    "outlier and set it to NaN, or use a heavier-tailed Likelihood or more process noise.",
+    Status.OUT_OF_CLASS: "the model is outside the method's class. Give a potential that is not "
+    "of Beneš type to Yau(..., substeps=k), and a nonlinear `h` or `transition` to a grid.",
+    Status.INVALID_INPUT: "an input is invalid. Check that covariances are symmetric and "
+    "positive, that times don't run backwards, and that no measurement is infinite.",
+    Status.NOT_FINITE: "a function of the model gave NaN, or a value overflowed. Make it finite "
+    "wherever the grid reaches; write log cosh x as logaddexp(x, -x).",
+    Status.PRECISION: "the floating-point type cannot resolve the state's spread at its "
+    "magnitude. Subtract a reference point from the state and the data, or enable float64.",
+    Status.LONG_STEP: "a time step is too long for its substeps. Raise `substeps`, or add rows "
+    "of NaN at times in between.",
+    Status.TRUNCATED: "the sparse operator dropped too much mass. Raise `threshold`.",
+    Status.DEGENERATE: "too few particles carry weight. Raise `count`, or use a grid.",
+}
+
+
+def flag(condition: Any, bit: Status) -> Array:
+    """The bit where the condition holds, and zero elsewhere."""
+    return jnp.where(condition, jnp.int32(bit), jnp.int32(0))
+
+
+def merge(status: Array) -> Array:
+    """Every bit that is set anywhere in an array of statuses."""
+    return jnp.bitwise_or.reduce(jnp.ravel(status), initial=0)
+
+
+def explain(status: Any, first_step: int = 0) -> str:
+    """One line for each bit set in a concrete (..., T) status: its first step, cause and remedy."""
+    rows = np.atleast_1d(np.asarray(status))
+    lines = []
+    for bit, advice in ADVICE.items():
+        steps = np.unique(np.nonzero(rows & int(bit))[-1])
+        if steps.size:
+            more = f" and {steps.size - 1} more" if steps.size > 1 else ""
+            lines.append(f"{bit.name} at step {first_step + steps[0]}{more}: {advice}")
+    return "\n".join(lines)
+
+
+def warn_if_flagged(status: Array, first_step: Any = 0, stacklevel: int = 3) -> None:
+    """Give one AccuracyWarning if the status is concrete and has a bit set."""
+    if not is_traced((status, first_step)) and np.asarray(status).any():
+        warnings.warn(explain(status, int(first_step)), AccuracyWarning, stacklevel=stacklevel)
