@@ -1,0 +1,1 @@
+"""What the user states: priors, dynamics and observations."""

@@ -1,0 +1,155 @@
+"""Numbers as users give them, turned into arrays of the right shape or into a clear error."""
+
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.linalg import real
+from jaxfilter.core.pytree import is_traced
+from jaxfilter.model.functions import Function
+
+
+def numbers(value: Any, name: str) -> Any:
+    """A finite floating array. Concrete values stay in NumPy, readable even inside a trace."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, float)
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must be a real number or a rectangular array of them, got {value!r:.60}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` holds NaN or infinity. Give finite numbers.")
+    limits = np.finfo(real())
+    size = np.abs(array).max(initial=0)
+    if size > limits.max or 0 < size < limits.tiny:
+        raise ValueError(
+            f"`{name}` is of size {size:.1e}, which {real()} cannot hold. Change the units, or "
+            "enable float64."
+        )
+    return array
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A concrete integer of at least `least`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a Python integer, got {value!r:.60}. It sets a shape, so it cannot "
+            "be a float or traced."
+        ) from None
+    if number < least:
+        raise ValueError(f"`{name}` must be at least {least}, got {number}.")
+    return number
+
+
+def check_covariance(matrix: Any, name: str) -> None:
+    """Raise unless concrete matrices of shape (..., n, n) are covariances."""
+    if is_traced(matrix):
+        return
+    matrix = np.asarray(matrix, float)
+    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise ValueError(
+            f"`{name}` is not a covariance: it has the negative variance {variances.min():.3g}. "
+            "Variances must be zero or positive."
+        )
+    scale = np.sqrt(np.where(variances > 0, variances, 1e-200))
+    unit = matrix / scale[..., :, None] / scale[..., None, :]
+    if np.abs(unit - np.swapaxes(unit, -1, -2)).max(initial=0) > 1e-4:
+        raise ValueError(
+            f"`{name}` is not a covariance: it is not symmetric. If this is a square root S, "
+            "pass S @ S.T."
+        )
+    if np.linalg.eigvalsh(unit).min(initial=0) < -1e-4:
+        raise ValueError(
+            f"`{name}` is not a covariance: it is not positive semi-definite. Make its "
+            "off-diagonal entries smaller against its variances."
+        )
+
+
+def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) -> Any:
+    """A scalar, a diagonal, a matrix or a function, checked as far as it can be without n."""
+    if callable(value):
+        return Function(value, name, parameters)
+    array = numbers(value, name)
+    if array.ndim > 2 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
+        raise ValueError(
+            f"`{name}` must be a scalar, a vector of variances or a square matrix, got shape "
+            f"{array.shape}."
+        )
+    check_covariance(array if array.ndim == 2 else array.reshape(-1, 1, 1), name)
+    return array
+
+
+def coefficient(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) -> Any:
+    """An array, or a function of the given parameters."""
+    return Function(value, name, parameters) if callable(value) else numbers(value, name)
+
+
+def value_at(value: Any, *args: Any) -> Array:
+    """The value of a coefficient that may be a function."""
+    return jnp.asarray(value(*args) if isinstance(value, Function) else value, float)
+
+
+def _wrong_shape(name: str, got: Any, wanted: str) -> ValueError:
+    return ValueError(f"`{name}` has shape {got}. Make it {wanted}.")
+
+
+def as_vector(value: Any, n: int, name: str) -> Array:
+    """Shape (n,), from a scalar or a vector."""
+    if jnp.shape(value) not in ((), (n,)):
+        raise _wrong_shape(name, jnp.shape(value), f"a scalar or of shape ({n},), like the state")
+    return jnp.broadcast_to(jnp.asarray(value, float), (n,))
+
+
+def as_state(value: Array, n: int, name: str) -> Array:
+    """Shape (n,), from what a function returned for a state: a scalar only where n is 1."""
+    if value.shape != (n,) and not (n == 1 and value.size == 1):
+        raise ValueError(f"`{name}` returns shape {value.shape}. Return ({n},), like the state.")
+    return value.reshape(n).astype(float)
+
+
+def as_scalar(value: Array, name: str) -> Array:
+    """Shape (), from what a function returned."""
+    if value.size != 1:
+        raise ValueError(f"`{name}` returns shape {value.shape}. Return a scalar: sum the terms.")
+    return value.reshape(()).astype(float)
+
+
+def as_matrix(value: Array, n: int, name: str) -> Array:
+    """Shape (n, n), from a scalar or a matrix."""
+    if value.ndim == 0 or (n == 1 and value.shape == (1,)):
+        return value.reshape(()) * jnp.eye(n)
+    if value.shape != (n, n):
+        raise _wrong_shape(name, value.shape, f"a scalar or of shape ({n}, {n}), to fit the prior")
+    return value
+
+
+def as_covariance(value: Any, n: int, name: str) -> Any:
+    """Shape (n, n), from a scalar, a diagonal or a matrix. NumPy stays NumPy."""
+    if value.shape == (n, n):
+        return value
+    if value.shape not in ((), (n,)):
+        raise _wrong_shape(name, value.shape, f"a scalar, or of shape ({n},) or ({n}, {n})")
+    xp = value.__array_namespace__()
+    return xp.where(np.eye(n, dtype=bool), xp.reshape(value, (-1, 1)), 0)
+
+
+def box(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The corners of a box as vectors of one length."""
+    lower, upper = numbers(lower, "lower").reshape(-1), numbers(upper, "upper").reshape(-1)
+    if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
+        raise ValueError(
+            f"`lower` has {len(lower)} entries and `upper` has {len(upper)}. Make them agree."
+        )
+    if not is_traced((lower, upper)) and not (lower < upper).all():
+        raise ValueError(f"`lower` must be below `upper` on every axis, got {lower} and {upper}.")
+    return lower + 0 * upper, upper + 0 * lower

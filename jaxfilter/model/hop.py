@@ -1,0 +1,96 @@
+"""One short step of any diffusion, by its cumulants, to weak order two."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, symmetrize
+from jaxfilter.model.dynamics import SDE, Continuous
+from jaxfilter.model.functions import Function, is_constant
+
+STEP_RATE = 0.1  # the default substep, times the rate of the dynamics
+MAX_RATE = 1.0  # above this a substep is flagged as too long
+
+
+class Hop(NamedTuple):
+    """The mean (n,), covariance (n, n) and third cumulant (n, n, n) of a step.
+
+    The third cumulant is None where the noise doesn't depend on the state, as it is then O(h³).
+    """
+
+    mean: Array
+    cov: Array
+    skew: Array | None
+
+
+def has_state_noise(dynamics: Continuous) -> bool:
+    """Whether G may depend on x."""
+    return isinstance(dynamics, SDE) and isinstance(dynamics.diffusion, Function)
+
+
+def _generator(g: Callable[..., Array], x: Array, t: Array, f: Array, G: Array) -> Array:
+    """∂g/∂t + f·∇g + ½ G:∇²g."""
+    along = jax.jvp(g, (x, t), (f, jnp.ones_like(t)))[1]
+
+    def second(a: Array, b: Array) -> Array:
+        return jax.jvp(lambda x: jax.jvp(lambda x: g(x, t), (x,), (a,))[1], (x,), (b,))[1]
+
+    return along + 0.5 * jax.vmap(second)(jnp.eye(len(x)), G).sum(0)
+
+
+def hop(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -> Hop:
+    """The cumulants of x(t + h) given x(t) = x, each with an error of O(h³).
+
+    With L the generator, D = ∇f and E = I + ½ h D:
+
+        mean = x + h f + ½ h² L f
+        cov  = h E (G + ½ h L G) Eᵀ + h³ D G Dᵀ / 12
+        skew = ½ h² (G_il ∂_l G_jk + G_jl ∂_l G_ki + G_kl ∂_l G_ij)
+
+    The last term of the covariance makes it exact for an integrator, whose G is singular.
+    """
+    t = jnp.asarray(t, float)
+    drift = lambda x, t: dynamics.drift_at(x, t, u)  # noqa: E731
+    diffusion = lambda x, t: dynamics.diffusion_at(x, t, u)  # noqa: E731
+    f, G, D = drift(x, t), diffusion(x, t), jax.jacfwd(drift)(x, t)
+    mean = x + h * f + 0.5 * h**2 * _generator(drift, x, t, f, G)
+    middle, skew = G + 0.5 * h * _generator(diffusion, x, t, f, G), None
+    if has_state_noise(dynamics):
+        # Near a boundary where G vanishes, the expansion can dip below zero.
+        root = cholesky(middle)
+        middle = mm(root, root.T)
+        S = jax.vmap(lambda row: jax.jvp(lambda x: diffusion(x, t), (x,), (row,))[1])(G)
+        skew = 0.5 * h**2 * (S + S.transpose(1, 2, 0) + S.transpose(2, 0, 1))
+    E = jnp.eye(len(x)) + 0.5 * h * D
+    return Hop(mean, symmetrize(h * mm(E, middle, E.T) + h**3 / 12 * mm(D, middle, D.T)), skew)
+
+
+def rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
+    """How fast the coefficients change along a path through x, per unit of time.
+
+    The measures are free of the state's units: √Σ|D_ij D_ji| for the drift, the relative change
+    of G over its own noise, and the frequency of a drift that depends on time.
+    """
+    t = jnp.asarray(t, float)
+    D = jax.jacfwd(dynamics.drift_at)(x, t, u)
+    G = dynamics.diffusion_at(x, t, u)
+    slopes = jax.jacfwd(lambda x: diagonal(dynamics.diffusion_at(x, t, u)))(x)
+    relative = safe_divide(slopes, diagonal(G)[:, None])
+    noise = 0.25 * diagonal(mm(relative, G, relative.T)).max()
+    total = jnp.sqrt(jnp.abs(D * D.T).sum()) + noise
+    if is_constant(dynamics):
+        return total
+    drift = lambda t: dynamics.drift_at(x, t, u)  # noqa: E731
+    f, f1, f2 = drift(t), jax.jacfwd(drift)(t), jax.jacfwd(jax.jacfwd(drift))(t)
+    f3 = jax.jacfwd(jax.jacfwd(jax.jacfwd(drift)))(t)
+    # For A sin ωt this is ω² at every phase.
+    return total + jnp.sqrt(safe_divide(f2**2 + jnp.abs(f1 * f3), f1**2 + jnp.abs(f * f2)).max())
+
+
+def substeps_for(rate: Array, gap: Array, most: int) -> Array:
+    """The default number of substeps for an interval, between 1 and `most`."""
+    wanted = jnp.nan_to_num(jax.lax.stop_gradient(rate * gap) / STEP_RATE)
+    return jnp.clip(jnp.ceil(wanted), 1, most).astype(jnp.int32)

@@ -1,0 +1,204 @@
+"""How measurements depend on the state."""
+
+import abc
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.linalg import (
+    LOG_2PI,
+    cholesky,
+    diagonal,
+    is_covariance,
+    mm,
+    normal_log_prob,
+    solve_lower,
+)
+from jaxfilter.core.pytree import Pytree
+from jaxfilter.model import arguments
+from jaxfilter.model.arguments import value_at
+from jaxfilter.model.dynamics import STATE
+from jaxfilter.model.functions import Function, over_points
+
+
+class Reading(NamedTuple):
+    """One row of `ys`, with harmless values in place of the missing ones, and its time.
+
+    `seen` has shape (m,) for a Sensor or Increments, and () for a Likelihood. `gap` is the length
+    of the interval that ends at `t`.
+    """
+
+    y: Array
+    seen: Array
+    t: Array
+    gap: Array
+    u: Any
+
+
+class Observation(Pytree, abc.ABC):
+    """What every observation offers."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, reading: Reading, points: Array) -> Array:
+        """log p(y | x) for points of shape (n, N), and zero where nothing was seen."""
+
+
+class Additive(Observation):
+    """y = s·h(x) + N(0, s·cov), where the exposure s is 1 or the length of the interval."""
+
+    h: Any
+    cov: Any
+    angles: tuple[int, ...]
+
+    @abc.abstractmethod
+    def exposure(self, gap: Array) -> Array:
+        """s, which is positive even for an empty interval."""
+
+    def signal_at(self, x: Array, t: Array, u: Any) -> Array:
+        """h(x), of shape (m,)."""
+        if not isinstance(self.h, Function):
+            return mm(self.matrix(len(x)), x)
+        signal = self.h(x, t, u).astype(float)
+        if signal.ndim > 1:
+            raise ValueError(f"`h` returns shape {signal.shape}. Return a scalar or a vector.")
+        return signal.reshape(-1)
+
+    def matrix(self, n: int) -> Array:
+        """`h` as an (m, n) matrix, where it is not a function."""
+        h = value_at(self.h)
+        if h.ndim == 0:
+            return h * jnp.eye(n)
+        if h.ndim > 2 or h.shape[-1] != n:
+            raise ValueError(
+                f"`h` has shape {h.shape}. Make it (channels, {n}), to fit the prior's dimension."
+            )
+        return h.reshape(-1, n)
+
+    def channels(self, n: int, u: Any) -> int:
+        """The number m of channels."""
+        x, t = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((n,), ()))
+        return len(jax.eval_shape(type(self).signal_at, self, x, t, u))
+
+    def cov_at(self, m: int, t: Array, u: Any) -> Array:
+        """`cov` as an (m, m) matrix."""
+        return arguments.as_covariance(value_at(self.cov, t, u), m, "cov")
+
+    def noise(self, reading: Reading) -> Array:
+        """The covariance of y given x, with the rows of the identity for missing channels."""
+        seen = reading.seen
+        cov = self.cov_at(len(seen), reading.t, reading.u)
+        cov = jnp.where(seen[:, None] & seen[None, :], cov, 0) * self.exposure(reading.gap)
+        return cov + jnp.diag((~seen).astype(float))
+
+    def residual(self, reading: Reading, signal: Array) -> Array:
+        """y − s·h for signals of shape (m, ...): wrapped for angles, zero where missing."""
+        column = (-1,) + (1,) * (signal.ndim - 1)
+        residual = reading.y.reshape(column) - self.exposure(reading.gap) * signal
+        return jnp.where(reading.seen.reshape(column), self.wrap(residual), 0)
+
+    def wrap(self, values: Array) -> Array:
+        """Bring the angles among channels of shape (m, ...) into [−π, π]."""
+        if not self.angles:
+            return values
+        is_angle = np.zeros((len(values),) + (1,) * (values.ndim - 1), bool)
+        is_angle[list(self.angles)] = True
+        return values - jnp.where(is_angle, 2 * np.pi * jnp.round(values / (2 * np.pi)), 0)
+
+    def signals(self, points: Array, t: Array, u: Any) -> Array:
+        """h at points of shape (n, N), of shape (m, N)."""
+        if not isinstance(self.h, Function):
+            return mm(self.matrix(len(points)), points)
+        return over_points(lambda x: self.signal_at(x, t, u), points)
+
+    def score(self, reading: Reading, signals: Array) -> Array:
+        """log p(y | x) from the signals at the points."""
+        value = normal_log_prob(self.residual(reading, signals), cholesky(self.noise(reading)))
+        return value + 0.5 * LOG_2PI * (~reading.seen).sum().astype(float)
+
+    def log_likelihood(self, reading: Reading, points: Array) -> Array:
+        return self.score(reading, self.signals(points, reading.t, reading.u))
+
+    def is_valid(self, reading: Reading, definite: bool) -> Array:
+        """Whether the noise of the channels that were seen is a covariance, positive if asked."""
+        noise = jax.lax.stop_gradient(self.noise(reading))
+        return is_covariance(noise) & ((diagonal(cholesky(noise)) > 0).all() | (not definite))
+
+
+class Sensor(Additive):
+    """y = h(x) + N(0, cov).
+
+    Args:
+        h: A scalar, an (m, n) matrix, or a function of `(x, t, u)` that returns shape (m,) or a
+            scalar.
+        cov: The noise covariance, a constant or a function of `(t, u)`.
+        angles: The channels that are angles in radians, whose residuals wrap at ±π.
+    """
+
+    _static = ("angles",)
+
+    def __init__(self, h: Any, cov: Any, angles: Iterable[int] | int = ()) -> None:
+        self.h = arguments.coefficient(h, "h", STATE)
+        self.cov = arguments.covariance(cov, "cov")
+        listed = angles if np.iterable(angles) else [angles]
+        self.angles = tuple(arguments.count(channel, "angles", 0) for channel in listed)
+
+    def exposure(self, gap: Array) -> Array:
+        return jnp.ones(())
+
+
+class Increments(Additive):
+    """dy = h(x) dt + dV with Cov(dV) = cov · dt. `ys[k]` is y(times[k]) − y(times[k − 1]).
+
+    Args:
+        h: A scalar, an (m, n) matrix, or a function of `(x, t, u)`.
+        cov: The covariance rate S of the noise, a constant or a function of `(t, u)`.
+        scheme: How grids solve the Zakai equation. `"split"` predicts and then weighs, for any h.
+            `"yau-yau"` puts ½ hᵀS⁻¹h inside the kernel, and needs that term plus the Beneš rate
+            of the dynamics to be quadratic. Both are of first order in the step. `Direct` is
+            exact under either.
+    """
+
+    _static = ("angles", "scheme")
+
+    def __init__(self, h: Any, cov: Any, scheme: str = "split") -> None:
+        if scheme not in ("split", "yau-yau"):
+            raise ValueError(f"`scheme` must be 'split' or 'yau-yau', got {scheme!r}.")
+        self.h = arguments.coefficient(h, "h", STATE)
+        self.cov = arguments.covariance(cov, "cov")
+        self.angles = ()
+        self.scheme = scheme
+
+    def exposure(self, gap: Array) -> Array:
+        return jnp.where(gap > 0, gap, 1)
+
+    def energy(self, signals: Array, t: Array, u: Any) -> Array:
+        """½ hᵀS⁻¹h, for signals of shape (m, ...)."""
+        root = cholesky(self.cov_at(len(signals), t, u))
+        return 0.5 * (solve_lower(root, signals) ** 2).sum(0)
+
+
+class Likelihood(Observation):
+    """Any measurement model.
+
+    Args:
+        log_prob: log p(y | x), a scalar function of `(y, x, t, u)`. It gets a row of `ys` as it
+            is, unless the whole row is NaN.
+        sample: A function of `(key, x, t, u)` that draws y, needed by `simulate`.
+    """
+
+    def __init__(
+        self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None
+    ) -> None:
+        self.log_prob = Function(log_prob, "log_prob", ("y", *STATE))
+        self.sample = None if sample is None else Function(sample, "sample", ("key", *STATE))
+
+    def log_likelihood(self, reading: Reading, points: Array) -> Array:
+        def value(x: Array) -> Array:
+            log_prob = self.log_prob(reading.y, x, reading.t, reading.u)
+            return arguments.as_scalar(log_prob, "log_prob")
+
+        return jnp.where(reading.seen, over_points(value, points), 0)
