@@ -1,0 +1,1 @@
+"""The verbs. One scan drives every method."""

@@ -1,0 +1,171 @@
+"""The compiled part of the verbs: run an engine over a record, audit it, and build the result."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.control import full_precision
+from jaxfilter.core.linalg import cholesky, diagonal, eps, safe_sqrt
+from jaxfilter.core.pytree import take
+from jaxfilter.core.status import Status, flag, merge
+from jaxfilter.inference.clock import Clock
+from jaxfilter.inference.problem import Problem
+from jaxfilter.inference.record import read
+from jaxfilter.inference.results import Result, State
+from jaxfilter.methods.base import Belief, Engine, Estimate, Method, Smoothing, Sweeping, Work, scan
+from jaxfilter.methods.schedule import Tick
+from jaxfilter.model.flow import breaks_class_anywhere
+from jaxfilter.model.functions import is_constant
+from jaxfilter.model.observations import Additive, Reading
+
+
+@partial(jax.jit, static_argnames="unit")
+@full_precision
+def start(method: Method, engine: Engine, clock: Clock, unit: int | None) -> State:
+    """The state at t0."""
+    prior = engine.model.prior
+    state = State(method, engine.init(), *prior.moments(), clock, unit)
+    return _strongly_typed(state._replace(status=flag(~prior.is_valid(), Status.INVALID_INPUT)))
+
+
+def _strongly_typed(state: State) -> State:
+    """A weak type would make the next call of a compiled step trace again."""
+    return jax.tree.map(lambda a: lax.convert_element_type(a, a.dtype) if a.weak_type else a, state)
+
+
+def _invalid_model(problem: Problem, ticks: Tick, readings: Reading, means: Array) -> Array:
+    """For each step, whether a value that could not be checked beforehand is invalid."""
+    model = problem.engine.model
+    rows = (means, ticks.t, ticks.u)
+    if is_constant(model.dynamics) and model.dynamics.has_kernel:
+        valid = jnp.broadcast_to(model.dynamics.is_valid(*take(rows, 0)), ticks.t.shape)
+    else:
+        valid = jax.vmap(model.dynamics.is_valid)(*rows) | (ticks.gap == 0)
+    if isinstance(model.observation, Additive):
+        check = partial(model.observation.is_valid, definite=not problem.method._noiseless)
+        if is_constant(model.observation.cov):
+            whole = take(readings, 0)._replace(seen=jnp.ones(readings.seen.shape[1], bool))
+            valid &= check(whole)
+        else:
+            valid &= jax.vmap(check)(readings)
+    return ~(valid & model.prior.is_valid())
+
+
+def _outside_class(problem: Problem, ticks: Tick, estimates: Estimate) -> Array:
+    """For each step, whether the killing rate is not quadratic where the posterior lies."""
+    flow = problem.method._flow(problem.engine.model)
+    if flow is None or not (flow.killed and flow.dynamics.has_kernel):
+        return jnp.array(False)
+
+    def check(mean: Array, cov: Array, t: Array, u: Any) -> Array:
+        root = cholesky(cov)
+        return flow.breaks_class(mean[:, None] + jnp.concatenate([root, -2 * root], 1), t, u)
+
+    nearby = jax.vmap(check)(estimates.mean, estimates.cov, ticks.t, ticks.u)
+    return nearby | breaks_class_anywhere(flow, *take((ticks.start, ticks.u), 0))
+
+
+def _audit(problem: Problem, readings: Reading, skipped: Array, estimates: Estimate) -> Estimate:
+    """Add the flags that don't depend on the method."""
+    assert problem.timing.schedule is not None
+    fixed, readings, seen = lax.stop_gradient((problem, readings, estimates))
+    ticks = fixed.timing.schedule.ticks
+    spread = safe_sqrt(diagonal(seen.cov))
+    finite = jnp.isfinite(seen.mean).all(1) & jnp.isfinite(seen.cov).all((1, 2))
+    blurred = ((eps() * jnp.abs(seen.mean) > 0.05 * spread) & (spread > 0)).any(1)
+    invalid = _invalid_model(fixed, ticks, readings, seen.mean)
+    status = (
+        estimates.status
+        | problem.timing.status
+        | skipped
+        | flag(invalid, Status.INVALID_INPUT)
+        | flag(_outside_class(fixed, ticks, seen), Status.OUT_OF_CLASS)
+        | flag(~finite | jnp.isnan(seen.log_likelihood), Status.NOT_FINITE)
+        | flag(blurred, Status.PRECISION)
+    )
+    # `log_likelihood` returns no status, so a sampler must be able to reject on the value alone.
+    impossible = (status & (Status.INVALID_INPUT | Status.OUT_OF_CLASS)) != 0
+    terms = jnp.where(impossible, -jnp.inf, estimates.log_likelihood)
+    return estimates._replace(log_likelihood=terms, status=status)
+
+
+def _finish(state: State, belief: Belief, clock: Clock, estimates: Estimate) -> State:
+    # Kahan's sum: a stream's total soon dwarfs each of its terms.
+    term = estimates.log_likelihood.sum() + state._rounding
+    total = state.log_likelihood + term
+    rounding = jnp.where(jnp.isfinite(total), term - (total - state.log_likelihood), 0)
+    state = state._replace(
+        mean=estimates.mean[-1],
+        cov=estimates.cov[-1],
+        log_likelihood=total,
+        status=state.status | merge(estimates.status),
+        steps=state.steps + len(estimates.status),
+        _belief=belief,
+        _clock=clock,
+        _rounding=lax.stop_gradient(rounding),
+    )
+    return _strongly_typed(state)
+
+
+def _open(problem: Problem, unit: int | None) -> State:
+    if problem.state is not None:
+        return problem.state
+    return start(problem.method, problem.engine, problem.timing.before, unit)
+
+
+def _empty(problem: Problem, state: State, keep: bool) -> Result:
+    zero = jnp.zeros(())
+    posteriors = None
+    if keep:
+        one = problem.engine.posterior(state._belief, Tick(zero, zero, zero, None, jnp.int32(0)))
+        posteriors = jax.tree.map(lambda a: a[None][:0], one)
+    mean, cov, terms = state.mean[None][:0], state.cov[None][:0], jnp.zeros(0)
+    return Result(mean, cov, terms, jnp.zeros(0, jnp.int32), state, posteriors)
+
+
+@partial(jax.jit, static_argnames=("unit", "keep", "smooth"))
+@full_precision
+def run(
+    problem: Problem, unit: int | None, keep: bool, smooth: bool = False, work: Work | None = None
+) -> Result:
+    """Filter or smooth a record. `work` is the engine's, if it is already at hand."""
+    engine, schedule = problem.engine, problem.timing.schedule
+    state = _open(problem, unit)
+    if schedule is None:
+        return _empty(problem, state, keep)
+    work = engine.prepare(schedule) if work is None else work
+    readings, skipped = read(engine.model.observation, problem.ys, schedule.ticks)
+    record = (work, state._belief, schedule.ticks, readings, keep)
+    if smooth:
+        assert isinstance(engine, Smoothing)
+        belief, estimates, posteriors = engine.smooth(*record)
+    else:
+        passed = engine.sweep(*record) if isinstance(engine, Sweeping) else scan(engine, *record)
+        belief, estimates, beliefs = passed
+        posteriors = jax.vmap(engine.posterior)(beliefs, schedule.ticks) if keep else None
+    estimates = _audit(problem, readings, skipped, estimates)
+    return Result(*estimates, _finish(state, belief, problem.timing.after, estimates), posteriors)
+
+
+@partial(jax.jit, static_argnames="unit")
+def total(problem: Problem, unit: int | None) -> tuple[Array, Array]:
+    """The log-likelihood and the status. The compiler drops what only the rest would need."""
+    result = run(problem, unit, keep=False)
+    return result.log_likelihood, result.status
+
+
+@partial(jax.jit, static_argnames=("unit", "count"))
+@full_precision
+def paths(key: Array, problem: Problem, unit: int | None, count: int) -> tuple[Array, Array]:
+    """Sampled paths and the filter's status."""
+    engine, schedule = problem.engine, problem.timing.schedule
+    assert isinstance(engine, Smoothing)
+    if schedule is None:
+        return jnp.zeros((count, 0, engine.model.dim)), jnp.zeros(0, jnp.int32)
+    readings, skipped = read(engine.model.observation, problem.ys, schedule.ticks)
+    record = (engine.prepare(schedule), _open(problem, unit)._belief, schedule.ticks, readings)
+    drawn, estimates = engine.sample_paths(key, count, *record)
+    return drawn, _audit(problem, readings, skipped, estimates).status

@@ -1,0 +1,192 @@
+"""A verb's arguments, checked and bound into one pytree before anything is compiled."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.linalg import real
+from jaxfilter.core.pytree import is_traced, take
+from jaxfilter.inference import clock as clocks
+from jaxfilter.inference.record import as_array, as_inputs, shape_measurements
+from jaxfilter.inference.results import State
+from jaxfilter.methods.base import Engine, Method
+from jaxfilter.methods.default import default_method
+from jaxfilter.methods.schedule import Schedule
+from jaxfilter.model.dynamics import Continuous
+from jaxfilter.model.flow import check_class
+from jaxfilter.model.functions import is_constant
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Additive, Increments
+
+
+class Timing(NamedTuple):
+    """The steps of a record, the clock before and after them, and the status of their times.
+
+    The schedule is None for an empty record.
+    """
+
+    schedule: Schedule | None
+    before: clocks.Clock
+    after: clocks.Clock
+    status: Any
+
+
+class Problem(NamedTuple):
+    """All that a compiled verb needs. `state` is None where the record starts from the prior."""
+
+    method: Method
+    engine: Engine
+    timing: Timing
+    ys: Array
+    state: State | None
+
+
+def check_model(model: Model) -> None:
+    """Raise unless this is a Model."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"`model` must be a Model(prior, dynamics, observation), got {type(model).__name__}."
+        )
+
+
+def choose_method(model: Model, method: Method | None, state: State | None = None) -> Method:
+    """The method to run: the one given, the state's, or the default for the model."""
+    check_model(model)
+    if state is not None and not isinstance(state, State):
+        raise TypeError(
+            f"`state` must be a State, from `init`, `step` or `result.state`, got "
+            f"{type(state).__name__}."
+        )
+    if state is not None and state.mean.shape != (model.dim,):
+        raise ValueError(
+            f"`state` has a mean of shape {state.mean.shape}, but the model's is ({model.dim},). "
+            "Use the model that made it; batch with jax.vmap."
+        )
+    if method is None:
+        method = default_method(model) if state is None else state.method
+    if not isinstance(method, Method):
+        raise TypeError(
+            "`method` must be an instance, such as Grid(...), MovingGrid(), Direct(), EKF() or "
+            f"Particles(...), got {method!r}."
+        )
+    if state is not None and not _same_method(method, state.method):
+        raise ValueError(
+            f"`method` is {method!r}, but `state` was made by {state.method!r}. Leave `method` out."
+        )
+    return method
+
+
+def _same_method(a: Method, b: Method) -> bool:
+    if a is b or jax.tree.structure(a) != jax.tree.structure(b):
+        return a is b
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    floats = [(x, y) for x, y in pairs if jnp.issubdtype(x.dtype, jnp.floating)]
+    return is_traced(floats) or all(np.allclose(x, y, rtol=1e-6, atol=0) for x, y in floats)
+
+
+def time_record(
+    model: Model,
+    steps: int | None,
+    times: Any,
+    inputs: Any,
+    t0: Any,
+    unit: int | None,
+    state: State | None = None,
+) -> Timing:
+    """The timing of `steps` rows, from t0 or from a state's clock. `times` may set the count."""
+    increments = isinstance(model.observation, Increments)
+    clock = None if state is None else state._clock
+    if clock is not None and t0 is not None:
+        raise ValueError("Give `t0` or `state`, not both: a state carries its own time.")
+    if clock is None and t0 is None and increments:
+        raise ValueError(
+            "`t0` is required with Increments: it is where the first increment's interval begins."
+        )
+    if times is None:
+        if steps is None:
+            raise TypeError("`times` must be a vector of times, got None.")
+        times = np.arange(steps)
+        if state is not None:  # 0, 1, 2, … go on after the last step, or begin at a new state's t0
+            xp: Any = jnp if is_traced((state.steps, clock)) else np
+            times = (
+                times + (xp.asarray(state.steps) > 0) + xp.asarray(state._clock.now, float).sum()
+            )
+    stamps = clocks.read_stamps(times, unit, "times")
+    shape = np.shape(stamps.values)
+    if len(shape) != 1 or (steps is not None and shape != (steps,)):
+        wanted = "a vector" if steps is None else f"({steps},), one for each row of `ys`"
+        raise ValueError(f"`times` has shape {shape}. Make it {wanted}.")
+    inputs = as_inputs(inputs, shape[0])
+    if clock is None:
+        first = stamps._replace(values=stamps.values[0] if shape[0] else np.longdouble(0))
+        start = first if t0 is None else clocks.read_stamps(t0, unit, "t0")
+        if start.dated != stamps.dated and shape[0]:
+            raise TypeError("`t0` and `times` must both be dates, or both be numbers.")
+        clock = clocks.start_clock(start)
+    if not shape[0]:
+        return Timing(None, clock, clock, np.zeros(0, np.int32))
+    absorbed = increments and getattr(model.observation, "scheme", None) == "yau-yau"
+    constant = is_constant((model.dynamics, model.observation if absorbed else None))
+    discrete = not isinstance(model.dynamics, Continuous)
+    schedule, after, status = clocks.make_schedule(stamps, clock, inputs, constant, discrete)
+    return Timing(schedule, clock, after, status)
+
+
+def first_row(schedule: Schedule) -> tuple[Any, Any]:
+    """The start and the input of the first step."""
+    rows = (schedule.ticks.start, schedule.ticks.u)
+    return take(jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), rows), 0)
+
+
+def bind(model: Model, method: Method, schedule: Schedule | None, planned: bool = True) -> Engine:
+    """Check a model against a method, and make the engine. `planned` lets it use the gaps."""
+    observation = model.observation
+    if isinstance(observation, Additive) and not method._noiseless:
+        _check_definite(observation.cov, method)
+    engine = method._engine(model, schedule if planned else None)
+    if schedule is not None:
+        t, u = first_row(schedule)
+        x = jax.ShapeDtypeStruct((model.dim,), real())
+        jax.eval_shape(type(model.dynamics).is_valid, model.dynamics, x, t, u)
+        flow = method._flow(model)
+        if flow is not None:
+            check_class(flow, t, u)
+    return engine
+
+
+def _check_definite(cov: Any, method: Method) -> None:
+    if callable(cov) or is_traced(cov):
+        return
+    cov = np.asarray(cov, float)
+    if not (np.linalg.slogdet(cov)[0] > 0 if cov.ndim == 2 else (cov > 0).all()):
+        raise ValueError(
+            f"The observation's `cov` is singular, which {type(method).__name__} cannot weigh. "
+            "Give every channel some noise, or use Direct."
+        )
+
+
+def pose(
+    model: Model,
+    ys: Any,
+    times: Any,
+    method: Method | None,
+    inputs: Any,
+    t0: Any,
+    state: State | None,
+    time_unit: Any,
+) -> tuple[Problem, int | None]:
+    """The problem for `filter` and its relatives, and the length of its time unit."""
+    method = choose_method(model, method, state)
+    unit = clocks.nanoseconds(time_unit) or (None if state is None else state._unit)
+    ys = as_array(ys, "ys")
+    if ys.ndim == 0:
+        raise ValueError("`ys` is a scalar. Give one row for each time, such as [y].")
+    timing = time_record(model, len(ys), times, inputs, t0, unit, state)
+    engine = bind(model, method, timing.schedule)
+    if timing.schedule is not None:
+        u = first_row(timing.schedule)[1]
+        ys = shape_measurements(model.observation, ys, model.dim, u, "ys")
+    return Problem(method, engine, timing, ys, state), unit

@@ -1,0 +1,95 @@
+"""Measurements and inputs as people have them, turned into readings."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.linalg import real
+from jaxfilter.core.pytree import is_traced
+from jaxfilter.core.status import Status, flag
+from jaxfilter.methods.schedule import Tick
+from jaxfilter.model.observations import Additive, Increments, Observation, Reading
+
+
+def as_array(values: Any, name: str) -> Any:
+    """An array with NaN for whatever is missing: None, a masked entry or a pandas NA.
+
+    Integers with nothing missing stay integers, so that a Likelihood can index with them.
+    """
+    if isinstance(values, jax.Array) and not jnp.iscomplexobj(values):
+        return values
+    if is_traced(values):
+        return jnp.asarray(values)
+    try:
+        if np.ma.is_masked(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype == object:
+            missing = [v is None or type(v).__name__ == "NAType" for v in array.flat]
+            filled = np.where(np.reshape(missing, array.shape), np.nan, array)
+            array = np.array(filled.tolist()).reshape(array.shape)
+        if array.dtype.kind not in "fiub":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must be a rectangular array of real numbers, with NaN for what is missing."
+        ) from None
+    # JAX would wrap these around silently.
+    too_large = array.dtype.kind in "iu" and np.abs(array).max(initial=0) >= 2**31
+    return array.astype(float) if too_large else array
+
+
+def as_inputs(inputs: Any, steps: int | None, name: str = "inputs") -> Any:
+    """An array, or a dict or tuple of arrays, with one row for each of `steps` if that is given."""
+    if inputs is None:
+        return None
+    if isinstance(inputs, dict):
+        return {key: as_inputs(value, steps, name) for key, value in inputs.items()}
+    if isinstance(inputs, tuple) and all(np.ndim(part) > 0 for part in inputs):
+        parts = [as_inputs(part, steps, name) for part in inputs]
+        return type(inputs)(*parts) if hasattr(inputs, "_fields") else tuple(parts)
+    array = as_array(inputs, name)
+    if steps is not None and array.shape[:1] != (steps,):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}. Give one row for each of {steps} times."
+        )
+    return array
+
+
+def shape_measurements(observation: Observation, ys: Any, n: int, u: Any, name: str) -> Any:
+    """`ys` as (T, m) for a Sensor or Increments, and as it is for a Likelihood."""
+    if not isinstance(observation, Additive):
+        return ys
+    m = observation.channels(n, u)
+    if any(channel >= m for channel in observation.angles):
+        raise ValueError(f"`angles` must name channels below {m}, got {observation.angles}.")
+    if ys.shape[1:] != (m,) and not (m == 1 and ys.ndim == 1):
+        raise ValueError(
+            f"`{name}` has rows of shape {ys.shape[1:]}, but `h` gives {m} channel(s). Give one "
+            "row for each time and one column for each channel; batch with jax.vmap."
+        )
+    return ys.reshape(len(ys), m).astype(real())
+
+
+def read(observation: Observation, ys: Array, ticks: Tick) -> tuple[Reading, Array]:
+    """Stacked readings, and the status of rows that are infinite and so skipped.
+
+    Missing values are replaced before any arithmetic: masking a NaN afterwards would leave it in
+    the gradient.
+    """
+    within = tuple(range(1, ys.ndim))
+    infinite = jnp.isinf(ys).any(within)
+    if isinstance(observation, Additive):
+        seen = jnp.isfinite(ys)
+        if isinstance(observation, Increments):
+            seen &= (ticks.gap > 0)[:, None]
+        filled = jnp.where(seen, ys, 0)
+    else:
+        seen = ~jnp.isnan(ys).all(within) & ~infinite
+        # A row that was seen lies in the likelihood's support, which zero may not.
+        stand_in = jax.lax.stop_gradient(jnp.where(seen.any(), ys[jnp.argmax(seen)], 1))
+        filled = jnp.where(jnp.expand_dims(seen, within), ys, stand_in[None].astype(ys.dtype))
+    return Reading(filled, seen, ticks.t, ticks.gap, ticks.u), flag(infinite, Status.INVALID_INPUT)

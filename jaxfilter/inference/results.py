@@ -1,0 +1,118 @@
+"""What the verbs return."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.pytree import Pytree, describe, is_traced
+from jaxfilter.core.status import Status, explain
+from jaxfilter.inference.clock import Clock
+from jaxfilter.methods.base import Belief, Method
+from jaxfilter.methods.posterior import Posterior
+
+
+def _flags(status: Any) -> str:
+    if is_traced(status) or not hasattr(status, "dtype"):
+        return f"status={describe(status)}"
+    bits = int(np.bitwise_or.reduce(np.ravel(status), initial=0))
+    return f"ok=False, flags={Status(bits).name}" if bits else "ok=True"
+
+
+class State(Pytree):
+    """Everything a filter needs to go on: a pytree of fixed shape, for `step` or `filter`.
+
+    Attributes:
+        mean: The posterior mean, of shape (n,).
+        cov: The posterior covariance, of shape (n, n).
+        log_likelihood: The log-likelihood of every measurement so far.
+        status: Every bit of `Status` that has been set so far.
+        steps: The number of steps so far.
+        method: The method that carries the posterior.
+    """
+
+    _static = ("_unit",)
+
+    def __init__(
+        self,
+        method: Method,
+        belief: Belief,
+        mean: Array,
+        cov: Array,
+        clock: Clock,
+        unit: int | None,
+    ) -> None:
+        self.mean = mean
+        self.cov = cov
+        self.log_likelihood = jnp.zeros((), float)
+        self.status = jnp.zeros((), jnp.int32)
+        self.steps = jnp.zeros((), jnp.int32)
+        self.method = method
+        self._belief = belief
+        self._clock = clock
+        self._unit = unit
+        self._rounding = jnp.zeros((), float)  # what the running log-likelihood could not hold
+
+    @property
+    def ok(self) -> Array:
+        """Whether no bit has been set so far."""
+        return self.status == 0
+
+    @property
+    def time(self) -> Array:
+        """The time of the last step, as the model's functions see it."""
+        return (self._clock.now - self._clock.epoch).sum(-1)
+
+    def __repr__(self) -> str:
+        return (
+            f"State(steps={describe(self.steps)}, mean={describe(self.mean)}, "
+            f"log_likelihood={describe(self.log_likelihood)}, {_flags(self.status)})"
+        )
+
+
+class Result(Pytree):
+    """The estimates for each of T steps.
+
+    Attributes:
+        mean: Posterior means, of shape (T, n).
+        cov: Posterior covariances, of shape (T, n, n).
+        log_likelihood: The log-likelihood of this record, a scalar.
+        log_likelihoods: Its terms log p(y_k | earlier measurements), of shape (T,).
+        status: The bits of `Status` for each step, of shape (T,).
+        state: The filter's `State` after the last step.
+        posteriors: A stack of T `Posterior`s if `keep_posteriors` was set, else None.
+    """
+
+    def __init__(
+        self,
+        mean: Array,
+        cov: Array,
+        log_likelihoods: Array,
+        status: Array,
+        state: State,
+        posteriors: Posterior | None,
+    ) -> None:
+        self.mean = mean
+        self.cov = cov
+        self.log_likelihood = log_likelihoods.sum()
+        self.log_likelihoods = log_likelihoods
+        self.status = status
+        self.state = state
+        self.posteriors = posteriors
+
+    @property
+    def ok(self) -> Array:
+        """Whether no bit of `status` is set."""
+        return (self.status == 0).all(-1)
+
+    def explain(self) -> str:
+        """Each flag that is set, with its first step, cause and remedy. Empty if `ok`."""
+        return explain(self.status)
+
+    def __repr__(self) -> str:
+        shape = getattr(self.mean, "shape", None)
+        return (
+            f"Result(mean.shape={shape}, log_likelihood={describe(self.log_likelihood)}, "
+            f"{_flags(self.status)})"
+        )

@@ -1,0 +1,126 @@
+"""The verbs that take a whole record."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxfilter.core.status import warn_if_flagged
+from jaxfilter.inference import driver
+from jaxfilter.inference.problem import Problem, pose
+from jaxfilter.inference.results import Result, State
+from jaxfilter.methods.base import Method, Smoothing
+from jaxfilter.model import arguments
+from jaxfilter.model.model import Model
+
+
+def filter(
+    model: Model,
+    ys: Any,
+    times: Any = None,
+    *,
+    method: Method | None = None,
+    inputs: Any = None,
+    t0: Any = None,
+    state: State | None = None,
+    keep_posteriors: bool = False,
+    time_unit: Any = None,
+) -> Result:
+    """The posterior of the state at each time, given the measurements up to it.
+
+    Args:
+        model: The prior, the dynamics and the observation.
+        ys: One row for each time. NaN means missing: a whole row, or single channels of a
+            `Sensor` or `Increments`.
+        times: Numbers or datetimes that don't decrease; 0, 1, 2, … by default. Equal times fuse
+            several measurements.
+        method: By default `Direct` where that is closed-form, else `MovingGrid`.
+        inputs: One row for each time: the u of that measurement and of the interval before it.
+        t0: When the prior holds; `times[0]` by default. `Increments` require it.
+        state: Go on from this state, in place of the prior and `t0`.
+        keep_posteriors: Keep the whole distribution of every step in `Result.posteriors`.
+        time_unit: With datetimes, one unit of the model's time: "s", "h", "D" or a timedelta.
+            The model's functions then get the time since `t0`.
+
+    Returns:
+        A `Result`. Outside a trace, one that is not `ok` also gives an `AccuracyWarning`.
+    """
+    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    result = driver.run(problem, unit, bool(keep_posteriors))
+    warn_if_flagged(result.status)
+    return result
+
+
+def smooth(
+    model: Model,
+    ys: Any,
+    times: Any = None,
+    *,
+    method: Method | None = None,
+    inputs: Any = None,
+    t0: Any = None,
+    state: State | None = None,
+    keep_posteriors: bool = False,
+    time_unit: Any = None,
+) -> Result:
+    """The posterior of the state at each time, given the whole record.
+
+    The arguments are those of `filter`, and so are the result's log-likelihoods and `state`.
+    """
+    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    _check_smoothing(problem)
+    result = driver.run(problem, unit, bool(keep_posteriors), smooth=True)
+    warn_if_flagged(result.status)
+    return result
+
+
+def log_likelihood(
+    model: Model,
+    ys: Any,
+    times: Any = None,
+    *,
+    method: Method | None = None,
+    inputs: Any = None,
+    t0: Any = None,
+    state: State | None = None,
+    time_unit: Any = None,
+) -> Array:
+    """log p(ys), a scalar that is differentiable in every number of the model and the data.
+
+    The arguments are those of `filter`. The value is −inf where a traced argument is invalid.
+    Under a trace no other flag shows, so run `filter` once at the parameters you end with.
+    """
+    value, status = driver.total(*pose(model, ys, times, method, inputs, t0, state, time_unit))
+    warn_if_flagged(status)
+    return value
+
+
+def sample_paths(
+    key: Array,
+    model: Model,
+    ys: Any,
+    times: Any = None,
+    *,
+    count: int,
+    method: Method | None = None,
+    inputs: Any = None,
+    t0: Any = None,
+    state: State | None = None,
+    time_unit: Any = None,
+) -> Array:
+    """Draw `count` whole trajectories given the record, of shape (count, T, n).
+
+    The other arguments are those of `filter`.
+    """
+    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    _check_smoothing(problem)
+    drawn, status = driver.paths(key, problem, unit, arguments.count(count, "count"))
+    warn_if_flagged(status)
+    return drawn
+
+
+def _check_smoothing(problem: Problem) -> None:
+    if not isinstance(problem.engine, Smoothing):
+        raise ValueError(
+            f"`method` {type(problem.method).__name__} only filters. To look back, use Grid, "
+            "MovingGrid or Direct."
+        )

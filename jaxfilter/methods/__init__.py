@@ -1,0 +1,1 @@
+"""Filtering methods: one init, predict and update each."""

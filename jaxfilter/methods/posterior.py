@@ -1,0 +1,152 @@
+"""A posterior as users see it, whichever method carried it."""
+
+import abc
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.control import full_precision
+from jaxfilter.core.pytree import Pytree, is_traced, take
+
+
+class Posterior(Pytree, abc.ABC):
+    """A distribution of the state, or a stack of them along leading axes.
+
+    `result.posteriors` is a stack over time: `posteriors[k]` picks a step. Every method also works
+    on a stack, and then keeps its leading axes.
+    """
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes: () for one posterior, (T,) for a record."""
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The dimension n of the state."""
+
+    @abc.abstractmethod
+    def _rule(self) -> tuple[Array, Array]:
+        """Points (N, n) and weights (N,) of one posterior."""
+
+    @abc.abstractmethod
+    def _log_prob(self, x: Array) -> Array:
+        """The log density of one posterior at x of shape (M, n)."""
+
+    @abc.abstractmethod
+    def _marginal(self, axes: tuple[int, ...]) -> "Posterior":
+        """The marginal of one posterior."""
+
+    @abc.abstractmethod
+    def _quantile(self, q: Array) -> Array:
+        """The quantiles q, of shape (M,), of one posterior in one dimension."""
+
+    @abc.abstractmethod
+    def _mode(self) -> Array:
+        """The highest point of one posterior."""
+
+    @abc.abstractmethod
+    def _sample(self, key: Array, count: int) -> Array:
+        """Draws of shape (count, n) from one posterior."""
+
+    def _each(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Apply a function of one posterior, a step at a time so that memory stays small."""
+        if not self.batch_shape:
+            return full_precision(function)(self, *args)
+        return lax.map(lambda one: one[0]._each(function, *one[1:]), (self, *args))
+
+    @property
+    def points(self) -> Array:
+        """The points that carry the distribution, of shape (N, n)."""
+        return self._each(lambda one: one._rule()[0])
+
+    @property
+    def weights(self) -> Array:
+        """The probability of each point, of shape (N,). They sum to one."""
+        return self._each(lambda one: one._rule()[1])
+
+    def log_prob(self, x: Any) -> Array:
+        """The log density at x of shape (..., n). In one dimension the last axis is optional."""
+        x = jnp.asarray(x, float)
+        if self.dim == 1 and x.shape[-1:] != (1,):
+            x = x[..., None]
+        if x.shape[-1:] != (self.dim,):
+            raise ValueError(f"`x` has shape {x.shape}. Make its last axis {self.dim} long.")
+        return self._each(lambda one: one._log_prob(x.reshape(-1, self.dim)).reshape(x.shape[:-1]))
+
+    def expect(self, function: Callable[[Array], Any]) -> Any:
+        """The expectation of a function of x, which may return any pytree of arrays."""
+
+        def average(one: Posterior) -> Any:
+            points, weights = one._rule()
+
+            def weigh(values: Array) -> Array:
+                column = weights.reshape((-1,) + (1,) * (values.ndim - 1))
+                # The function need not be finite where there is no mass.
+                return (column * jnp.where(column != 0, values, 0)).sum(0)
+
+            return jax.tree.map(weigh, jax.vmap(function)(points))
+
+        return self._each(average)
+
+    def marginal(self, axis: int | Sequence[int] = 0) -> "Posterior":
+        """The posterior of one component of the state, or of several."""
+        axes = [int(a) for a in np.atleast_1d(axis)]
+        inside = all(-self.dim <= a < self.dim for a in axes)
+        if not axes or not inside or len({a % self.dim for a in axes}) < len(axes):
+            raise ValueError(f"`axis` must name distinct components below {self.dim}, got {axis}.")
+        return self._each(lambda one: one._marginal(tuple(a % self.dim for a in axes)))
+
+    def quantile(self, q: Any) -> Array:
+        """The quantiles of each component, of shape q.shape + (n,)."""
+        if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
+        levels = jnp.asarray(q, float)
+
+        def find(one: Posterior) -> Array:
+            each = [one._marginal((a,))._quantile(levels.reshape(-1)) for a in range(self.dim)]
+            return jnp.stack(each, -1).reshape(*levels.shape, self.dim)
+
+        return self._each(find)
+
+    def mode(self) -> Array:
+        """The state of highest density, of shape (n,)."""
+        return self._each(lambda one: one._mode())
+
+    def sample(self, key: Array, count: int | Sequence[int] = ()) -> Array:
+        """Independent draws, of shape (count, n), or one of shape (n,) with no count."""
+        shape = tuple(int(size) for size in np.atleast_1d(count))
+
+        def draw(one: Posterior, index: Array) -> Array:
+            flat = one._sample(jax.random.fold_in(key, index), int(np.prod(shape)))
+            return flat.reshape(*shape, self.dim)
+
+        return self._each(
+            draw, jnp.arange(int(np.prod(self.batch_shape))).reshape(self.batch_shape)
+        )
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This is one posterior, not a stack of them.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        size = len(self)
+        if isinstance(index, int | np.integer) and not -size <= index < size:
+            raise IndexError(f"Step {index} is out of range for {size} posteriors.")
+        return take(self, index)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[k] for k in range(len(self)))
+
+    def __repr__(self) -> str:
+        stack = f", stack={self.batch_shape}" if self.batch_shape else ""
+        return f"Posterior(dim={self.dim}{stack})"

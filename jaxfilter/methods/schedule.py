@@ -1,0 +1,66 @@
+"""When a record's steps happen, and the table of their kernels."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfilter.core.pytree import Pytree, take
+from jaxfilter.kernels import Kernel
+from jaxfilter.model.flow import Flow
+
+
+class Tick(NamedTuple):
+    """One step: the interval from `start` to `t`, of length `gap`, with its input.
+
+    `slot` is 0 where time stands still, k where the gap is `Schedule.common[k − 1]`, and one past
+    the last of those for any other gap.
+    """
+
+    start: Array
+    gap: Array
+    t: Array
+    u: Any
+    slot: Array
+
+
+class Schedule(Pytree):
+    """The ticks of a record, stacked, and the few gaps that are worth an operator of their own.
+
+    `irregular` says that some step may have none of the `common` gaps. Where the dynamics depend
+    on time or input there are no common gaps.
+    """
+
+    _static = ("irregular",)
+
+    def __init__(self, ticks: Tick, common: Any, irregular: bool) -> None:
+        self.ticks = ticks
+        self.common = common
+        self.irregular = irregular
+
+    def __len__(self) -> int:
+        return len(self.ticks.gap)
+
+    def intervals(self) -> tuple[Array, Array, Any, Array]:
+        """The start, gap and input of each distinct interval, and each step's index among them.
+
+        The first has a gap of zero. The common gaps follow, and then, if irregular, every step.
+        """
+        ticks, size = self.ticks, len(self.common) + 1
+        which = jnp.zeros(size, int)
+        gaps = jnp.concatenate([jnp.zeros(1), jnp.asarray(self.common, float)])
+        index = jnp.asarray(ticks.slot)
+        if self.irregular:
+            which = jnp.concatenate([which, jnp.arange(len(self))])
+            gaps = jnp.concatenate([gaps, ticks.gap])
+            index = jnp.where(index == size, size + jnp.arange(len(self), dtype=index.dtype), index)
+        start, u = take(jax.tree.map(jnp.asarray, (ticks.start, ticks.u)), which)
+        return start, gaps, u, index
+
+
+def kernel_table(flow: Flow, schedule: Schedule) -> tuple[Kernel, Array, Array]:
+    """The kernels of `schedule.intervals()`, with each step's index among them and its status."""
+    start, gaps, u, index = schedule.intervals()
+    table, status = jax.vmap(flow.kernel)(start, gaps, u)
+    return table, index, status[index]
