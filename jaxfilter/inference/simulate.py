@@ -1,0 +1,231 @@
+"""Draw a path of the state and its measurements from a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.control import full_precision
+from jaxfilter.core.linalg import cholesky, is_covariance, mm, real
+from jaxfilter.core.pytree import take
+from jaxfilter.core.status import Status, flag, warn_if_flagged
+from jaxfilter.inference import clock as clocks
+from jaxfilter.inference.problem import check_model, first_row, time_record
+from jaxfilter.inference.record import as_inputs
+from jaxfilter.methods.sampling import KernelSampler, Sampler, SubstepSampler, sampler_for
+from jaxfilter.methods.schedule import Schedule, Tick
+from jaxfilter.model.dynamics import Affine, Continuous
+from jaxfilter.model.flow import Flow, check_class
+from jaxfilter.model.functions import Function, is_constant
+from jaxfilter.model.keys import as_key
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Additive, Increments, Likelihood
+from jaxfilter.model.substeps import walk
+
+PIECES = 32  # exact steps in each interval, for the integral of h
+
+
+def simulate(
+    key: Array,
+    model: Model,
+    times: Any,
+    *,
+    inputs: Any = None,
+    t0: Any = None,
+    time_unit: Any = None,
+) -> tuple[Array, Array]:
+    """Draw the states and the measurements at `times`.
+
+    Transitions of any length are exact for `Affine`, `Discrete` and `Markov`. They are exact for
+    `Benes` and `Yau` where ψ is a `LogSumExp`, and, with constant coefficients, where ψ is
+    quadratic or a sum of log cosh terms along the axes. Every other diffusion takes steps of weak
+    order two, each a twentieth of the time in which the drift or the noise changes at that point
+    of the path. A count in `substeps` replaces that rule, and is raised only to stay stable.
+
+    An increment is ∫ h dt plus noise. The integral is exact for `Affine` with a matrix h. Otherwise
+    it is the trapezoid rule, on 32 exact steps or on at least 8 substeps.
+
+    Gradients are pathwise. They leave out the probabilities of discrete choices: the component of
+    a `Mixture`, the cell of a `Density`, and the direction under log cosh or `LogSumExp`.
+
+    Args:
+        key: A JAX random key.
+        model: The model. A `Likelihood` and `Markov` dynamics need their `sample`.
+        times: Numbers or datetimes that don't decrease.
+        inputs: One row for each time, as in `filter`.
+        t0: When the prior holds; `times[0]` by default. `Increments` require it.
+        time_unit: With datetimes, one unit of the model's time.
+
+    Returns:
+        `xs` of shape (T, n), and `ys` of shape (T, m), or (T,) where h gives a scalar. Both are NaN
+        where a traced value is invalid. Outside a trace, an inaccurate path gives an
+        `AccuracyWarning`.
+    """
+    key = as_key(key)
+    schedule = plan(model, times, inputs, t0, time_unit)
+    if schedule is None:
+        u = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), as_inputs(inputs, 0))
+        shapes = jax.eval_shape(draw, key, model, plan(model, [0.0], u, 0.0, None))
+        xs, ys = (jnp.zeros((0, *a.shape[1:]), a.dtype) for a in shapes[:2])
+        return xs, ys
+    xs, ys, status = draw(key, model, schedule)
+    warn_if_flagged(status)
+    return xs, ys
+
+
+def plan(model: Model, times: Any, inputs: Any, t0: Any, time_unit: Any) -> Schedule | None:
+    """Check that a model can be simulated, and make its schedule."""
+    check_model(model)
+    sampler_for(model.dynamics, model.dim)
+    observation = model.observation
+    if isinstance(observation, Likelihood) and observation.sample is None:
+        raise ValueError(
+            "`Likelihood` has no `sample`, so its measurements cannot be drawn. Pass "
+            "sample=lambda key, x: ... beside `log_prob`."
+        )
+    schedule = time_record(model, None, times, inputs, t0, clocks.nanoseconds(time_unit)).schedule
+    if schedule is not None:
+        t, u = first_row(schedule)
+        x = jax.ShapeDtypeStruct((model.dim,), real())
+        jax.eval_shape(type(model.dynamics).is_valid, model.dynamics, x, t, u)
+        check_class(Flow(model.dynamics, model.dim), t, u)
+        if isinstance(observation, Additive):
+            m = observation.channels(model.dim, u)
+            if any(channel >= m for channel in observation.angles):
+                raise ValueError(f"`angles` must name channels below {m}: {observation.angles}.")
+    return schedule
+
+
+def _path(
+    key: Array, sampler: Sampler, x: Array, schedule: Schedule, kept: int | None = None
+) -> tuple[Array, Array]:
+    """The states (T, n) and statuses. Components from `kept` on restart at zero at each step."""
+    work = sampler.prepare(schedule)
+    carried = np.arange(len(x)) < (kept or len(x))
+
+    def step(x: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        key, row, tick = inputs
+        moved, status = sampler.move(key, work.shared, row, x[:, None], tick)
+        return jnp.where(carried, moved[:, 0], 0), (moved[:, 0], status)
+
+    return lax.scan(step, x, (jax.random.split(key, len(schedule)), work.rows, schedule.ticks))[1]
+
+
+def _with_integral(dynamics: Affine, C: Array, has_input: bool) -> Affine:
+    """The dynamics of (x, ∫ C x dt)."""
+    m, n = C.shape
+
+    def part(which: int) -> Any:
+        def at(t: Array, u: Any) -> Array:
+            F, l, G = dynamics.affine_at(n, t, u)
+            F = jnp.pad(jnp.concatenate([F, C]), ((0, 0), (0, m)))
+            return (F, jnp.pad(G, (0, m)), jnp.pad(l, (0, m)))[which]
+
+        if is_constant(dynamics):
+            return at(jnp.zeros(()), None)
+        return at if has_input else lambda t: at(t, None)
+
+    return Affine(part(0), part(1), part(2))
+
+
+def _refine(schedule: Schedule) -> Schedule:
+    """Every interval cut into `PIECES`."""
+    start, gap, _, u, slot = jax.tree.map(lambda a: jnp.repeat(a, PIECES, 0), schedule.ticks)
+    gap = gap / PIECES
+    start = start + gap * jnp.tile(jnp.arange(PIECES, dtype=float), len(schedule))
+    ticks = Tick(start, gap, start + gap, u, slot)
+    return Schedule(ticks, schedule.common / PIECES, schedule.irregular)
+
+
+def _integrate(
+    key: Array, model: Model, x: Array, schedule: Schedule
+) -> tuple[Array, Array, Array]:
+    """The states, ∫ h dt over each interval, and the statuses."""
+    dynamics, observation, n, steps = model.dynamics, model.observation, model.dim, len(schedule)
+    assert isinstance(observation, Increments)
+    sampler, signals = sampler_for(dynamics, n), jax.vmap(observation.signal_at)
+    if not isinstance(dynamics, Continuous):
+        xs, status = _path(key, sampler, x, schedule)
+        _, gap, t, u, _ = schedule.ticks
+        return xs, gap[:, None] * signals(xs, t, u), status
+    if isinstance(dynamics, Affine) and not isinstance(observation.h, Function):
+        C = observation.matrix(n)
+        joint = Flow(_with_integral(dynamics, C, schedule.ticks.u is not None), n + len(C))
+        both, status = _path(key, KernelSampler(joint), jnp.pad(x, (0, len(C))), schedule, n)
+        return both[:, :n], both[:, n:], status
+    if isinstance(sampler, SubstepSampler):
+
+        def step(x: Array, inputs: tuple[Array, Tick]) -> tuple[Array, Any]:
+            key, (start, gap, _, u, _) = inputs
+            h = lambda x, t: observation.signal_at(x, t, u)  # noqa: E731
+            x, area, status = walk(key, dynamics, x, start, gap, u, h)
+            return x, (x[:, 0], area[:, 0], status)
+
+        return lax.scan(step, x[:, None], (jax.random.split(key, steps), schedule.ticks))[1]
+    fine = _refine(schedule)
+    xs, status = _path(key, sampler, x, fine)
+    start, gap, t, u, _ = fine.ticks
+    ends = signals(jnp.concatenate([x[None], xs[:-1]]), start, u) + signals(xs, t, u)
+    areas = (0.5 * gap[:, None] * ends).reshape(steps, PIECES, -1).sum(1)
+    return xs[PIECES - 1 :: PIECES], areas, status.reshape(steps, PIECES).max(1)
+
+
+def _noise_cov(observation: Additive, m: int, tick: Tick) -> Array:
+    if not isinstance(observation, Increments):
+        return observation.cov_at(m, tick.t, tick.u)
+    nodes, weights = np.polynomial.legendre.leggauss(1 if is_constant(observation.cov) else 8)
+    times = tick.start + tick.gap * jnp.asarray(nodes + 1, float) / 2
+    rates = jax.vmap(lambda t: observation.cov_at(m, t, tick.u))(times)
+    return tick.gap * (jnp.asarray(weights / 2, float)[:, None, None] * rates).sum(0)
+
+
+def _add_noise(
+    key: Array, observation: Additive, signals: Array, x: Array, ticks: Tick
+) -> tuple[Array, Array]:
+    """The measurements, and whether each step's covariance is valid."""
+    covs = jax.vmap(lambda tick: _noise_cov(observation, signals.shape[1], tick))(ticks)
+    noise = jax.vmap(mm)(jax.vmap(cholesky)(covs), jax.random.normal(key, signals.shape))
+    ys = observation.wrap((signals + noise).T).T
+    if isinstance(observation.h, Function):
+        scalar = jax.eval_shape(lambda *a: observation.h(*a), x, *take((ticks.t, ticks.u), 0))
+        flat = scalar.shape == ()
+    else:
+        flat = jnp.ndim(observation.h) == 0 and len(x) == 1
+    return ys[:, 0] if flat else ys, jax.vmap(is_covariance)(covs)
+
+
+def _blank(values: Array, valid: Array) -> Array:
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    return jnp.where(jnp.expand_dims(valid, range(1, values.ndim)), values, jnp.nan)
+
+
+@jax.jit
+@full_precision
+def draw(key: Array, model: Model, schedule: Schedule) -> tuple[Array, Array, Array]:
+    """The states, the measurements and the status of each step."""
+    first, moves, noise = jax.random.split(key, 3)
+    dynamics, observation, ticks = model.dynamics, model.observation, schedule.ticks
+    x = model.prior.draw(first)
+    if isinstance(observation, Increments):
+        xs, signals, status = _integrate(moves, model, x, schedule)
+    else:
+        xs, status = _path(moves, sampler_for(dynamics, model.dim), x, schedule)
+    finite = jnp.isfinite(xs).all(1)
+    moving = jax.vmap(dynamics.is_valid)(xs, ticks.t, ticks.u) | (ticks.gap == 0) | ~finite
+    valid = (jnp.cumsum(~moving, dtype=jnp.int32) == 0) & model.prior.is_valid()
+    if isinstance(observation, Additive):
+        if not isinstance(observation, Increments):
+            signals = jax.vmap(observation.signal_at)(xs, ticks.t, ticks.u)
+        ys, measurable = _add_noise(noise, observation, signals, x, ticks)
+        # A Likelihood may draw NaN for a measurement that is missing, but an h may not.
+        finite &= jnp.isfinite(signals).all(1)
+        valid &= measurable
+    else:
+        assert isinstance(observation, Likelihood) and observation.sample is not None
+        sample = observation.sample
+        ys = jax.vmap(lambda *a: sample(*a))(jax.random.split(noise, len(xs)), xs, ticks.t, ticks.u)
+    status |= flag(~valid, Status.INVALID_INPUT) | flag(~finite, Status.NOT_FINITE)
+    return _blank(xs, valid), _blank(ys, valid), status

@@ -1,0 +1,185 @@
+"""Draws from the transition of any dynamics, for `simulate` and `Particles`."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter import kernels
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm, safe_divide, safe_sqrt
+from jaxfilter.core.pytree import Pytree, take
+from jaxfilter.kernels import Coefficients, Kernel
+from jaxfilter.methods.base import Work
+from jaxfilter.methods.schedule import Schedule, Tick, kernel_table
+from jaxfilter.model.arguments import as_state
+from jaxfilter.model.dynamics import Continuous, Discrete, Dynamics, Markov, YauType
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.functions import is_constant, over_points
+from jaxfilter.model.potentials import LogSumExp
+from jaxfilter.model.substeps import normals, walk
+
+
+class Sampler(Pytree, abc.ABC):
+    """Moves points of shape (n, N) over a tick. They stay where its gap is zero."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.flow = flow
+
+    @abc.abstractmethod
+    def prepare(self, schedule: Schedule) -> Work:
+        """What does not depend on the points."""
+
+    @abc.abstractmethod
+    def move(
+        self, key: Array, shared: Any, row: Any, points: Array, tick: Tick
+    ) -> tuple[Array, Array]:
+        """The new points and a status."""
+
+
+def _factor(table: Kernel) -> tuple[Array, Array, Array]:
+    return table.A, table.b, jax.vmap(cholesky)(table.Q)
+
+
+def _log_sum_exp(dynamics: Dynamics) -> LogSumExp | None:
+    if not isinstance(dynamics, YauType) or dynamics.potential is None:
+        return None
+    potential = dynamics.potential.unwrap()
+    return potential if isinstance(potential, LogSumExp) else None
+
+
+class KernelSampler(Sampler):
+    """Exact draws from N(x; A x' + b, Q), times exp ψ(x) for a `LogSumExp` potential.
+
+    That product is a mixture: with m = A x' + b, the component N(m + Q aⱼ, Q) has the log weight
+    aⱼ·m + cⱼ + ½ aⱼᵀQ aⱼ.
+    """
+
+    def prepare(self, schedule: Schedule) -> Work:
+        table, index, status = kernel_table(self.flow, schedule)
+        return Work(_factor(table), (index, status))
+
+    def move(
+        self, key: Array, shared: Any, row: Any, points: Array, tick: Tick
+    ) -> tuple[Array, Array]:
+        A, b, root = take(shared, row[0])
+        mean = mm(A, points) + b[:, None]
+        potential = _log_sum_exp(self.flow.dynamics)
+        if potential is None:
+            return mean + mm(root, normals(key, points.shape)), row[1]
+        which, noise = jax.random.split(key)
+        tilts = mm(potential.slopes, root)
+        heights = potential.offsets + 0.5 * (tilts**2).sum(1)
+        chosen = jax.random.categorical(which, mm(potential.slopes, mean) + heights[:, None], 0)
+        return mean + mm(root, tilts.T[:, chosen] + normals(noise, points.shape)), row[1]
+
+
+class JumpSampler(Sampler):
+    """Exact draws from `Markov` dynamics, and from `Discrete` dynamics with a function."""
+
+    def prepare(self, schedule: Schedule) -> Work:
+        return Work(None, None)
+
+    def move(
+        self, key: Array, shared: Any, row: Any, points: Array, tick: Tick
+    ) -> tuple[Array, Array]:
+        dynamics, (n, size) = self.flow.dynamics, points.shape
+        if isinstance(dynamics, Discrete):
+            noise = mm(cholesky(dynamics.cov_at(n, tick.t, tick.u)), normals(key, points.shape))
+            moved = over_points(lambda x: dynamics.mean_at(x, tick.t, tick.u), points) + noise
+        else:
+            assert isinstance(dynamics, Markov) and dynamics.sample is not None
+            sample = dynamics.sample
+            draw = lambda key, x: as_state(sample(key, x, tick.t, tick.u), n, "sample")  # noqa: E731
+            moved = jax.vmap(draw, (0, 1), 1)(jax.random.split(key, size), points)
+        return jnp.where(tick.gap > 0, moved, points), jnp.int32(0)
+
+
+class SubstepSampler(Sampler):
+    """Draws from any diffusion, by steps of weak order two."""
+
+    def prepare(self, schedule: Schedule) -> Work:
+        return Work(None, None)
+
+    def move(
+        self, key: Array, shared: Any, row: Any, points: Array, tick: Tick
+    ) -> tuple[Array, Array]:
+        assert isinstance(self.flow.dynamics, Continuous)
+        moved, _, status = walk(key, self.flow.dynamics, points, tick.start, tick.gap, tick.u)
+        return moved, status
+
+
+class BenesSampler(Sampler):
+    """Draws for a constant potential that is given as a function, exact for two kinds of drift.
+
+    A quadratic ψ has an affine drift. A sum of log cosh terms, one for each axis, has a drift with
+    Gᵢᵢ ∂ᵢfᵢ + fᵢ² = kᵢ², and its path is a Brownian motion at the velocity +kᵢ with probability
+    (1 + fᵢ / kᵢ) / 2, else −kᵢ. Both are recognised while running, so that a traced model gives the
+    same draws as a concrete one. Any other drift takes substeps.
+    """
+
+    def prepare(self, schedule: Schedule) -> Work:
+        dynamics, n, zero = self.flow.dynamics, self.flow.n, jnp.zeros(())
+        assert isinstance(dynamics, YauType)
+        G = dynamics.affine_at(n, zero, None)[2]
+
+        def tangent(x: Array) -> tuple[Array, Array]:
+            return jax.jacfwd(lambda x: (dynamics.drift_at(x, zero, None),) * 2, has_aux=True)(x)
+
+        probes = lax.stop_gradient(self.flow.probes(zero, None))
+        F, f = tangent(probes[:, 0])
+        squares = diagonal(G) * diagonal(F) + f**2
+        Fs, fs = lax.stop_gradient(jax.vmap(tangent, 1)(probes))
+        tolerance = by_precision(1e-4, 1e-9)
+        affine = (jnp.abs(Fs - F[None]) <= tolerance * jnp.abs(F)[None]).all()
+        # The second derivative of log f is wrong where f² overflows.
+        trusted = jnp.abs(self.flow.gauge(probes, zero, None)) < 40
+        trusted |= ~trusted.any()
+        misfit = jnp.abs(diagonal(G)[None] * diagonal(Fs) + fs**2 - squares[None])
+        across = 1 - jnp.eye(n)
+        fits = (misfit <= tolerance * squares[None]).all(1) & (Fs * across[None] == 0).all((1, 2))
+        tanh = (fits | ~trusted).all() & (G * across == 0).all()
+        # Under either form, the noise is that of an affine flow.
+        F, l = jnp.where(tanh, 0, F), jnp.where(tanh, 0, f - mm(F, probes[:, 0]))
+        _, gaps, _, index = schedule.intervals()
+        table = jax.vmap(kernels.solve, (None, 0))(
+            Coefficients(F, l, G), jnp.where(affine | tanh, gaps, 0)
+        )
+        return Work((_factor(table), affine, tanh, safe_sqrt(squares)), index)
+
+    def move(
+        self, key: Array, shared: Any, row: Any, points: Array, tick: Tick
+    ) -> tuple[Array, Array]:
+        dynamics = self.flow.dynamics
+        assert isinstance(dynamics, YauType)
+        table, affine, tanh, speed = shared
+        A, b, root = take(table, row)
+        which, noise = jax.random.split(key)
+        fixed, x = lax.stop_gradient((dynamics, points))
+        drift = over_points(lambda x: fixed.drift_at(x, tick.start, None), x)
+        # log(cosh(x)) overflows far from the origin, where its slope is known.
+        lean = jnp.where(jnp.isfinite(drift), safe_divide(drift, speed[:, None]), jnp.sign(x))
+        sign = jnp.where(jax.random.uniform(which, x.shape, minval=-1) < lean, 1.0, -1.0)
+        travel = b[:, None] + jnp.where(tanh, tick.gap * speed, 0)[:, None] * sign
+        exact = mm(A, points) + travel + mm(root, normals(noise, x.shape)), jnp.int32(0)
+        stepped = lambda: SubstepSampler(self.flow).move(key, None, None, points, tick)  # noqa: E731
+        return when(~(affine | tanh), stepped, exact)
+
+
+def sampler_for(dynamics: Dynamics, n: int) -> Sampler:
+    """The most exact sampler that the dynamics admit."""
+    flow = Flow(dynamics, n)
+    if isinstance(dynamics, Markov) and dynamics.sample is None:
+        raise ValueError(
+            "`Markov` has no `sample`, so its transitions cannot be drawn. Pass "
+            "sample=lambda key, x: ..., or filter with a Grid."
+        )
+    if dynamics.has_kernel and (not flow.gauged or _log_sum_exp(dynamics) is not None):
+        return KernelSampler(flow)
+    if not isinstance(dynamics, Continuous):
+        return JumpSampler(flow)
+    if dynamics.has_kernel and is_constant(dynamics):
+        return BenesSampler(flow)
+    return SubstepSampler(flow)
