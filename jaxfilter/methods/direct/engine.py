@@ -1,0 +1,245 @@
+"""The direct method bound to a model.
+
+The posterior is exp(ψ) times a bank of Gaussians. The bank obeys a Kalman filter and never sees
+ψ, which enters once in the prior's weights, and then only where moments are read off.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.control import batch_max
+from jaxfilter.core.linalg import mm
+from jaxfilter.core.pytree import take
+from jaxfilter.core.status import Status, flag
+from jaxfilter.methods.base import Estimate, Pass, Smoothing, Sweeping, Work, rematerialised
+from jaxfilter.methods.direct import parallel
+from jaxfilter.methods.direct.affinity import bends_nearby
+from jaxfilter.methods.direct.points import Points
+from jaxfilter.methods.direct.posterior import Image, Source, TiltedPosterior, as_mixture, itself
+from jaxfilter.methods.direct.tilt import split, tilt
+from jaxfilter.methods.gaussian import backward
+from jaxfilter.methods.gaussian.bank import Bank, Step, advance, make_bank, moments
+from jaxfilter.methods.gaussian.posterior import MixturePosterior
+from jaxfilter.methods.gaussian.steps import exact_step, prepare_kernels, record_kernels
+from jaxfilter.methods.posterior import Posterior
+from jaxfilter.methods.schedule import Schedule, Tick
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Additive, Reading
+from jaxfilter.model.priors import Components
+
+
+class Belief(NamedTuple):
+    """The bank, and the log of its integral against exp(ψ).
+
+    A `fresh` bank is the prior itself: dividing by exp(ψ) has to wait until t0 is known.
+    """
+
+    bank: Bank
+    log_mass: Array
+    fresh: Array
+
+
+class DirectEngine(Sweeping, Smoothing):
+    """`points` is the layout of the prior where it is not kept as Gaussians."""
+
+    _static = ("points", "parallel")
+
+    def __init__(self, model: Model, points: Points | None, parallel: bool) -> None:
+        self.model = model
+        self.points = points
+        self.parallel = parallel
+
+    @property
+    def flow(self) -> Flow:
+        """The dynamics, with their dimension."""
+        return Flow(self.model.dynamics, self.model.dim)
+
+    @property
+    def observation(self) -> Additive:
+        """The Sensor or Increments."""
+        assert isinstance(self.model.observation, Additive)
+        return self.model.observation
+
+    def init(self) -> Belief:
+        prior = self.model.prior
+        if self.points is not None:
+            return Belief(self.points.bank(prior), jnp.zeros(()), jnp.array(True))
+        assert isinstance(prior, Components)
+        log_weights, means, covs = prior.components()
+        bank = make_bank(log_weights, means, covs[:1] if self.flow.gauged else covs)
+        return Belief(bank, jnp.zeros(()), jnp.array(True))
+
+    def prepare(self, schedule: Schedule) -> Work:
+        return prepare_kernels(self.flow, self.observation, schedule)
+
+    def predict(self, shared: Any, row: Any, belief: Belief, tick: Tick) -> tuple[Belief, Tick]:
+        # Forming the predicted covariance would round away what a diffuse prior leaves of Q.
+        return belief, tick
+
+    def update(
+        self, shared: Any, row: Any, prediction: Any, reading: Reading
+    ) -> tuple[Belief, Estimate]:
+        belief, tick = prediction
+        rows, ticks, readings = take((row, tick, reading), None)
+        belief, estimates, _ = self.sweep(Work(shared, rows), belief, ticks, readings, False)
+        return belief, take(estimates, 0)
+
+    def step_at(self, table: Any, row: tuple[Array, Reading]) -> Step:
+        """The linear step of a kernel's index and a reading."""
+        return exact_step(self.flow, self.observation, take(table, row[0]), row[1])
+
+    def read_off(self, belief: Belief, step: Step, t: Array) -> tuple[Belief, Estimate]:
+        """One step, and the moments after it."""
+        bank, gained = advance(belief.bank, step)
+        tilted = tilt(self.flow, t, bank.log_weights, bank.means, bank.covs)
+        status = tilted.status | flag(gained == -jnp.inf, Status.OUT_OF_REACH)
+        if self.points is not None:
+            status |= self.points.status(tilted.log_weights)
+        mean, cov = moments(tilted.log_weights, bank.means + tilted.shifts, tilted.covs)
+        estimate = Estimate(mean, cov, gained + (tilted.log_mass - belief.log_mass), status)
+        return Belief(bank, tilted.log_mass, belief.fresh), estimate
+
+    def sweep(self, work: Work, belief: Belief, ticks: Tick, readings: Reading, keep: bool) -> Pass:
+        table, (index, status) = record_kernels(self.flow, self.observation, work, ticks)
+        bank = belief.bank
+        if self.flow.gauged:
+            gauge = self.flow.gauge(bank.means[0], ticks.start[0], None)[None]
+            bank = bank._replace(log_weights=bank.log_weights - jnp.where(belief.fresh, gauge, 0))
+        belief = Belief(bank, belief.log_mass, jnp.array(False))
+
+        def run(seen: Array) -> Pass:
+            way = _in_parallel if self.parallel else _in_turn
+            return way(self, table, belief, (index, readings._replace(seen=seen)), keep)
+
+        # Covariances depend on the data only through what is missing. Where a whole batch agrees
+        # on that, this mask is not batched, and so they are computed once.
+        common = batch_max(readings.seen)
+        differs = batch_max((readings.seen != common).any())
+        passed = lax.cond(differs, lambda: run(readings.seen), lambda: run(common))
+        estimates = passed.estimates
+        bent = bends_nearby(*lax.stop_gradient((self.model, ticks, estimates.mean, estimates.cov)))
+        status |= estimates.status | flag(bent, Status.OUT_OF_CLASS)
+        return passed._replace(estimates=estimates._replace(status=status))
+
+    def _blur(self, log_weights: Array, means: Array, covs: Array) -> Array:
+        if self.points is None:
+            return jnp.zeros_like(covs[0])
+        return self.points.blur(log_weights, means, covs[0])
+
+    def _source(self, bank: Bank, t: Array) -> Source:
+        return Source(self.flow, t, bank.log_weights[0], bank.means[0], bank.covs[0])
+
+    def posterior(self, belief: Belief, tick: Tick) -> Posterior:
+        parts = (belief.bank.log_weights, belief.bank.means, belief.bank.covs)
+        if not self.flow.gauged:
+            return MixturePosterior(*parts, self._blur(*parts))
+        return TiltedPosterior(self._source(belief.bank, tick.t), None, self._blur(*parts))
+
+    def smooth(
+        self, work: Work, belief: Belief, ticks: Tick, readings: Reading, keep: bool
+    ) -> tuple[Belief, Estimate, Posterior | None]:
+        work = record_kernels(self.flow, self.observation, work, ticks)
+        belief, estimates, beliefs = self.sweep(work, belief, ticks, readings, True)
+        assert beliefs is not None
+        last, t = belief.bank, ticks.t[-1]
+        tilted = tilt(self.flow, t, last.log_weights, last.means, last.covs)
+
+        def body(carry: Any, back: backward.Back, row: Any) -> Any:
+            shifts, covs, image = carry
+            if image is not None:
+                offsets, G, rest = image
+                G = mm(back.G[0], G)
+                image = backward.pull_shifts(back, offsets), G, backward.pull_covs(back, rest)
+            return backward.pull_shifts(back, shifts), backward.pull_covs(back, covs), image
+
+        def report(carry: Any, bank: Bank) -> Any:
+            shifts, covs, image = carry
+            parts = (tilted.log_weights, bank.means + shifts, covs)
+            if image is None:
+                posterior = MixturePosterior(*parts, self._blur(*parts)) if keep else None
+                return moments(*parts), posterior
+            image = Image((bank.means + image[0])[0], image[1], image[2][0])
+            return moments(*parts), TiltedPosterior(
+                self._source(last, t), image, self._blur(*parts)
+            )
+
+        image = None
+        if keep and self.flow.gauged:
+            image = jnp.zeros_like(last.means), jnp.eye(self.flow.n), jnp.zeros_like(last.W)
+        (mean, cov), posteriors = backward.look_back(
+            body,
+            report,
+            (tilted.shifts, tilted.covs, image),
+            beliefs.bank,
+            partial(self.step_at, work.shared),
+            (work.rows[0], readings),
+        )
+        return belief, estimates._replace(mean=mean, cov=cov), posteriors
+
+    def sample_paths(
+        self, key: Array, count: int, work: Work, belief: Belief, ticks: Tick, readings: Reading
+    ) -> tuple[Array, Estimate]:
+        work = record_kernels(self.flow, self.observation, work, ticks)
+        belief, estimates, beliefs = self.sweep(work, belief, ticks, readings, True)
+        assert beliefs is not None
+        last, (end_key, path_key) = belief.bank, jax.random.split(key)
+        if self.flow.gauged:
+            source = self._source(last, ticks.t[-1])
+            pieces = split(*source, filled=True)
+            centred = itself(source)._replace(offsets=jnp.zeros_like(source.means))
+            shifted = as_mixture(pieces, centred)
+            group, piece = shifted.draw(end_key, count)[0]
+            which = group, piece // pieces.log_weights.shape[1]
+            deviations = shifted._sample(end_key, count)
+        else:
+            end = MixturePosterior(last.log_weights, last.means, last.covs)
+            which, deviations = end.draw(end_key, count)
+        step_at, rows = partial(self.step_at, work.shared), (work.rows[0], readings)
+        paths = backward.draw_paths(path_key, which, deviations, beliefs.bank, step_at, rows)
+        return paths, estimates
+
+
+@partial(jax.jit, static_argnames="keep")
+def _in_turn(engine: DirectEngine, table: Any, belief: Belief, rows: Any, keep: bool) -> Pass:
+    def one(belief: Belief, row: tuple[Array, Reading]) -> tuple[Belief, Any]:
+        belief, estimate = engine.read_off(belief, engine.step_at(table, row), row[1].t)
+        return belief, (estimate, belief if keep else None)
+
+    last, outputs = lax.scan(rematerialised(one), belief, rows)
+    return Pass(last, *outputs)
+
+
+@partial(jax.jit, static_argnames="keep")
+def _in_parallel(engine: DirectEngine, table: Any, belief: Belief, rows: Any, keep: bool) -> Pass:
+    # A kernel's J cannot hold what little a diffuse prior says, so the first steps go in turn.
+    head = 2 * engine.flow.n
+    first = _in_turn(engine, table, belief, take(rows, slice(head)), keep)
+    if len(rows[0]) <= head:
+        return first
+    rows = take(rows, slice(head, None))
+    steps = jax.vmap(partial(engine.step_at, table))(rows)
+    scanned = parallel.banks_after(first.belief.bank, steps)
+    before = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b[:-1]]), first.belief.bank, scanned
+    )
+
+    # One more step from each bank gives that step's likelihood, which a record's c would not hold.
+    def one(row: tuple[Bank, Step, Array]) -> tuple[Belief, Estimate]:
+        return engine.read_off(Belief(row[0], jnp.zeros(()), belief.fresh), *row[1:])
+
+    inputs = (before, steps, rows[1].t)
+    beliefs, estimates = lax.map(one, inputs, batch_size=8 if engine.flow.gauged else len(rows[0]))
+    masses = jnp.concatenate([first.belief.log_mass[None], beliefs.log_mass[:-1]])
+    lost = jax.vmap(parallel.disagree)(*lax.stop_gradient((scanned, beliefs.bank)))
+    estimates = estimates._replace(
+        log_likelihood=estimates.log_likelihood - masses,
+        status=estimates.status | flag(lost, Status.PRECISION),
+    )
+    later = (estimates, beliefs if keep else None)
+    joined = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), tuple(first[1:]), later)
+    return Pass(take(beliefs, -1), *joined)

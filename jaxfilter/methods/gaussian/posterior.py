@@ -1,0 +1,172 @@
+"""A sum of Gaussians as a posterior."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp, ndtr
+
+from jaxfilter.core.linalg import (
+    LOG_2PI,
+    by_precision,
+    cholesky,
+    diagonal,
+    eps,
+    log_diagonal,
+    mm,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+)
+from jaxfilter.core.quadrature import normal_rule, per_axis, pick
+from jaxfilter.methods.posterior import Posterior
+
+RULE_POINTS = 2**14
+STARTS = 32  # of each kind, in the search for the mode
+
+
+def standard_rule(budget: int, n: int) -> tuple[Array, Array]:
+    """Nodes (n, N) and log weights for N(0, I), exact up to the third moments at least."""
+    size = min(per_axis(budget, n), 1024)
+    if size >= 5 or n == 1:
+        return normal_rule(max(size, 4), n)
+    # No product rule is affordable: fixed draws, mirrored and then whitened.
+    half = np.random.default_rng(0).normal(size=(n, max(min(budget, 4096) // 2, n)))
+    left, _, right = np.linalg.svd(half, full_matrices=False)
+    half = left @ right * np.sqrt(half.shape[1])
+    nodes = jnp.asarray(np.concatenate([half, -half], 1), float)
+    return nodes, jnp.full(nodes.shape[1], -np.log(nodes.shape[1]), float)
+
+
+def climb(log_prob: Callable[[Array], Array], starts: Array, covs: Array) -> Array:
+    """The highest point reached from the best few starts (M, n), in steps shaped by their covs."""
+    best = jnp.argsort(-log_prob(starts))[:4]
+    lengths = jnp.array([1.0, 0.0, 0.1, 0.4, 2.0, 5.0, 20.0, 100.0])
+
+    def ascend(x: Array, cov: Array) -> Array:
+        def improve(_: Array, x: Array) -> Array:
+            slope = jnp.nan_to_num(jax.grad(lambda x: log_prob(x[None])[0])(x))
+            trials = x[None] + lengths[:, None] * mm(cov, slope)[None]
+            return trials[jnp.nanargmax(log_prob(trials))]
+
+        return lax.fori_loop(0, 24, improve, x)
+
+    peaks = jax.vmap(ascend)(starts[best], covs[best])
+    return peaks[jnp.argmax(log_prob(peaks))]
+
+
+class MixturePosterior(Posterior):
+    """Groups of Gaussians, laid out as in a `Bank`, with normalised weights.
+
+    Where the components stand for the cells of a lattice, `blur` is the covariance that fills the
+    gaps between them. Expectations need none. A singular component has its density on its support.
+    """
+
+    def __init__(
+        self, log_weights: Array, means: Array, covs: Array, blur: Array | None = None
+    ) -> None:
+        self._log_weights = log_weights
+        self._means = means
+        self._covs = covs
+        self._blur = jnp.zeros(covs.shape[1:]) if blur is None else blur
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._log_weights.shape[:-2]
+
+    @property
+    def dim(self) -> int:
+        return self._covs.shape[-1]
+
+    @property
+    def _filled(self) -> Array:
+        return self._covs + self._blur[None]
+
+    def _rule(self) -> tuple[Array, Array]:
+        nodes, log_rule = standard_rule(RULE_POINTS // self._log_weights.size, self.dim)
+        offsets = jax.vmap(lambda cov: mm(cholesky(cov), nodes))(self._covs)
+        points = self._means[:, :, :, None] + offsets[:, :, None, :]
+        log_weights = self._log_weights[:, :, None] + log_rule[None, None]
+        return jnp.moveaxis(points, 1, -1).reshape(-1, self.dim), jax.nn.softmax(
+            log_weights.ravel()
+        )
+
+    def _log_prob(self, x: Array) -> Array:
+        roots = jax.vmap(cholesky)(self._filled)
+
+        def group(x: Array, means: Array, root: Array) -> Array:
+            deviations = x[:, None] - means
+            white, flat = solve_lower(root, deviations), diagonal(root) == 0
+            slack = 16 * eps() * jnp.abs(means) + eps() ** 0.5 * mm(jnp.abs(root), jnp.abs(white))
+            outside = (flat[:, None] & (jnp.abs(deviations - mm(root, white)) > slack)).any(0)
+            constant = log_diagonal(root) + 0.5 * LOG_2PI * (~flat).sum()
+            return jnp.where(outside, -jnp.inf, -0.5 * (white**2).sum(0) - constant)
+
+        def at(x: Array) -> Array:
+            return logsumexp(
+                self._log_weights + jax.vmap(group, (None, 0, 0))(x, self._means, roots)
+            )
+
+        return lax.map(at, x, batch_size=max(2**20 // self._means.size, 1))
+
+    def _marginal(self, axes: tuple[int, ...]) -> Posterior:
+        kept = np.array(axes)
+        covs, blur = self._covs[:, kept][:, :, kept], self._blur[kept][:, kept]
+        return MixturePosterior(self._log_weights, self._means[:, kept], covs, blur)
+
+    def _quantile(self, q: Array) -> Array:
+        weights, means = jax.nn.softmax(self._log_weights, axis=None), self._means[:, 0]
+        spreads = safe_sqrt(self._filled[:, 0])
+        low = jnp.where(weights > 0, means - 9 * spreads, jnp.inf).min()
+        high = jnp.where(weights > 0, means + 9 * spreads, -jnp.inf).max()
+
+        def find(level: Array) -> Array:
+            # Each tail is summed from its own end, where small probabilities keep their digits.
+            side, tail = jnp.where(level > 0.5, -1.0, 1.0), jnp.minimum(level, 1 - level)
+
+            def mass(x: Array) -> Array:
+                gaps = side * (x - means)
+                shares = jnp.where(spreads > 0, ndtr(safe_divide(gaps, spreads)), gaps >= 0)
+                return side * ((weights * shares).sum() - tail)
+
+            def halve(_: Array, ends: Array) -> Array:
+                middle = ends.mean()
+                return jnp.where((mass(middle) >= 0) == jnp.array([False, True]), middle, ends)
+
+            ends = lax.stop_gradient(jnp.stack([low, high]))
+            x = lax.stop_gradient(lax.fori_loop(0, by_precision(36, 64), halve, ends)[1])
+            # This adds nothing to the value, and gives it the derivative of an implicit function.
+            excess, density = jax.jvp(mass, (x,), (jnp.ones_like(x),))
+            return x - safe_divide(excess - lax.stop_gradient(excess), lax.stop_gradient(density))
+
+        return lax.map(find, q)
+
+    def starts(self) -> tuple[Array, Array]:
+        """The means and covariances of the tallest components, and of some from all the mass."""
+        heights = self._log_weights - log_diagonal(jax.vmap(cholesky)(self._filled))[:, None]
+        flat = lax.top_k(heights.ravel(), min(STARTS, heights.size))[1]
+        if heights.size > STARTS:
+            cdf = jnp.cumsum(jax.nn.softmax(self._log_weights.ravel()))
+            flat = jnp.append(flat, jnp.searchsorted(cdf, (jnp.arange(STARTS) + 0.5) / STARTS))
+        group, member = jnp.divmod(flat, heights.shape[1])
+        return self._means[group, :, member], self._filled[group]
+
+    def _mode(self) -> Array:
+        return climb(self._log_prob, *self.starts())
+
+    def draw(self, key: Array, count: int) -> tuple[tuple[Array, Array], Array]:
+        """The group and member of each draw, and its deviation from that component's mean."""
+        choice, noise = jax.random.split(key)
+        flat = pick(choice, self._log_weights.ravel(), (count,))
+        group, member = jnp.divmod(flat, self._log_weights.shape[1])
+        roots = jax.vmap(cholesky)(self._filled)
+        normal = jax.random.normal(noise, (count, self.dim))
+        if len(roots) == 1:
+            return (group, member), mm(normal, roots[0].T)
+        return (group, member), jax.vmap(mm)(roots[group], normal)
+
+    def _sample(self, key: Array, count: int) -> Array:
+        (group, member), deviations = self.draw(key, count)
+        return self._means[group, :, member] + deviations
