@@ -134,7 +134,7 @@ def walk(
         t, left = start + path.elapsed * gap, 1 - path.elapsed
         longest = gap * jnp.minimum(left, 1 / fewest)
         h, rushed = _length(*lax.stop_gradient((dynamics, path.x, t, longest, gap, u)))
-        share = safe_divide(h, lax.stop_gradient(gap))
+        share = lax.stop_gradient(safe_divide(h, gap))  # parameters may hide in a closure
         last = share >= 0.999 * left
         h = jnp.where(last, left, share) * gap
         x = _step(dynamics, path.x, t, h, u, z)

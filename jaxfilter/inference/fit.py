@@ -1,0 +1,176 @@
+"""Maximum likelihood through the filter."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.control import full_precision
+from jaxfilter.core.linalg import eps, real
+from jaxfilter.core.pytree import Pytree, describe, is_traced
+from jaxfilter.core.status import AccuracyWarning, explain
+from jaxfilter.inference.fitting import search
+from jaxfilter.inference.fitting.curvature import Point, survey
+from jaxfilter.inference.fitting.parameters import Layout
+from jaxfilter.inference.fitting.records import arrange
+from jaxfilter.inference.progress import progress_bar
+from jaxfilter.methods.base import Method
+from jaxfilter.model import arguments
+from jaxfilter.model.model import Model
+
+
+class Fit(Pytree):
+    """What `fit` found.
+
+    Attributes:
+        params: The best parameters, in the tree that was given.
+        log_likelihood: The log-likelihood there, summed over sequences.
+        converged: Whether a local maximum is within `tolerance` of that log-likelihood.
+        stderr: Standard errors from the observed information, in a tree like `params`, or None
+            where they were skipped. One is infinite where the data don't determine the
+            parameter, and NaN where it is on an edge of its range or not at a maximum.
+        history: The loss, which is minus the log-likelihood, at the start and after each step.
+        status: The filter's bits of `Status` at `params`, of shape (T,) or (sequences, T).
+    """
+
+    def __init__(self, params: Any, end: Point, converged: bool, stderr: Any, history: Any) -> None:
+        self.params = params
+        self.log_likelihood = -end.loss
+        self.converged = converged
+        self.stderr = stderr
+        self.history = np.array(history)
+        self.status = end.status
+
+    @property
+    def ok(self) -> bool:
+        """Whether the filter sets no flag at `params`."""
+        return not self.status.any()
+
+    def explain(self) -> str:
+        """Each flag that is set, with its first step, cause and remedy. Empty if `ok`."""
+        return explain(self.status)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Fit(log_likelihood={self.log_likelihood:.4f}, converged={self.converged}, "
+            f"ok={self.ok}, steps={len(self.history) - 1})"
+        ]
+        errors = dict(jax.tree.leaves_with_path(self.stderr))
+        leaves = jax.tree.leaves_with_path(self.params)
+        for path, value in [pair for pair in leaves if isinstance(pair[1], Array)][:12]:
+            error = f" ± {describe(errors[path])}" if path in errors and value.size <= 4 else ""
+            lines.append(f"  params{jax.tree_util.keystr(path)} = {describe(value)}{error}")
+        return "\n".join(lines)
+
+
+def fit(
+    build: Callable[[Any], Model],
+    params: Any,
+    ys: Any,
+    times: Any = None,
+    *,
+    optimizer: Any = None,
+    method: Method | None = None,
+    inputs: Any = None,
+    t0: Any = None,
+    time_unit: Any = None,
+    batched: bool | None = None,
+    steps: int = 1000,
+    tolerance: float = 1e-3,
+    stderr: bool | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Maximise the log-likelihood of `build(params)`.
+
+    A step into invalid parameters, such as a negative variance, is shortened until it is valid.
+
+    Args:
+        build: A JAX function from parameters to a `Model`.
+        params: The start, as any pytree. Its floats are fitted, and so are integers in plain
+            dicts, lists and tuples. Other leaves, as in an Equinox module, stay as they are.
+        ys: One record as in `filter`, or a batch of records padded with NaN to one length.
+        times: As in `filter`. For a batch, one vector for all or one row for each sequence.
+        optimizer: An optax optimiser, which minimises minus the log-likelihood. The default is
+            L-BFGS in units that it measures, so the parameters need no scaling.
+        method: As in `filter`.
+        inputs: As in `filter`. In a batch, an array that begins (sequences, T) is per sequence.
+        t0: As in `filter`. For a batch, one time for all or one for each sequence.
+        time_unit: As in `filter`.
+        batched: Whether `ys` has a leading axis of sequences. By default it has one where it
+            cannot be a single record.
+        steps: The most steps to take.
+        tolerance: The log-likelihood that may be left to gain in a fit that has converged.
+        stderr: Whether to give standard errors, at a few gradients for each parameter. By default
+            they are given for up to 50 parameters.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Fit`. One that is not `ok` also gives an `AccuracyWarning`.
+    """
+    if not callable(build):
+        raise TypeError(f"`build` must be a function of `params`, got {type(build).__name__}.")
+    if is_traced((params, ys, times, inputs, t0)):
+        raise TypeError("`fit` cannot run under jit, vmap or grad. Use `log_likelihood` there.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"`optimizer` must be such as optax.adam(0.01), got {optimizer!r:.60}.")
+    if not tolerance > 0:
+        raise ValueError(f"`tolerance` must be positive, got {tolerance}.")
+    steps, layout = arguments.count(steps, "steps", 0), Layout(params)
+    model = build(layout.tree(layout.start))
+    if not isinstance(model, Model):
+        raise TypeError(f"`build` must return a Model, got {type(model).__name__}.")
+    score, data = arrange(model, ys, times, method, inputs, t0, time_unit, batched)
+
+    @full_precision
+    def traced(x: Array, data: Any) -> tuple[Array, tuple[Array, Array]]:
+        terms, status = score(build(layout.tree(x)), data)
+        total = terms.sum()
+        return jnp.where(jnp.isfinite(total), -total, jnp.inf), (terms, status)
+
+    compiled = jax.jit(jax.grad(traced, has_aux=True))
+
+    def loss(x: np.ndarray) -> Point:
+        with np.errstate(over="ignore"):
+            x = x.astype(real())
+        gradient, (terms, status) = jax.device_get(compiled(x, data))
+        if not all(np.isfinite(a).all() for a in (x, gradient, terms)):
+            return Point(x.astype(float), np.inf, np.zeros(len(x)), 0.0, status)
+        # Summed in float64, a long record's loss keeps the digits that the search needs.
+        noise = 2 * eps() * np.abs(terms).sum(dtype=float)
+        return Point(
+            x.astype(float), -terms.sum(dtype=float), gradient.astype(float), noise, status
+        )
+
+    start = loss(layout.start)
+    if not start.valid:
+        raise ValueError(
+            "The log-likelihood or its gradient is not finite at the starting `params`. Start "
+            f"where the model is valid and can explain the data.\n{explain(start.status)}".strip()
+        )
+    history = [start.loss]
+    with progress_bar(progress, "fit", "step", None if optimizer is None else steps) as bar:
+
+        def log(point: Point) -> None:
+            history.append(point.loss)
+            bar.set_postfix_str(f"log-likelihood {-point.loss:.4f}", refresh=False)
+            bar.update()
+
+        task = (loss, start, layout, steps, tolerance, log)
+        if optimizer is None:
+            end, gain, curvature = search.minimise(*task)
+        else:
+            end, gain, curvature = search.follow(optimizer, lambda *a: traced(*a)[0], data, *task)
+    if stderr and curvature is None:
+        curvature = survey(loss, end, 0.01 * layout.scale(end.x, by_leaf=True))
+    errors = None
+    if curvature is not None and stderr is not False:
+        errors = layout.tree(curvature.stderr, others=False)
+    result = Fit(layout.tree(end.x), end, bool(gain < tolerance), errors, history)
+    if not result.ok:
+        message = f"The fit rests on a filter that is flagged at its `params`.\n{result.explain()}"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return result

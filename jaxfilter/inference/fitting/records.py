@@ -1,0 +1,144 @@
+"""One record or a batch of padded ones, as a function from a model to its log-likelihood terms."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.inference import clock as clocks
+from jaxfilter.inference import driver
+from jaxfilter.inference.problem import (
+    Problem,
+    Timing,
+    bind,
+    choose_method,
+    first_row,
+    time_record,
+)
+from jaxfilter.inference.record import as_array, as_inputs, shape_measurements
+from jaxfilter.methods.base import Method
+from jaxfilter.methods.schedule import Schedule
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Additive, Likelihood
+
+
+class Records(NamedTuple):
+    """`score(model, data)` gives the terms and the status, each of shape (T,) or (B, T).
+
+    What sequences share stays concrete inside `score`, so that they share their operators.
+    """
+
+    score: Callable[[Model, Any], tuple[Array, Array]]
+    data: Any
+
+
+def _is_batch(model: Model, ys: np.ndarray, times: Any, inputs: Any) -> bool:
+    """Whether `ys` only makes sense with a leading axis of sequences."""
+    if ys.ndim < 2:
+        return False
+    if np.ndim(times) == 2:
+        return True
+    if times is not None and ys.shape[0] != ys.shape[1]:
+        return np.shape(times) == ys.shape[1:2]
+    if any(a.shape[:1] == ys.shape[1:2] != ys.shape[:1] for a in jax.tree.leaves(inputs)):
+        return True
+    observation = model.observation
+    if isinstance(observation, Additive) and ys.ndim > 2:
+        return True
+    u = jax.tree.map(lambda a: a[0], inputs)
+    try:
+        if isinstance(observation, Additive):
+            return observation.channels(model.dim, u) == 1 and ys.shape[1] > 1
+        assert isinstance(observation, Likelihood)
+        arguments = (ys[0], jnp.zeros(model.dim), jnp.zeros(()), u)
+        return jax.eval_shape(lambda *a: observation.log_prob(*a), *arguments).size > 1
+    except (TypeError, ValueError):
+        # A row that the model cannot take. If a sequence's row is no better, `filter` says why.
+        return inputs is not None or isinstance(observation, Likelihood)
+
+
+def _timings(model: Model, last: np.ndarray, times: Any, t0: Any, unit: int | None) -> list[Timing]:
+    """One timing that all sequences share, or one for each. `last` indexes around the padding."""
+    size, steps = last.shape
+    if np.ndim(times) != 2 and np.ndim(t0) == 0:
+        return [time_record(model, steps, times, None, t0, unit)]
+    times = np.arange(steps) if times is None else np.asarray(times)
+    if times.shape not in ((steps,), last.shape) or np.shape(t0) not in ((), (size,)):
+        raise ValueError(
+            f"`times` has shape {times.shape} and `t0` has {np.shape(t0)}. For {size} sequences "
+            f"of {steps} rows, make them ({steps},) or {last.shape}, and () or ({size},)."
+        )
+    rows = np.take_along_axis(np.broadcast_to(times, last.shape), last, 1)
+    starts = list(t0) if np.ndim(t0) else [t0] * size
+    longest = rows[np.argmax(last[:, -1])]
+    if np.ndim(t0) == 0 and (rows == longest[last]).all():
+        rows, starts = longest[None], [t0]
+    return [time_record(model, steps, a, None, b, unit) for a, b in zip(rows, starts, strict=True)]
+
+
+def _stack(timings: list[Timing]) -> tuple[Any, Any, bool]:
+    """The ticks, clocks and statuses of the sequences, and the common gaps that they agree on."""
+    schedules = [timing.schedule for timing in timings if timing.schedule is not None]
+    ticks = [schedule.ticks for schedule in schedules]
+    common, irregular = schedules[0].common, any(schedule.irregular for schedule in schedules)
+    if not all(np.array_equal(schedule.common, common) for schedule in schedules):
+        common, irregular = common[:0], True
+        ticks = [tick._replace(slot=(tick.gap > 0).astype(np.int32)) for tick in ticks]
+    parts = [(tick, *timing[1:]) for tick, timing in zip(ticks, timings, strict=True)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *parts), common, irregular
+
+
+def arrange(
+    model: Model,
+    ys: Any,
+    times: Any,
+    method: Method | None,
+    inputs: Any,
+    t0: Any,
+    time_unit: Any,
+    batched: bool | None,
+) -> Records:
+    """Check the data against a model of the right structure, and bind it."""
+    ys, unit = np.asarray(as_array(ys, "ys")), clocks.nanoseconds(time_unit)
+    inputs = jax.tree.map(np.asarray, as_inputs(inputs, None))
+    if ys.ndim == 0 or np.isnan(ys).all():
+        raise ValueError("`ys` holds no record to fit. Give one row for each time, not all NaN.")
+    batched = _is_batch(model, ys, times, inputs) if batched is None else batched
+    if batched and ys.ndim < 2:
+        raise ValueError(f"`ys` has shape {ys.shape}. With `batched`, make it (sequences, T, ...).")
+    own: list[Any] = [None] * len(jax.tree.leaves(inputs))
+    if batched:
+        seen = ~np.isnan(ys).reshape(*ys.shape[:2], -1).all(2)
+        rows = np.arange(ys.shape[1])[None]
+        # Whatever pads the times and the inputs, the last real row stands in for it.
+        last = np.minimum(rows, (seen * rows).max(1, keepdims=True))
+        timings = _timings(model, last, times, t0, unit)
+        own = [
+            a[np.arange(len(ys))[:, None], last] if a.shape[:2] == last.shape else None
+            for a in jax.tree.leaves(inputs)
+        ]
+    else:
+        timings = [time_record(model, len(ys), times, None, t0, unit)]
+    stacked, common, irregular = _stack(timings)
+    shared = jax.tree.map(lambda a: a[0], stacked)
+
+    def one(model: Model, data: Any) -> tuple[Array, Array]:
+        ys, timed, own = data
+        ticks, *clocked = shared if timed is None else timed
+        leaves, structure = jax.tree.flatten(inputs)
+        u = structure.unflatten([a if b is None else b for a, b in zip(leaves, own, strict=True)])
+        schedule = Schedule(ticks._replace(u=as_inputs(u, len(ys))), common, irregular)
+        chosen = choose_method(model, method)
+        engine = bind(model, chosen, schedule)
+        ys = shape_measurements(model.observation, ys, model.dim, first_row(schedule)[1], "ys")
+        problem = Problem(chosen, engine, Timing(schedule, *clocked), ys, None)
+        result = driver.run(problem, unit, False)
+        return result.log_likelihoods, result.status
+
+    data = jax.device_put((ys, stacked if len(timings) > 1 else None, own))
+    if not batched:
+        return Records(one, data)
+    return Records(lambda model, data: jax.vmap(lambda row: one(model, row))(data), data)

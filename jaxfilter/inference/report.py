@@ -1,0 +1,115 @@
+"""What `evaluate` returns."""
+
+import html
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """How one method did. Averages are over the runs that did not fail, flagged or not.
+
+    Attributes:
+        mse: The squared error of the mean, summed over components and averaged over steps.
+        mse_stderr: The standard error of `mse`, from its spread between runs.
+        rmse: The root mean squared error at each step, of shape (T,).
+        nees: The average of eᵀP⁻¹e, which is n where the covariances are right. NaN for a method
+            that gives none.
+        coverage: The share of true components inside the normal interval of probability
+            `Report.level` that the mean and the variance give.
+        flagged: The share of runs with a bit of `Status` set.
+        failed: The share of runs whose estimates are not finite.
+        distance: The RMS distance of the means from those of the reference, in its standard
+            deviations if it gives any. NaN with no reference.
+        seconds: The time to filter all runs, without compiling.
+        compile_seconds: The time to trace and compile.
+    """
+
+    mse: float
+    mse_stderr: float
+    rmse: np.ndarray = field(repr=False)
+    nees: float
+    coverage: float
+    flagged: float
+    failed: float
+    distance: float
+    seconds: float
+    compile_seconds: float
+
+
+class Report(Mapping[str, Score]):
+    """A `Score` for each method's name. It prints as a table, also in a notebook.
+
+    Attributes:
+        runs: The number of runs.
+        times: The times, as they were given.
+        reference: The name from which distances are measured, or None.
+        level: The probability of the intervals whose coverage is reported.
+    """
+
+    def __init__(
+        self, scores: dict[str, Score], runs: int, times: Any, reference: str | None, level: float
+    ) -> None:
+        self._scores = scores
+        self.runs = runs
+        self.times = times
+        self.reference = reference
+        self.level = level
+
+    def __getitem__(self, name: str) -> Score:
+        return self._scores[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._scores)
+
+    def __len__(self) -> int:
+        return len(self._scores)
+
+    def _caption(self) -> str:
+        origin = "" if self.reference is None else f", distances from {self.reference}"
+        return f"{self.runs:,} runs of {len(self.times):,} steps{origin}"
+
+    def _rows(self) -> list[list[str]]:
+        columns = [
+            ("MSE", "mse", ".4g"),
+            ("±", "mse_stderr", ".2g"),
+            ("NEES", "nees", ".3g"),
+            (f"{100 * self.level:g}% coverage", "coverage", ".1%"),
+            ("flagged", "flagged", ".1%"),
+            ("failed", "failed", ".1%"),
+            *([] if self.reference is None else [("distance", "distance", ".2g")]),
+            ("seconds", "seconds", ".3g"),
+        ]
+
+        def cell(value: float, form: str) -> str:
+            if form == ".1%" and 0 < value < 0.001:
+                return "<0.1%"
+            return "-" if np.isnan(value) else format(value, form)
+
+        return [["method", *(title for title, _, _ in columns)]] + [
+            [str(name), *(cell(getattr(score, key), form) for _, key, form in columns)]
+            for name, score in self.items()
+        ]
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join([self._caption(), *lines])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, row: list[str]) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in row)}</tr>"
+
+        head, *body = self._rows()
+        return (
+            f"<table><caption>{html.escape(self._caption())}</caption>"
+            f"<thead>{line('th', head)}</thead>"
+            f"<tbody>{''.join(line('td', row) for row in body)}</tbody></table>"
+        )

@@ -1,0 +1,151 @@
+"""From a method or a user's function to estimates, and from estimates to a `Score`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.linalg import cholesky, diagonal, eps, safe_divide, safe_sqrt, solve_lower
+from jaxfilter.inference import verbs
+from jaxfilter.inference.report import Score
+from jaxfilter.methods.base import Method
+from jaxfilter.methods.particles import Particles
+from jaxfilter.model.model import Model
+
+Estimator = Callable[[Array, Array, Array], Any]  # of one run's ys, index and key
+
+
+class Track(NamedTuple):
+    """One run's means (T, n), its covariances (T, n, n) or None, and whether it is unflagged."""
+
+    mean: Array
+    cov: Array | None
+    ok: Array
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.mean).all() & (self.cov is None or jnp.isfinite(self.cov).all())
+
+
+def estimator(name: str, method: Any, model: Model, times: Any, options: dict) -> Estimator:
+    """A uniform way to call one entry of `methods`."""
+    if method is None or isinstance(method, Method):
+
+        def run(ys: Array, index: Array, key: Array) -> Any:
+            chosen = method._for_run(index) if isinstance(method, Particles) else method
+            return verbs.filter(model, ys, times, method=chosen, **options)
+
+        return run
+    if not callable(method) or isinstance(method, type):
+        raise TypeError(
+            f"`methods[{name!r}]` must be an instance such as EKF(), or a function of `(ys)` or "
+            f"`(model, ys, times)`, got {method!r:.60}."
+        )
+    parameters = inspect.signature(method).parameters
+    positional = [
+        p
+        for p in parameters.values()
+        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        and (p.default is p.empty or (p.name == "times" and p.default is None))
+        and p.name not in (*options, "key")
+    ]
+    if len(positional) > 3:
+        raise TypeError(f"`methods[{name!r}]` must take `(ys)` or `(model, ys, times)`.")
+    with_model = len(positional) == 3 or (len(positional) == 2 and positional[0].name == "model")
+    roles = (("model", "ys", "times") if with_model else ("ys", "times"))[: len(positional) or 1]
+
+    def call(ys: Array, index: Array, key: Array) -> Any:
+        values = {"model": model, "ys": ys, "times": times}
+        named = {k: v for k, v in {**options, "key": key}.items() if k in parameters}
+        named = {k: v for k, v in named.items() if v is not None}
+        given = iter(values[role] for role in roles)
+        if positional and next(iter(parameters)) == "key":
+            return method(named.pop("key"), *given, **named)
+        return method(*given, **named)
+
+    return call
+
+
+def as_track(name: str, output: Any, steps: int, n: int) -> Track:
+    """A Result, a pair (mean, cov) or means alone."""
+    if hasattr(output, "cov") and hasattr(output, "mean") and not callable(output.mean):
+        mean, cov = output.mean, output.cov
+    else:
+        mean, cov = output if isinstance(output, tuple) and len(output) == 2 else (output, None)
+    shapes = [getattr(part, "shape", type(part).__name__) for part in (mean, cov)]
+    flat = [(steps,)] if n == 1 else []
+    if shapes[0] not in [(steps, n), *flat] or (
+        cov is not None and shapes[1] not in [(steps, n, n), (steps, n), *flat]
+    ):
+        raise ValueError(
+            f"`methods[{name!r}]` returns {shapes[0] if cov is None else shapes}. Return a Result, "
+            f"means of shape ({steps}, {n}), or those and covariances of ({steps}, {n}, {n})."
+        )
+    if cov is not None and cov.ndim < 3:
+        cov = cov.reshape(steps, n, 1) * jnp.eye(n)[None]
+    mean = jnp.asarray(mean, float).reshape(steps, n)
+    return Track(mean, cov, jnp.asarray(getattr(output, "ok", True)))
+
+
+def measure(xs: Array, track: Track, reference: Track | None, z: float) -> tuple[dict, Array]:
+    """One run's numbers, NaN for those it lacks, and its squared error at each step."""
+    error = track.mean - xs
+    squares = (error**2).sum(1)
+    good = track.finite & jnp.isfinite(squares).all()
+    nees = coverage = distance = jnp.asarray(jnp.nan)
+    if track.cov is not None:
+        white = jax.vmap(lambda cov, e: solve_lower(cholesky(cov), e))(track.cov, error)
+        nees = (white**2).sum(1).mean()
+        reach = z * safe_sqrt(diagonal(track.cov)) + 4 * eps() * jnp.abs(xs)
+        coverage = (jnp.abs(error) <= reach).mean(dtype=float)
+    if reference is not None:
+        apart = track.mean - reference.mean
+        if reference.cov is not None:
+            apart = safe_divide(apart, safe_sqrt(diagonal(reference.cov)))
+        distance = jnp.where(reference.finite, (apart**2).mean(), jnp.nan)
+    averages = {"mse": squares.mean(), "nees": nees, "coverage": coverage, "distance": distance}
+    numbers = {key: jnp.where(good, value, jnp.nan) for key, value in averages.items()}
+    return numbers | {"flagged": ~track.ok, "failed": ~good}, jnp.where(good, squares, 0)
+
+
+class Tally:
+    """Running means and spreads in float64, of a size that does not grow with the runs."""
+
+    def __init__(self) -> None:
+        self._moments: dict[str, tuple[int, float, float]] = {}
+        self._squares: Any = 0.0
+        self.seconds = 0.0
+        self.compile_seconds = 0.0
+
+    def add(self, numbers: dict[str, np.ndarray], squares: np.ndarray) -> None:
+        """Take in each run's numbers, and the sum of their squared errors at each step."""
+        self._squares = self._squares + squares.astype(float)
+        for key, column in numbers.items():
+            values = column[~np.isnan(column)].astype(float)
+            if len(values):
+                count, mean, spread = self._moments.get(key, (0, 0.0, 0.0))
+                total, shift = count + len(values), float(values.mean()) - mean
+                with np.errstate(invalid="ignore"):
+                    spread += len(values) * (values.var() + shift**2 * count / total)
+                self._moments[key] = (total, mean + shift * len(values) / total, spread)
+
+    def score(self) -> Score:
+        """The score so far."""
+        means = {key: mean for key, (_, mean, _) in self._moments.items()}
+        count, _, spread = self._moments.get("mse", (0, 0.0, 0.0))
+        return Score(
+            mse=means.get("mse", np.nan),
+            mse_stderr=float(np.sqrt(spread / count / (count - 1))) if count > 1 else np.nan,
+            rmse=np.sqrt(self._squares / (count or np.nan)),
+            nees=means.get("nees", np.nan),
+            coverage=means.get("coverage", np.nan),
+            flagged=means["flagged"],
+            failed=means["failed"],
+            distance=means.get("distance", np.nan) ** 0.5,
+            seconds=self.seconds,
+            compile_seconds=self.compile_seconds,
+        )

@@ -1,0 +1,9 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+`animate` returns its animation. matplotlib is imported on first use.
+"""
+
+from jaxfilter.plot.posteriors import animate, density, marginal
+from jaxfilter.plot.series import flags, history, report, track
+
+__all__ = ["animate", "density", "flags", "history", "marginal", "report", "track"]

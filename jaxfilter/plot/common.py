@@ -1,0 +1,82 @@
+"""Axes, times and arguments, as every picture needs them."""
+
+import datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfilter.inference.results import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (8, 3.5)) -> "Axes":
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def check_result(result: Result, *components: int) -> tuple[int, int]:
+    """The steps and the dimension of one result that has these components."""
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be a Result, got {type(result).__name__}.")
+    if result.mean.ndim != 2 or not len(result.mean):
+        raise ValueError(
+            f"`result` has means of shape {result.mean.shape}. Give one record with a step or "
+            "more; pick one from a batch with jax.tree.map(lambda a: a[i], result)."
+        )
+    steps, n = result.mean.shape
+    if not all(-n <= component < n for component in components):
+        raise ValueError(f"`axis` must name components below {n}, got {components}.")
+    return steps, n
+
+
+def read_times(times: Any, steps: int) -> np.ndarray:
+    """Times that matplotlib can place: numbers, dates, or durations in seconds."""
+    values = np.arange(steps) if times is None else np.asarray(times)
+    if values.shape != (steps,):
+        raise ValueError(f"`times` has shape {values.shape}. Make it ({steps},), like the result.")
+    if isinstance(values[0], datetime.timedelta) or values.dtype.kind == "m":
+        return values.astype("m8[ns]") / np.timedelta64(1, "s")
+    return values
+
+
+def time_axis(ax: "Axes", times: Any, steps: int) -> np.ndarray:
+    """Label the horizontal axis, and return the times as its coordinates."""
+    values = read_times(times, steps)
+    dated = values.dtype.kind == "M" or isinstance(values[0], datetime.date)
+    if not ax.get_xlabel():
+        ax.set_xlabel("step" if times is None else "date" if dated else "time")
+    if not dated:
+        return values.astype(float)
+    from matplotlib import dates
+
+    zone = getattr(values[0], "tzinfo", None)
+    ax.xaxis_date(zone)
+    locator = dates.AutoDateLocator(zone)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    return dates.date2num(values)
+
+
+def read_truth(truth: Any, steps: int, n: int) -> np.ndarray:
+    """True states of shape (T, n). One column stands for whichever component is drawn."""
+    values = np.asarray(truth, float)
+    if values.shape not in ((steps,), (steps, n)):
+        raise ValueError(f"`truth` has shape {values.shape}. Make it ({steps}, {n}).")
+    return np.broadcast_to(values.reshape(steps, -1), (steps, n))
+
+
+def component_name(axis: int, n: int) -> str:
+    """The default label of a component."""
+    return "state" if n == 1 else f"state[{axis % n}]"
+
+
+def legend(ax: "Axes") -> None:
+    """A legend, if anything has a label."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", framealpha=0.85)

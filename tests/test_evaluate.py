@@ -1,0 +1,112 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+
+import jaxfilter as jf
+
+KEY = jax.random.key(0)
+ROOT = Path(__file__).parents[1]
+TIMES = np.arange(10.0)
+MODEL = jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.9, 0.5), jf.Sensor(1.0, 2.0))
+STEPS = [(np.eye(1), 0.0, 0.0)] + [(0.9 * np.eye(1), 0.0, 0.5)] * 9
+
+
+def evaluate(methods, model=MODEL, **options):
+    return jf.evaluate(KEY, model, TIMES, methods, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def report():
+    methods = {
+        "kalman": None,
+        "<b>raw</b>": lambda ys: (ys, jnp.full(10, 2.0)),
+        "fragile": lambda model, ys, times: jnp.where(ys[0] > 0, jnp.nan, ys),
+    }
+    return evaluate(methods, runs=301, chunk=64, reference="kalman")
+
+
+def test_scores_match_a_loop_over_the_same_runs(report):
+    simulate = lambda i: jf.simulate(jax.random.fold_in(KEY, i), MODEL, TIMES)  # noqa: E731
+    xs, ys = map(np.asarray, jax.vmap(simulate)(jnp.arange(301)))
+    exact = [oracles.kalman(0.0, 1.0, STEPS, 1.0, 2.0, y) for y in ys]
+    means, variances = np.array([e.mean[:, 0] for e in exact]), exact[0].cov[None, :, 0, 0]
+    squares, score = (means - xs[..., 0]) ** 2, report["kalman"]
+    assert score.mse == pytest.approx(squares.mean(), rel=1e-4)
+    assert score.mse_stderr == pytest.approx(squares.mean(1).std(ddof=1) / 301**0.5, rel=1e-4)
+    np.testing.assert_allclose(score.rmse, np.sqrt(squares.mean(0)), rtol=1e-4)
+    assert score.nees == pytest.approx((squares / variances).mean(), rel=1e-4)
+    assert score.coverage == pytest.approx((squares / variances < 3.841459).mean(), abs=1e-3)
+    assert score.distance == score.flagged == score.failed == 0 < score.seconds
+    distance = np.sqrt(((ys - means) ** 2 / variances).mean())
+    assert report["<b>raw</b>"].distance == pytest.approx(distance, rel=1e-4)
+    fragile, kept = report["fragile"], ys[:, 0] <= 0
+    assert fragile.failed == pytest.approx(1 - kept.mean())
+    assert fragile.mse == pytest.approx(((ys - xs[..., 0])[kept] ** 2).mean(), rel=1e-4)
+    assert np.isnan(fragile.nees)
+
+
+def test_tables(report):
+    assert list(report) == ["kalman", "<b>raw</b>", "fragile"]
+    assert "301 runs" in repr(report) and f"{report['kalman'].mse:.4g}" in repr(report)
+    assert "&lt;b&gt;raw" in report._repr_html_() and "<b>" not in report._repr_html_()
+
+
+@pytest.mark.slow
+def test_chunks_change_nothing_and_particles_differ_between_runs():
+    fixed = jf.Model(jf.Gaussian(0.0, 0.0), jf.Discrete(1.0, 0.0), jf.Sensor(1.0, 0.0))
+    one, many = (
+        evaluate({"few": jf.Particles(20, KEY)}, truth=fixed, runs=23, chunk=chunk)["few"]
+        for chunk in (None, 5)
+    )
+    assert many.mse == pytest.approx(one.mse, rel=1e-5)
+    assert one.mse_stderr > 0.01 * one.mse
+
+
+def test_flagged_runs_are_counted():
+    methods = {"narrow": jf.Grid(-1.0, 1.0, 32)}
+    assert evaluate(methods, runs=4)["narrow"].flagged == 1
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="`reference`"):
+        evaluate({"a": jf.EKF()}, runs=2, reference="b")
+    with pytest.raises(TypeError, match="`methods\\['a'\\]`"):
+        evaluate({"a": jf.EKF}, runs=2)
+    with pytest.raises(ValueError, match="`runs`"):
+        evaluate({"a": jf.EKF()}, runs=0)
+    with pytest.raises(ValueError, match="`methods\\['a'\\]` returns"):
+        evaluate({"a": lambda ys: ys[1:]}, runs=2)
+
+
+@pytest.mark.slow
+def test_devices_and_processes_give_the_same_report(tmp_path):
+    def run(name, *launches):
+        script = [sys.executable, ROOT / "scripts" / "monte_carlo.py", "--json", tmp_path / name]
+        script += ["--example", "benes", "--steps", "10", "--runs", "37", "--particles", "200"]
+        environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+        processes = [subprocess.Popen([*script, *more], env=environment) for more in launches]
+        try:
+            assert [process.wait(400) for process in processes] == [0] * len(launches)
+        finally:
+            for process in processes:
+                process.kill()
+        return json.loads((tmp_path / name).read_text())
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    host = ["--coordinator", address, "--processes", "2", "--chunk", "10", "--process-id"]
+    one = run("one", [])
+    for other in (run("four", ["--cpu-devices", "4"]), run("two", [*host, "0"], [*host, "1"])):
+        for name, score in one.items():
+            for key in score.keys() - {"seconds", "compile_seconds"}:
+                np.testing.assert_allclose(other[name][key], score[key], rtol=1e-4, err_msg=key)
