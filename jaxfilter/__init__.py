@@ -1,10 +1,20 @@
 """Optimal nonlinear Bayesian filtering in JAX."""
 
-from jaxfilter import kernels
+from jaxfilter import catalog, kernels, plot
 from jaxfilter.core.status import AccuracyWarning, Status
+from jaxfilter.inference.evaluate import evaluate
+from jaxfilter.inference.fit import Fit, fit
+from jaxfilter.inference.report import Report, Score
 from jaxfilter.inference.results import Result, State
+from jaxfilter.inference.simulate import simulate
 from jaxfilter.inference.streaming import forecast, init, step
+from jaxfilter.inference.transition import transition_log_prob
 from jaxfilter.inference.verbs import filter, log_likelihood, sample_paths, smooth
+from jaxfilter.methods.direct import Direct
+from jaxfilter.methods.ekf import EKF
+from jaxfilter.methods.grid import Grid
+from jaxfilter.methods.moving import MovingGrid
+from jaxfilter.methods.particles import Particles
 from jaxfilter.methods.posterior import Posterior
 from jaxfilter.model.dynamics import SDE, Affine, Benes, Discrete, Markov, Yau
 from jaxfilter.model.model import Model
@@ -14,30 +24,44 @@ from jaxfilter.model.priors import Density, Gaussian, Mixture
 __version__ = "0.1.0"
 
 __all__ = [
+    "EKF",
     "SDE",
     "AccuracyWarning",
     "Affine",
     "Benes",
     "Density",
+    "Direct",
     "Discrete",
+    "Fit",
     "Gaussian",
+    "Grid",
     "Increments",
     "Likelihood",
     "Markov",
     "Mixture",
     "Model",
+    "MovingGrid",
+    "Particles",
     "Posterior",
+    "Report",
     "Result",
+    "Score",
     "Sensor",
     "State",
     "Status",
     "Yau",
+    "catalog",
+    "evaluate",
     "filter",
+    "fit",
     "forecast",
     "init",
     "kernels",
     "log_likelihood",
+    "plot",
     "sample_paths",
+    "simulate",
     "smooth",
     "step",
+    "transition_log_prob",
 ]

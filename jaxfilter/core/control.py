@@ -38,25 +38,40 @@ def when(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int, depth: int = 2) -> T:
-    """`fori_loop(0, count, ...)` for a traced count up to base ** depth, with reverse mode.
-
-    Nested scans skip whole blocks past the count, and store `base` carries for each level.
-    """
-    longest = batch_max(count)
-
+def _nested(
+    body: Callable[[Array, T], T],
+    carry: T,
+    wanted: Callable[[Array, T], Array],
+    base: int,
+    depth: int,
+) -> T:
     def block(level: int, first: Array, carry: T) -> T:
         if level == 0:
-            return select(first < count, body(first, carry), carry)
+            return select(wanted(first, carry), body(first, carry), carry)
 
         def part(carry: T, start: Array) -> tuple[T, None]:
             run = lambda c: block(level - 1, start, c)  # noqa: E731
-            return lax.cond(start < longest, run, lambda c: c, carry), None
+            return lax.cond(batch_max(wanted(start, carry)), run, lambda c: c, carry), None
 
         starts = first + base ** (level - 1) * jnp.arange(base, dtype=jnp.int32)
         return lax.scan(jax.checkpoint(part, prevent_cse=False), carry, starts)[0]
 
     return block(depth, jnp.int32(0), carry)
+
+
+def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int, depth: int = 2) -> T:
+    """`fori_loop(0, count, ...)` for a traced count up to base ** depth, with reverse mode.
+
+    Nested scans skip whole blocks past the count, and store `base` carries for each level.
+    """
+    return _nested(body, carry, lambda i, _: i < count, base, depth)
+
+
+def repeat_while(
+    body: Callable[[Array, T], T], carry: T, condition: Callable[[T], Array], base: int
+) -> T:
+    """Like `repeat`, for as long as a condition on the carry holds, up to base² times."""
+    return _nested(body, carry, lambda _, carry: condition(carry), base, 2)
 
 
 @jax.custom_jvp

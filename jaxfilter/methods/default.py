@@ -1,9 +1,11 @@
 """The method for a model when the user names none."""
 
 from jaxfilter.methods.base import Method
+from jaxfilter.methods.direct import Direct, is_closed_form
+from jaxfilter.methods.moving import MovingGrid
 from jaxfilter.model.model import Model
 
 
 def default_method(model: Model) -> Method:
     """`Direct` where that is closed-form, else `MovingGrid`."""
-    raise NotImplementedError
+    return Direct() if is_closed_form(model) else MovingGrid()

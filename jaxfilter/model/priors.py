@@ -224,6 +224,17 @@ class Density(Prior):
         inside = jnp.clip(points, lower, upper)
         return over_points(lambda x: arguments.as_scalar(self.log_prob(x), "log_prob"), inside)
 
+    def log_cell_density(self, points: Array, cell: Array) -> Array:
+        """`unnormalised`, times the share of a cell around each point that lies in the box.
+
+        Counting a cut cell in part keeps the jump at the edge of the box to second order.
+        """
+        half = cell[:, None] / 2
+        overlap = jnp.minimum(points + half, self.upper[:, None])
+        overlap -= jnp.maximum(points - half, self.lower[:, None])
+        share = jnp.maximum(overlap / (2 * half), 0).prod(0)
+        return jnp.where(share > 1e-4, self.unnormalised(points) + safe_log(share), -jnp.inf)
+
     def _rule(self, budget: int) -> tuple[Array, Array, Array]:
         size = per_axis(budget, self.dim)
         width = jnp.asarray(self.upper - self.lower, float)

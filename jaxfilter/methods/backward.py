@@ -1,0 +1,179 @@
+"""Smoothing and path sampling for every engine that carries masses.
+
+The smoothed mass of a node is the derivative of the later log-likelihood in the logarithm of its
+filtered mass. So the backward pass is the adjoint of the forward step, whatever its operator, and
+never divides by a prediction that may be zero.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import cholesky, mm, normal_log_prob, safe_divide, safe_log, solve_lower
+from jaxfilter.core.pytree import take
+from jaxfilter.core.quadrature import pick
+from jaxfilter.kernels.kernel import log_survival
+from jaxfilter.methods.base import Belief, Estimate, Smoothing, Work, advance, scan
+from jaxfilter.methods.lattice_posterior import soften
+from jaxfilter.methods.posterior import Posterior
+from jaxfilter.methods.schedule import Tick
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Increments, Reading
+from jaxfilter.operators.lattice import Lattice
+
+BLOB = 0.36  # cells²: the width of a node, so that a singular kernel can still reach its neighbours
+
+
+def lattice_flow(model: Model) -> Flow:
+    """The flow that a lattice applies, with the energy of the Yau–Yau scheme inside."""
+    seen = model.observation
+    absorbed = seen if isinstance(seen, Increments) and seen.scheme == "yau-yau" else None
+    return Flow(model.dynamics, model.dim, absorbed)
+
+
+class Support(NamedTuple):
+    """Where a belief's masses lie: on the nodes of a lattice, and then on atoms (n, K)."""
+
+    lattice: Lattice
+    atoms: Array
+
+    def points(self) -> Array:
+        """Nodes and atoms, of shape (n, N + K)."""
+        return jnp.concatenate([self.lattice.points(), self.atoms], 1)
+
+
+class MassEngine(Smoothing):
+    """An engine whose belief is masses on points, and whose step is linear in them but for scale."""
+
+    @abc.abstractmethod
+    def support(self, belief: Belief) -> Support:
+        """The points of a belief."""
+
+    @abc.abstractmethod
+    def masses(self, belief: Belief) -> Array:
+        """The mass of each point, of shape (N + K,)."""
+
+    @abc.abstractmethod
+    def tilted(self, belief: Belief, log_factors: Array) -> Belief:
+        """The belief with each mass multiplied, and not normalised again."""
+
+    @abc.abstractmethod
+    def describe(self, belief: Belief, masses: Array) -> tuple[Estimate, Posterior]:
+        """The moments, the status and the posterior of other masses on a belief's points."""
+
+    def _pull_back(self, shared: Any, belief: Belief, inputs: Any) -> Any:
+        """The linear map from smoothed masses after a step to those before it."""
+
+        def step(log_factors: Array) -> tuple[Array, Array]:
+            after, estimate = advance(self, shared, self.tilted(belief, log_factors), *inputs)
+            return self.masses(after), estimate.log_likelihood
+
+        (filtered, _), transpose = jax.vjp(step, jnp.zeros_like(self.masses(belief)))
+        return lambda later: transpose((safe_divide(later, filtered), later.sum()))[0]
+
+    def smooth(
+        self, work: Work, belief: Belief, ticks: Tick, readings: Reading, keep: bool
+    ) -> tuple[Belief, Estimate, Posterior | None]:
+        last, filtered, beliefs = scan(self, work, belief, ticks, readings, True)
+
+        def report(belief: Belief, masses: Array) -> tuple[Estimate, Posterior | None]:
+            estimate, posterior = self.describe(belief, masses)
+            return estimate, posterior if keep else None
+
+        def step(later: Array, row: Any) -> tuple[Array, Any]:
+            masses = self._pull_back(work.shared, *row)(later)
+            # A step that was skipped as impossible passes nothing back.
+            usable = jnp.isfinite(masses).all() & (masses.sum() > 0)
+            masses = jnp.where(usable, masses, self.masses(row[0]))
+            masses /= masses.sum()
+            return masses, report(row[0], masses)
+
+        rows = take(beliefs, slice(-1)), take((work.rows, ticks, readings), slice(1, None))
+        end = self.masses(last)
+        _, earlier = lax.scan(jax.checkpoint(step, prevent_cse=False), end, rows, reverse=True)
+        smoothed, posteriors = jax.tree.map(
+            lambda a, b: jnp.concatenate([a, b[None]]), earlier, report(last, end)
+        )
+        status = filtered.status | smoothed.status
+        return (
+            last,
+            filtered._replace(mean=smoothed.mean, cov=smoothed.cov, status=status),
+            posteriors,
+        )
+
+    def sample_paths(
+        self, key: Array, count: int, work: Work, belief: Belief, ticks: Tick, readings: Reading
+    ) -> tuple[Array, Estimate]:
+        last, filtered, beliefs = scan(self, work, belief, ticks, readings, True)
+        flow = lattice_flow(self.model)
+        keys = jax.random.split(key, (len(ticks.t), count))
+        size = len(self.masses(last))
+        batch = max(min(2**21 // size, count), 1)
+
+        def back_by_kernel(later: Array, row: Any) -> tuple[Array, Array]:
+            belief, (_, tick, _), keys = row
+            draw = _backward_sampler(flow, self.support(belief), self.masses(belief), tick)
+            drawn = lax.map(lambda pair: draw(*pair), (keys, later), batch_size=batch)
+            drawn = jnp.where(tick.gap > 0, drawn, later)
+            return drawn, drawn
+
+        def back_by_adjoint(later: Array, row: Any) -> tuple[Array, Array]:
+            belief, inputs, keys = row
+            pull = self._pull_back(work.shared, belief, inputs)
+
+            def draw(pair: tuple[Array, Array]) -> Array:
+                return pick(pair[0], safe_log(pull((jnp.arange(size) == pair[1]).astype(float))))
+
+            index = lax.map(draw, (keys, later), batch_size=batch)
+            return index, self.support(belief).points().T[index]
+
+        rows = (
+            take(beliefs, slice(-1)),
+            take((work.rows, ticks, readings), slice(1, None)),
+            keys[1:],
+        )
+        which, within = jax.random.split(keys[0, 0])
+        index = pick(which, safe_log(self.masses(last)), (count,))
+        if flow.dynamics.has_kernel:
+            centres, root = _blobs(self.support(last), self.masses(last))
+            end = (centres[:, index] + mm(root, jax.random.normal(within, (flow.n, count)))).T
+            _, earlier = lax.scan(back_by_kernel, end, rows, reverse=True)
+        else:
+            end = self.support(last).points().T[index]
+            _, earlier = lax.scan(back_by_adjoint, index, rows, reverse=True)
+        return jnp.concatenate([earlier, end[None]]).swapaxes(0, 1), filtered
+
+
+def _blobs(support: Support, masses: Array) -> tuple[Array, Array]:
+    """Centres (n, N + K) and a shared root covariance, for Gaussians that stand for the masses."""
+    lattice = support.lattice
+    on_nodes = jnp.maximum(masses[: lattice.size], 0)
+    centres, width = soften(safe_divide(on_nodes, on_nodes.sum()).reshape(lattice.shape), BLOB)
+    return jnp.concatenate([lattice.at(centres), support.atoms], 1), width * lattice.basis
+
+
+def _backward_sampler(flow: Flow, support: Support, masses: Array, tick: Tick) -> Any:
+    """A function that draws the state before a tick, given the state after it."""
+    kernel, _ = flow.kernel(tick.start, tick.gap, tick.u)
+    log_masses = safe_log(masses)
+    if flow.killed:
+        points = support.points()
+        log_masses += log_survival(kernel, points) - flow.gauge(points, tick.start, tick.u)
+    centres, root = _blobs(support, jax.nn.softmax(log_masses))
+    spread = mm(kernel.A, root)
+    total = cholesky(mm(spread, spread.T) + kernel.Q)
+    gain = solve_lower(total, spread).T
+    rest = cholesky(jnp.eye(flow.n) - mm(gain, gain.T))
+    means = mm(kernel.A, centres) + kernel.b[:, None]
+
+    def draw(key: Array, later: Array) -> Array:
+        which, within = jax.random.split(key)
+        i = pick(which, log_masses + normal_log_prob(later[:, None] - means, total))
+        offset = mm(gain, solve_lower(total, later - means[:, i]))
+        return centres[:, i] + mm(root, offset + mm(rest, jax.random.normal(within, (flow.n,))))
+
+    return draw

@@ -1,0 +1,247 @@
+"""Predict and update on a fixed lattice."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.control import batch_max, when
+from jaxfilter.core.linalg import diagonal, mm, safe_log
+from jaxfilter.core.pytree import select, take
+from jaxfilter.core.status import Status, flag
+from jaxfilter.kernels import Kernel
+from jaxfilter.methods import weighing
+from jaxfilter.methods.backward import MassEngine, Support, lattice_flow
+from jaxfilter.methods.base import Estimate, Work
+from jaxfilter.methods.grid import start, transitions
+from jaxfilter.methods.grid.transitions import Moved, Plan, Transition
+from jaxfilter.methods.lattice_posterior import LatticePosterior
+from jaxfilter.methods.posterior import Posterior
+from jaxfilter.methods.schedule import Schedule, Tick, kernel_table
+from jaxfilter.model.dynamics import Continuous
+from jaxfilter.model.functions import Function, is_constant
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Additive, Reading
+from jaxfilter.model.priors import Gaussian
+from jaxfilter.operators import narrow
+from jaxfilter.operators.lattice import SMOOTH, Lattice, deposit, smoothness, summarise
+from jaxfilter.operators.sampled import underflow
+
+EDGE = 5e-3  # see Summary.edge
+LOST = 2e-3  # the mass that one prediction may lose
+RIPPLE = 5e-3  # the negative mass that a posterior may hold
+
+
+class GridBelief(NamedTuple):
+    """Masses (N,) on the nodes, and weights (K,) on the points of an atomic prior.
+
+    `fresh` says that time has not yet moved a prior that is too fine for the lattice. Until then
+    atoms carry their own weights, and narrow Gaussians are sharpened masses.
+    """
+
+    masses: Array
+    atoms: Array
+    fresh: Array
+
+
+class Shared(NamedTuple):
+    """The transitions of the common gaps, the table of kernels, and h at the nodes if constant."""
+
+    transitions: list[Transition]
+    kernels: Kernel | None
+    signals: Array | None
+
+
+class GridEngine(MassEngine):
+    """A model on a fixed lattice."""
+
+    _static = ("plan", "resolved")
+
+    def __init__(self, model: Model, lattice: Lattice, plan: Plan) -> None:
+        self.model = model
+        self.lattice = lattice
+        self.plan = plan
+        self.resolved = start.is_resolved(model.prior, lattice)
+
+    def init(self) -> GridBelief:
+        if start.is_atomic(self.model.prior):
+            weights = start.atoms_of(self.model.prior)[1]
+            return GridBelief(jnp.zeros(self.lattice.size), weights, jnp.array(True))
+        masses, sharpened = start.place(self.model.prior, self.lattice)
+        return GridBelief(masses, jnp.zeros(0), sharpened)
+
+    def prepare(self, schedule: Schedule) -> Work:
+        flow, seen = lattice_flow(self.model), self.model.observation
+        first = take(schedule.ticks, 0)
+        table, rows, signals = None, None, None
+        if flow.dynamics.has_kernel:
+            table, index, status = kernel_table(flow, schedule)
+            rows = index, status
+        common = [
+            self._build(table, 1 + i, first._replace(gap=gap, t=first.start + gap))
+            for i, gap in enumerate(schedule.common)
+        ]
+        if isinstance(seen, Additive) and is_constant(seen.h):
+            signals = seen.signals(self.lattice.points(), first.t, first.u)
+        irregular = jnp.zeros(int(schedule.irregular))  # its shape tells `predict`
+        return Work((Shared(common, table, signals), irregular), rows)
+
+    def _build(self, table: Kernel | None, index: Any, tick: Tick) -> Transition:
+        kernel = take(table, index)
+        return transitions.build(lattice_flow(self.model), kernel, self.lattice, self.plan, tick)
+
+    def _move(self, shared: Any, row: Any, masses: Array, tick: Tick) -> Moved:
+        (common, table, _), irregular = shared
+        branches = [transition.apply for transition in common]
+        if irregular.size:
+            branches.append(lambda p: self._build(table, row and row[0], tick).apply(p))
+        slot = jnp.maximum(tick.slot, 1)
+        if irregular.size and common:
+            # Under a vmap over times, one member's odd gap makes all build their own operators.
+            slot = batch_max(slot)
+            slot = jnp.where(batch_max((tick.slot > 0) & (tick.slot != slot)), len(branches), slot)
+        return lax.switch(slot - 1, branches, masses)
+
+    def _leave_atoms(self, shared: Any, row: Any, weights: Array, tick: Tick) -> Moved:
+        flow, lattice = lattice_flow(self.model), self.lattice
+        points = start.atoms_of(self.model.prior)[0]
+        kernel = take(shared[0].kernels, row and row[0])
+        size = max(min(2**22 // lattice.size, len(weights)), 1)
+        extra = -len(weights) % size
+        points = jnp.pad(points, ((0, 0), (0, extra)), "edge").reshape(flow.n, -1, size)
+
+        def part(chunk: tuple[Array, Array]) -> Moved:
+            return transitions.from_points(flow, kernel, chunk[0], lattice, tick).apply(chunk[1])
+
+        def add(total: Moved, chunk: tuple[Array, Array]) -> tuple[Moved, None]:
+            new = part(chunk)
+            return Moved(total[0] + new[0], total[1] + new[1], total[2] | new[2]), None
+
+        chunks = points.swapaxes(0, 1), jnp.pad(weights, (0, extra)).reshape(-1, size)
+        nothing = Moved(jnp.zeros(lattice.size), jnp.zeros(()), jnp.int32(0))
+        return lax.scan(jax.checkpoint(add, prevent_cse=False), nothing, chunks)[0]
+
+    def _coordinates(self, points: Array) -> Array:
+        return (points - self.lattice.origin[:, None]) / diagonal(self.lattice.basis)[:, None]
+
+    def predict(self, shared: Any, row: Any, belief: GridBelief, tick: Tick) -> Any:
+        flow, masses = lattice_flow(self.model), belief.masses
+        moves, atomic = tick.slot > 0, belief.atoms.size > 0
+        substeps = isinstance(flow.dynamics, Continuous) and not flow.dynamics.has_kernel
+        if atomic and substeps:
+            means = self._coordinates(start.atoms_of(self.model.prior)[0]).T
+            covs = jnp.zeros((1, flow.n, flow.n))
+            placed = lambda: start.gaussians(belief.atoms, means, covs, self.lattice.shape)[0]  # noqa: E731
+            masses = when(belief.fresh & moves, placed, masses)
+        moved = self._move(shared, row, masses, tick)
+        if atomic and not substeps:
+
+            def leave() -> Moved:
+                first = self._leave_atoms(shared, row, belief.atoms, tick)
+                return first._replace(floor=jnp.broadcast_to(first.floor, moved.floor.shape))
+
+            moved = when(belief.fresh & moves, leave, moved)
+        elif not self.resolved:
+            ripple = jnp.where(belief.fresh, narrow.noise(lax.stop_gradient(moved.masses)), 0)
+            moved = moved._replace(floor=jnp.maximum(moved.floor, ripple))
+        floor = jnp.full_like(moved.floor, underflow())
+        moved = select(moves, moved, Moved(belief.masses, floor, jnp.int32(0)))
+        status = moved.status | self._leak(belief, moved.masses, moves) | (row[1] if row else 0)
+        return belief._replace(fresh=belief.fresh & ~moves), moved._replace(status=status)
+
+    def _leak(self, belief: GridBelief, predicted: Array, moves: Array) -> Array:
+        """The flag for mass that is missing from a prediction."""
+        flow, seen = lattice_flow(self.model), self.model.observation
+        total = lax.stop_gradient(predicted.sum())
+        status = flag(~jnp.isfinite(total), Status.NOT_FINITE)
+        if flow.absorbed is None:
+            status |= flag(total > 1 + 10 * LOST, Status.UNRESOLVED)
+        linear = isinstance(seen, Additive) and not (isinstance(seen.h, Function) or seen.angles)
+        linear &= flow.dynamics.has_kernel and not flow.gauged
+        if flow.absorbed is not None or (linear and isinstance(self.model.prior, Gaussian)):
+            # With one mode, mass outside matters only if the posterior reaches the edge. What is
+            # left to find is a prior that was cut before it moved.
+            total = jnp.where(moves, lax.stop_gradient(belief.masses.sum()), 1)
+        on_atoms = belief.fresh & (belief.atoms.size > 0)
+        total = jnp.where(on_atoms & ~(moves & (flow.absorbed is None) & (not linear)), 1, total)
+        return status | flag(total < 1 - LOST, Status.LEFT_GRID)
+
+    def update(
+        self, shared: Any, row: Any, prediction: Any, reading: Reading
+    ) -> tuple[GridBelief, Estimate]:
+        belief, moved = prediction
+        shape = self.lattice.shape
+        score = partial(weighing.log_likelihoods, self.model.observation, lattice_flow(self.model))
+        log_factors = score(reading, self.lattice.points(), shared[0].signals)
+        # With nothing left on the lattice, start again from knowing nothing.
+        total = lax.stop_gradient(moved.masses.sum())
+        alive = (total > underflow()) & (total < jnp.inf)
+        predicted = jnp.where(alive, moved.masses, 1 / self.lattice.size)
+        masses, evidence, status = weighing.weigh(predicted, log_factors, moved.floor, underflow())
+        status |= flag(~alive, Status.LEFT_GRID)
+        evidence += jnp.where(alive, 0, jnp.log(underflow()))
+        rough = smoothness(masses.reshape(shape)) < SMOOTH
+        if not (self.plan.wide and self.resolved):
+            negative = -lax.stop_gradient(jnp.minimum(masses, 0).sum())
+            rough |= negative > RIPPLE
+            # Small ripple keeps the moments right, and stays. Large ripple would run away.
+            runaway = (negative > 10 * RIPPLE) & ~belief.fresh
+            masses = jnp.where(runaway, jnp.maximum(masses, 0) / (1 + negative), masses)
+        if not self.resolved:
+            rough = when(belief.fresh, lambda: _bends(log_factors, predicted, shape), rough)
+            status &= ~flag(belief.fresh, Status.OUT_OF_REACH)
+        estimate = self._estimate(masses)
+        status |= estimate.status | flag(rough, Status.UNRESOLVED)
+        result = (
+            belief._replace(masses=masses),
+            estimate._replace(log_likelihood=evidence, status=status),
+        )
+        if belief.atoms.size:
+
+            def on_atoms() -> tuple[GridBelief, Estimate]:
+                weights, estimate = weighing.weigh_atoms(
+                    self.model.prior, belief.atoms, partial(score, reading)
+                )
+                return belief._replace(atoms=weights), estimate
+
+            result = when(belief.fresh, on_atoms, result)
+        return result[0], result[1]._replace(status=result[1].status | moved.status)
+
+    def _estimate(self, masses: Array) -> Estimate:
+        summary = summarise(masses.reshape(self.lattice.shape))
+        cov = summary.cov - jnp.diag(jnp.minimum(diagonal(summary.cov), 0))  # ripple, on a point
+        status = flag(lax.stop_gradient(summary).edge() > EDGE, Status.LEFT_GRID)
+        return Estimate(*self.lattice.moments(summary.mean, cov), jnp.zeros(()), status)
+
+    def support(self, belief: GridBelief) -> Support:
+        return Support(self.lattice, start.atoms_of(self.model.prior)[0])
+
+    def masses(self, belief: GridBelief) -> Array:
+        return jnp.concatenate([belief.masses, jnp.where(belief.fresh, belief.atoms, 0)])
+
+    def tilted(self, belief: GridBelief, log_factors: Array) -> GridBelief:
+        on_nodes, on_atoms = jnp.split(jnp.exp(log_factors), [self.lattice.size])
+        return belief._replace(masses=belief.masses * on_nodes, atoms=belief.atoms * on_atoms)
+
+    def describe(self, belief: GridBelief, masses: Array) -> tuple[Estimate, Posterior]:
+        masses, weights = jnp.split(masses, [self.lattice.size])
+        estimate = self._estimate(masses)
+        if weights.size:
+            points = self.support(belief).atoms
+            estimate = select(belief.fresh, weighing.estimate_atoms(points, weights), estimate)
+            masses += deposit(self._coordinates(points), weights, self.lattice.shape)
+        return estimate, LatticePosterior(self.lattice, masses, True)
+
+    def posterior(self, belief: GridBelief, tick: Tick) -> Posterior:
+        return self.describe(belief, self.masses(belief))[1]
+
+
+def _bends(log_factors: Array, masses: Array, shape: tuple[int, ...]) -> Array:
+    """Whether a likelihood changes too fast between nodes to be read off a sharpened prior."""
+    values, weights = lax.stop_gradient(
+        (log_factors.reshape(shape), jnp.abs(masses).reshape(shape))
+    )
+    change = sum(jnp.gradient(values, axis=a) ** 2 for a in range(len(shape)))
+    return ~(jnp.where(weights > 1e-3 * weights.max(), weights * change, 0).sum() < weights.sum())

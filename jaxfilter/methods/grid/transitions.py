@@ -1,0 +1,186 @@
+"""One interval of the dynamics as an operator on a fixed lattice."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.control import repeat
+from jaxfilter.core.linalg import diagonal, mm
+from jaxfilter.core.pytree import Pytree
+from jaxfilter.core.status import Status, flag
+from jaxfilter.kernels.kernel import Kernel, log_survival
+from jaxfilter.methods import hops
+from jaxfilter.methods.schedule import Tick
+from jaxfilter.methods.weighing import NAN_MASS
+from jaxfilter.model import hop
+from jaxfilter.model.dynamics import Continuous, Markov, YauType
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.functions import is_constant, over_points
+from jaxfilter.operators import dense, fourier, separable, sparse
+from jaxfilter.operators.base import Move, Operator
+from jaxfilter.operators.lattice import Lattice
+
+BASE = 24  # the default count of substeps goes up to its square
+
+
+class Plan(NamedTuple):
+    """The static choices for an operator. `wide` says that no kernel of the record is narrow."""
+
+    operator: str
+    wide: bool = False
+    tiling: Any = None
+    threshold: float = 0.0
+    limit: float = 0.0
+    layout: Any = None
+
+
+class Moved(NamedTuple):
+    """Predicted masses (N,), the level below which they can't be trusted, and a status."""
+
+    masses: Array
+    floor: Array
+    status: Array
+
+
+class Transition(Pytree, abc.ABC):
+    """An interval's effect on masses."""
+
+    @abc.abstractmethod
+    def apply(self, masses: Array) -> Moved:
+        """Move masses over the interval."""
+
+
+class Once(Transition):
+    """One operator, and the flags it sets: always, or if too much mass meets a weak spot.
+
+    Each of `risks` weighs the sources, and sets the matching one of `bits` past a total of one.
+    """
+
+    _static = ("bits",)
+
+    def __init__(
+        self, operator: Operator, risks: dict[Status, Array] | None = None, status: Any = 0
+    ) -> None:
+        self.operator = operator
+        self.bits = tuple(risks or ())
+        self.risks = lax.stop_gradient(tuple((risks or {}).values()))
+        self.status = jnp.int32(status)
+
+    def apply(self, masses: Array) -> Moved:
+        status = self.status
+        for bit, risk in zip(self.bits, self.risks, strict=True):
+            status |= flag(mm(lax.stop_gradient(masses), risk) > 1, bit)
+        return Moved(*self.operator.apply(masses), status)
+
+
+class Substeps(Transition):
+    """A diffusion, by short steps. Where its coefficients are constant they share an operator."""
+
+    def __init__(self, flow: Flow, lattice: Lattice, start: Array, gap: Array, u: Any) -> None:
+        dynamics = flow.dynamics
+        assert isinstance(dynamics, Continuous)
+        fixed = lax.stop_gradient((dynamics, start + gap / 2, u))
+        rates = over_points(
+            lambda x: hop.rate(fixed[0], x, *fixed[1:]), lax.stop_gradient(lattice.points())
+        )
+        # The operator is shared by a batch, so the count can't follow the posterior. The flag can.
+        count = dynamics.substeps or hop.substeps_for(jnp.nanmedian(rates), gap, BASE**2)
+        self.flow, self.lattice, self.start, self.u = flow, lattice, start, u
+        self.count = jnp.int32(count)
+        self.h = gap / self.count.astype(float)
+        self.stiffness = jnp.minimum(jnp.nan_to_num(self.h * rates / hop.MAX_RATE), 100)
+        self.shared = self._build(start) if is_constant(flow) else None
+
+    def _build(self, start: Array) -> tuple[Once, Array]:
+        flow, target = self.flow, as_target(self.lattice)
+        points = self.lattice.points()
+        steps, broken = hops.hops_from(flow, points, start, self.h, self.u)
+        operator = hops.spread(steps, broken, target)
+        if isinstance(flow.dynamics, YauType):
+            operator = hops.split(flow, target, start, self.h, self.u, operator)
+        risks = {Status.NOT_FINITE: broken / 1e-4, Status.LONG_STEP: self.stiffness}
+        return Once(operator, risks), hops.absorb(flow, points, start + self.h / 2, self.h, self.u)
+
+    def apply(self, masses: Array) -> Moved:
+        def substep(i: Array, last: Moved) -> Moved:
+            once, survival = self.shared or self._build(self.start + i.astype(float) * self.h)
+            moved = once.apply(last.masses * survival)
+            return Moved(moved.masses * survival, moved.floor, moved.status | last.status)
+
+        first = Moved(masses, jnp.zeros(()), jnp.int32(0))
+        count = getattr(self.flow.dynamics, "substeps", None)
+        if count is None:
+            return repeat(substep, first, self.count, BASE)
+        return lax.fori_loop(0, count, jax.checkpoint(substep, prevent_cse=False), first)
+
+
+def as_target(lattice: Lattice) -> hops.Target:
+    """An upright lattice with the inverse of its basis."""
+    cell = diagonal(jnp.asarray(lattice.basis))
+    return hops.Target(lattice, jnp.diag(1 / cell), jnp.log(cell).sum())
+
+
+def to_lattice(kernel: Kernel, lattice: Lattice) -> Move:
+    """The Gaussian part of a kernel, in the coordinates of an upright lattice."""
+    cell = diagonal(jnp.asarray(lattice.basis))
+    shift = mm(kernel.A - jnp.eye(len(cell)), lattice.origin) + kernel.b
+    M = kernel.A * (cell[None, :] / cell[:, None])
+    return Move(M, shift / cell, kernel.Q / cell[:, None] / cell[None, :])
+
+
+def _move(flow: Flow, kernel: Kernel, sources: Array, lattice: Lattice, tick: Tick) -> Move:
+    move = to_lattice(kernel, lattice)
+    if not flow.killed:
+        return move
+    source = log_survival(kernel, sources) - flow.gauge(sources, tick.start, tick.u)
+    target = flow.gauge(lattice.points(), tick.t, tick.u).reshape(lattice.shape)
+    # Where ψ overflowed there is no way through. Mass that tries is lost, and so flagged.
+    source, target = (jnp.where(jnp.isfinite(a), a, -1e4) for a in (source, target))
+    return move._replace(source=source, target=target)
+
+
+def from_points(
+    flow: Flow, kernel: Kernel | None, sources: Array, lattice: Lattice, tick: Tick
+) -> Once:
+    """The dense operator from points (n, K), for dynamics that need no substeps."""
+    target = as_target(lattice)
+    if kernel is not None:
+        coordinates = mm(target.back, sources - lattice.origin[:, None])
+        move = _move(flow, kernel, sources, lattice, tick)
+        return Once(dense.from_points(move, coordinates, lattice.shape))
+    if isinstance(flow.dynamics, Markov):
+        operator, broken = hops.markov(flow.dynamics, sources, target, tick.t, tick.u)
+        excess = jnp.maximum(operator.matrix.sum(1) - 1, 0)
+        risks = {Status.NOT_FINITE: broken / NAN_MASS, Status.UNRESOLVED: excess / 5e-3}
+        return Once(operator, risks)
+    steps, broken = hops.hops_from(flow, sources, tick.start, tick.gap, tick.u)
+    return Once(hops.spread(steps, broken, target), {Status.NOT_FINITE: broken / NAN_MASS})
+
+
+def build(
+    flow: Flow, kernel: Kernel | None, lattice: Lattice, plan: Plan, tick: Tick
+) -> Transition:
+    """The transition over a tick's interval, whose kernel is given if the dynamics have one."""
+    shape = lattice.shape
+    if kernel is None and isinstance(flow.dynamics, Continuous):
+        return Substeps(flow, lattice, tick.start, tick.gap, tick.u)
+    if kernel is None:
+        once = from_points(flow, None, lattice.points(), lattice, tick)
+        assert isinstance(once.operator, dense.Dense)
+        gaps = hops.torn(once.operator.matrix, shape) / hops.TORN
+        return once._replace(bits=(*once.bits, Status.UNRESOLVED), risks=(*once.risks, gaps))
+    move = _move(flow, kernel, lattice.points(), lattice, tick)
+    if move.source is not None:
+        move = move._replace(source=move.source.reshape(shape))
+    if plan.operator == "dense":
+        return Once(dense.build(move, shape, plan.wide))
+    if plan.operator == "separable":
+        coupled = flag(separable.couples_axes(move, shape), Status.OUT_OF_CLASS)
+        return Once(separable.build(move, shape, plan.wide), status=coupled)
+    if plan.operator == "sparse":
+        banded = sparse.Sparse(move, shape, plan.tiling, plan.threshold, plan.limit, plan.wide)
+        return Once(banded, {Status.TRUNCATED: banded.dropped / 1e-3})
+    return Once(fourier.Fourier(move, shape, plan.layout))

@@ -1,0 +1,149 @@
+"""Dynamics that have no exact kernel, as dense operators from points onto a lattice."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter import kernels
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import (
+    cholesky,
+    diagonal,
+    inverse_lower,
+    mm,
+    normal_log_prob,
+)
+from jaxfilter.core.pytree import select
+from jaxfilter.model.dynamics import Continuous, Discrete, Markov
+from jaxfilter.model.flow import Flow, breaks_class_anywhere
+from jaxfilter.model.functions import over_points
+from jaxfilter.model.hop import Hop, hop
+from jaxfilter.operators import narrow
+from jaxfilter.operators.dense import Dense
+from jaxfilter.operators.lattice import Lattice, Shape, narrower_than, nodes
+from jaxfilter.operators.sampled import Repair
+
+
+TORN = 0.05  # the mass that may sit on torn nodes
+
+
+class Target(NamedTuple):
+    """A lattice, the inverse of its basis, and the logarithm of a cell's volume."""
+
+    lattice: Lattice
+    back: Array
+    log_volume: Array
+    idle: Array | float = 0.0  # a covariance, in cells², along axes that the state doesn't span
+
+
+def hops_from(flow: Flow, points: Array, start: Array, h: Array, u: Any) -> tuple[Hop, Array]:
+    """The cumulants of one step from each of the points (n, K), with K first, and which are NaN."""
+    dynamics = flow.dynamics
+
+    def one(x: Array) -> Hop:
+        if isinstance(dynamics, Discrete):
+            return Hop(
+                dynamics.mean_at(x, start + h, u), dynamics.cov_at(len(x), start + h, u), None
+            )
+        assert isinstance(dynamics, Continuous)
+        return hop(dynamics, x, start, h, u)
+
+    def finite(step: Hop) -> Array:
+        return jnp.stack([jnp.isfinite(part).all() for part in jax.tree.leaves(step)]).all()
+
+    broken = ~jax.vmap(lambda x: finite(one(x)))(lax.stop_gradient(points.T))
+    # Evaluated at a sound point instead, so that no NaN enters the gradient.
+    sound = jnp.where(broken[:, None], points.T[jnp.argmin(broken)][None], points.T)
+    return jax.vmap(one)(sound), broken
+
+
+def spread(steps: Hop, broken: Array, target: Target, matters: Array | bool = True) -> Dense:
+    """Gaussians, corrected for their third cumulants, sampled on a lattice.
+
+    All are widened if any that `matters` is narrow.
+    """
+    lattice, back, _, idle = target
+    eye = jnp.eye(len(back))
+    covs = jax.vmap(lambda cov: mm(back, cov, back.T) + idle)(steps.cov)
+    thin = jax.vmap(lambda cov: narrower_than(cov, narrow.limit()))(covs)
+    widened = (thin & matters & ~broken).any()
+    at = nodes(lattice.shape)
+
+    def row(step: Hop, cov: Array, thin: Array) -> Array:
+        root = cholesky(cov + (widened | thin) * narrow.widening() * eye)
+        deviation = at - mm(back, step.mean - lattice.origin)[:, None]
+        entries = jnp.exp(normal_log_prob(deviation, root))
+        if step.skew is None:
+            return entries
+        white = inverse_lower(root)
+        W, z = mm(white, back), jnp.clip(mm(white, deviation), -40, 40)
+        skew = jnp.einsum("ai,bj,ck,ijk->abc", W, W, W, step.skew)
+        cubic = sum(z[a] * (z * mm(skew[a], z)).sum(0) for a in range(len(z)))
+        return entries * (1 + (cubic - 3 * mm(diagonal(skew).sum(-1), z)) / 6)  # Edgeworth
+
+    matrix = jnp.where(broken[:, None], 0, jax.vmap(row)(steps, covs, thin))
+    return Dense(matrix, Repair(widened), lattice.shape)
+
+
+def markov_log_entries(dynamics: Markov, sources: Array, targets: Array, t: Array, u: Any) -> Array:
+    """log p(target | source), of shape (K, N)."""
+    row = lambda x: over_points(lambda z: dynamics.log_prob_at(z, x, t, u), targets)  # noqa: E731
+    return jax.vmap(row)(sources.T)
+
+
+def markov(
+    dynamics: Markov, sources: Array, target: Target, t: Array, u: Any
+) -> tuple[Dense, Array]:
+    """The user's density sampled on a lattice, and which sources gave NaN."""
+    log_entries = markov_log_entries(dynamics, sources, target.lattice.points(), t, u)
+    undefined = jnp.isnan(log_entries)
+    matrix = jnp.exp(jnp.where(undefined, -jnp.inf, log_entries) + target.log_volume)
+    return Dense(matrix, Repair(None), target.lattice.shape), undefined.any(1)
+
+
+def split(flow: Flow, target: Target, start: Array, h: Array, u: Any, fallback: Dense) -> Dense:
+    """Strang's splitting for any potential: half the killing, the exact kernel, the other half.
+
+    The kernel takes in the whole rate if it is quadratic. Where that kernel is narrow the step
+    is short, and the `fallback` of the same order stands in, as it needs no factor exp(ψ).
+    """
+    plain, points = Flow(flow.dynamics, flow.n), target.lattice.points()
+    full = plain.coefficients(start + h / 2, u)
+    quadratic = ~breaks_class_anywhere(*lax.stop_gradient((plain, start, u)))
+    free = jax.tree.map(jnp.zeros_like, full)._replace(F=full.F, l=full.l, G=full.G)
+    kernel = kernels.solve(select(quadratic, full, free), h)
+    rate = over_points(lambda x: plain.rate_terms(x, start + h / 2, u).sum(), points)
+    half = jnp.where(quadratic, 0, -0.5 * h * rate)
+    cov = mm(target.back, kernel.Q, target.back.T)
+    wide = ~narrower_than(cov, narrow.limit())
+
+    def build() -> Dense:
+        means = mm(target.back, mm(kernel.A, points) + (kernel.b - target.lattice.origin)[:, None])
+        deviation = nodes(target.lattice.shape)[:, None, :] - means[:, :, None]
+        after = half + plain.gauge(points, start + h, u)
+        log_entries = normal_log_prob(deviation, cholesky(cov)) + after[None, :]
+        # A row's own factor is set by its having to sum to one. That keeps the order, and tames
+        # rows so far out that the step is too long for them.
+        return Dense(jax.nn.softmax(log_entries, axis=1), Repair(~wide), target.lattice.shape)
+
+    return when(wide, build, fallback)
+
+
+def absorb(flow: Flow, points: Array, t: Array, h: Array, u: Any) -> Array:
+    """Half a step's killing by the energy of the Yau–Yau scheme, at points (n, N)."""
+    if flow.absorbed is None:
+        return jnp.ones(points.shape[1])
+    return jnp.exp(-0.5 * h * flow.absorbed.energy(flow.absorbed.signals(points, t, u), t, u))
+
+
+def torn(matrix: Array, shape: Shape) -> Array:
+    """Which source nodes land so far from a neighbour that the prediction has a gap between them."""
+    rows = lax.stop_gradient(matrix).reshape(*shape, -1)
+    energy, result = (rows**2).sum(-1), jnp.zeros(shape, bool)
+    for a in range(len(shape)):
+        here, there = (slice(None),) * a + (slice(-1),), (slice(None),) * a + (slice(1, None),)
+        overlap = (rows[here] * rows[there]).sum(-1)
+        result = result.at[here].max(overlap < 0.2 * jnp.sqrt(energy[here] * energy[there]))
+    return result.reshape(-1)

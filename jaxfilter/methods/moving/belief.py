@@ -1,0 +1,60 @@
+"""What a moving grid carries, and what its predictions offer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfilter.kernels.kernel import Kernel, log_survival
+from jaxfilter.methods.moving.frames import Trial
+from jaxfilter.methods.moving.whiten import White
+from jaxfilter.methods.schedule import Tick
+from jaxfilter.model.flow import Flow
+from jaxfilter.operators.lattice import Lattice
+
+LOG_FLOOR = -1e4  # stands for a log mass of −inf, which interpolation cannot take
+
+
+class MovingBelief(NamedTuple):
+    """Log masses (N,) on a lattice, and weights (K,) on the components of a Mixture prior.
+
+    `doubt` is the share of each node's mass that came from beyond an earlier lattice, where the
+    density could only be extrapolated. `fresh` says that the prior's own formula still holds, with
+    the weights in `components`.
+    """
+
+    lattice: Lattice
+    log_masses: Array
+    doubt: Array
+    components: Array
+    fresh: Array
+
+
+class Field(NamedTuple):
+    """A log density in whitened coordinates at the nodes of a frame, its doubt, and a status."""
+
+    log_density: Array
+    doubt: Array
+    status: Array
+
+
+class Prediction(NamedTuple):
+    """A predicted density, but for its factor exp(ψ), that can be evaluated on any frame.
+
+    `rough` is cheap and only guides the search, `search` finds the frame from trials, and `exact`
+    is evaluated on the frame that was found.
+    """
+
+    white: White
+    rough: Callable[[Lattice], Array]
+    exact: Callable[[Lattice], Field]
+    search: Callable[[Trial], Lattice]
+
+
+def log_source(flow: Flow, kernel: Kernel, points: Array, log_masses: Array, tick: Tick) -> Array:
+    """Log masses with the factors that the kernel puts on its source: exp(−ψ) and survival."""
+    if not flow.killed:
+        return log_masses
+    factor = log_survival(kernel, points) - flow.gauge(points, tick.start, tick.u)
+    return jnp.where(jnp.isfinite(factor), log_masses + factor, LOG_FLOOR)

@@ -1,0 +1,165 @@
+"""Dynamics with no exact kernel on a moving grid: each step lands on a lattice made for it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxfilter.core.control import repeat_while
+from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, safe_log, safe_sqrt
+from jaxfilter.core.pytree import select
+from jaxfilter.core.status import Status, flag
+from jaxfilter.methods import hops
+from jaxfilter.methods.moving import frames
+from jaxfilter.methods.moving.belief import LOG_FLOOR
+from jaxfilter.methods.moving.whiten import from_root
+from jaxfilter.methods.schedule import Tick
+from jaxfilter.model import hop
+from jaxfilter.model.dynamics import Continuous, Markov
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.functions import over_points
+from jaxfilter.operators.dense import Dense
+from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes
+
+BASE = 24  # the default count of substeps goes up to its square
+MIN_SUBSTEPS = 2  # so that a start where the rate happens to vanish is looked at again
+
+
+class Cargo(NamedTuple):
+    """Masses and their doubt on a lattice's nodes and then on atoms, with the status so far."""
+
+    lattice: Lattice
+    masses: Array
+    doubt: Array
+    status: Array
+
+
+def _around_steps(steps: hop.Hop, masses: Array, shape: Shape) -> hops.Target:
+    """A box around every Gaussian, each as far out as its mass is above the depth."""
+    steps, masses = lax.stop_gradient((steps, masses / masses.sum()))
+    mean = steps.mean[jnp.argmax(masses)]
+    mean += mm(masses, steps.mean - mean[None])
+    spread = steps.mean - mean[None]
+    within = (masses[:, None, None] * steps.cov).sum(0)
+    white = from_root(mean, cholesky(within + mm(spread.T * masses[None], spread)))
+    variances = jax.vmap(lambda cov: diagonal(mm(white.back, cov, white.back.T) + white.idle()))(
+        steps.cov
+    )
+    height = (frames.depth(shape) + safe_log(masses / masses.max()))[:, None]
+    centres, reach = mm(spread, white.back.T), safe_sqrt(2 * jnp.maximum(height, 0) * variances)
+    low = jnp.where(height > 0, centres - reach, jnp.inf).min(0)
+    high = jnp.where(height > 0, centres + reach, -jnp.inf).max(0)
+    margin = (high - low) / jnp.asarray(shape, float)
+    frame = frames.box(
+        jnp.zeros(len(shape)), jnp.eye(len(shape)), low - margin, high + margin, shape
+    )
+    cell = diagonal(frame.basis)
+    lattice = Lattice(mean + mm(white.root, frame.origin), white.root * cell[None, :], shape)
+    idle = white.idle() / cell[:, None] / cell[None, :]
+    return hops.Target(lattice, white.back / cell[:, None], jnp.zeros(()), idle)
+
+
+def _around_markov(dynamics: Markov, points: Array, cargo: Cargo, tick: Tick) -> hops.Target:
+    """A box around the prediction, which only trials can find."""
+    shape, n = cargo.lattice.shape, len(points)
+    width = mm(jnp.abs(cargo.lattice.basis), jnp.asarray(half_widths(shape), float))
+    centre = mm(points, cargo.masses) / cargo.masses.sum()
+    centre, width = lax.stop_gradient((centre, jnp.where(width > 0, width, 1 + jnp.abs(centre))))
+
+    def trial(frame: Lattice) -> tuple[Array, Array]:
+        targets = centre[:, None] + width[:, None] * frame.points()
+        entries = hops.markov_log_entries(dynamics, points, targets, tick.t, tick.u)
+        entries = jnp.where(jnp.isnan(entries), -jnp.inf, entries)
+        return jnp.zeros(frame.size), logsumexp(entries + safe_log(cargo.masses)[:, None], 0)
+
+    first = frames.box(jnp.zeros(n), jnp.eye(n), jnp.full(n, -1.5), jnp.full(n, 1.5), shape)
+    frame = frames.around_mass(trial, first, jnp.eye(n))
+    lattice = Lattice(centre + width * frame.origin, width[:, None] * frame.basis, shape)
+    return hops.Target(
+        lattice, jnp.zeros((n, n)), jnp.linalg.slogdet(frame.basis)[1] + jnp.log(width).sum()
+    )
+
+
+def _land(cargo: Cargo, operator: Dense, broken: Array, lattice: Lattice) -> Cargo:
+    size, shape = lattice.size, lattice.shape
+    inner = jnp.asarray(half_widths(shape) - frames.rim(shape), float)[:, None]
+    extra = len(cargo.masses) - size
+    doubt = jnp.where(jnp.pad((jnp.abs(nodes(shape)) > inner).any(0), (0, extra)), 1, cargo.doubt)
+    fixed = lax.stop_gradient(cargo.masses)
+    masses, _ = operator.apply(cargo.masses)
+    plain, doubted = lax.stop_gradient(mm(jnp.stack([fixed, fixed * doubt]), operator.matrix))
+    # Ripple is cut from both sides of zero, or the next box would grow to hold its crests.
+    ripple = -lax.stop_gradient(jnp.minimum(masses, 0))
+    known = masses > 1.5 * ripple.max()
+    doubt = jnp.where(masses > 10 * ripple.max(), jnp.clip(safe_divide(doubted, plain), 0, 1), 1)
+    total, before = lax.stop_gradient(masses.sum()), fixed.sum()
+    gaps = mm(fixed[:size], hops.torn(operator.matrix[:size], shape).astype(float))
+    rough = (ripple.sum() > 5e-3 * total) | (gaps > hops.TORN * before)
+    status = flag(rough | ~(jnp.abs(total / before - 1) < 5e-3), Status.UNRESOLVED) | flag(
+        mm(fixed, broken.astype(float)) > 1e-4 * before, Status.NOT_FINITE
+    )
+    masses = jnp.where(known, masses, 0)
+    masses *= safe_divide(cargo.masses.sum(), masses.sum())
+    landed = Cargo(lattice, jnp.pad(masses, (0, extra)), jnp.pad(doubt, (0, extra)), status)
+    return select(total > 0, landed, cargo)._replace(status=cargo.status | status)
+
+
+def carry(flow: Flow, cargo: Cargo, atoms: Array, tick: Tick) -> Cargo:
+    """Move masses over a tick's interval, which is not empty. Atoms land on the lattice."""
+    dynamics, shape = flow.dynamics, cargo.lattice.shape
+
+    def points(cargo: Cargo) -> Array:
+        return jnp.concatenate([cargo.lattice.points(), atoms], 1)
+
+    def step(cargo: Cargo, start: Array, h: Array) -> Cargo:
+        cargo = cargo._replace(
+            masses=cargo.masses * hops.absorb(flow, points(cargo), start, h, tick.u)
+        )
+        steps, broken = hops.hops_from(flow, points(cargo), start, h, tick.u)
+        target = _around_steps(steps, jnp.where(broken, 0, cargo.masses), shape)
+        matters = cargo.masses > 1e-9 * cargo.masses.max()
+        cargo = _land(cargo, hops.spread(steps, broken, target, matters), broken, target.lattice)
+        survival = hops.absorb(flow, points(cargo), start + h, h, tick.u)
+        return cargo._replace(masses=cargo.masses * survival)
+
+    if isinstance(dynamics, Markov):
+        target = _around_markov(dynamics, points(cargo), cargo, tick)
+        return _land(
+            cargo, *hops.markov(dynamics, points(cargo), target, tick.t, tick.u), target.lattice
+        )
+    if not isinstance(dynamics, Continuous):
+        return step(cargo, tick.start, tick.gap)
+
+    def rate(cargo: Cargo, t: Array) -> Array:
+        fixed: Any = lax.stop_gradient((dynamics, cargo, t, tick.u))
+        rates = over_points(
+            lambda x: hop.rate(fixed[0], x, *fixed[2:]), lax.stop_gradient(points(cargo))
+        )
+        return mm(jnp.nan_to_num(rates, posinf=0), fixed[1].masses) / fixed[1].masses.sum()
+
+    def substep(i: Array, state: tuple[Cargo, Array]) -> tuple[Cargo, Array]:
+        cargo, left = state
+        start = tick.start + (tick.gap - left)
+        speed = rate(cargo, start)
+        if dynamics.substeps is None:  # the rate can change on the way, so each step plans afresh
+            count = hop.substeps_for(speed, left, BASE**2)
+            count = jnp.minimum(jnp.maximum(count, MIN_SUBSTEPS - i), BASE**2 - i)
+        else:
+            count = dynamics.substeps - i
+        h = left / count.astype(float)
+        cargo = step(cargo, start, h)
+        status = cargo.status | flag(speed * h > hop.MAX_RATE, Status.LONG_STEP)
+        return cargo._replace(status=status), jnp.where(count > 1, left - h, 0)
+
+    state = cargo, tick.gap
+    if dynamics.substeps is not None:
+        body = jax.checkpoint(substep, prevent_cse=False)
+        return lax.fori_loop(0, dynamics.substeps, body, state)[0]
+    return repeat_while(substep, state, lambda state: state[1] > 0, BASE)[0]
+
+
+def to_logs(masses: Array) -> Array:
+    """Log masses that interpolation can take."""
+    return jnp.maximum(safe_log(jnp.where(masses > 1e-18, masses, 0)), LOG_FLOOR)

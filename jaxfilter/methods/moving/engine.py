@@ -1,0 +1,225 @@
+"""Predict and update on a lattice that follows the posterior."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import inverse_and_log_det, log_diagonal, mm, safe_log, solve_lower
+from jaxfilter.core.pytree import select, take
+from jaxfilter.core.status import Status, flag
+from jaxfilter.kernels import Kernel, identity
+from jaxfilter.methods import weighing
+from jaxfilter.methods.backward import MassEngine, Support, lattice_flow
+from jaxfilter.methods.base import Estimate, Work
+from jaxfilter.methods.lattice_posterior import LatticePosterior
+from jaxfilter.methods.moving import carry, opening, ratio, spectral
+from jaxfilter.methods.moving.belief import LOG_FLOOR, Field, MovingBelief, Prediction, log_source
+from jaxfilter.methods.moving.whiten import White
+from jaxfilter.methods.posterior import Posterior
+from jaxfilter.methods.schedule import Schedule, Tick, kernel_table
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Reading
+from jaxfilter.model.priors import Density, Mixture
+from jaxfilter.operators.lattice import SMOOTH, Lattice, Shape, deposit, smoothness, summarise
+
+EDGE = 1e-2  # see Summary.edge
+
+
+class MovingEngine(MassEngine):
+    """A model on a moving lattice of a given shape."""
+
+    _static = ("shape",)
+
+    def __init__(self, model: Model, shape: Shape) -> None:
+        self.model = model
+        self.shape = shape
+
+    @property
+    def _samples(self) -> bool:
+        """Whether the prior is a set of points, which keep their own weights until time moves."""
+        return isinstance(self.model.prior, Mixture) and self.model.prior.atomic
+
+    def _atoms(self) -> Array:
+        return self.model.prior.cloud(0)[0] if self._samples else jnp.zeros((self.model.dim, 0))
+
+    def init(self) -> MovingBelief:
+        return opening.first_belief(self.model.prior, self.shape)
+
+    def prepare(self, schedule: Schedule) -> Work:
+        flow = lattice_flow(self.model)
+        if not flow.dynamics.has_kernel:
+            return Work(None, None)
+        table, index, status = kernel_table(flow, schedule)
+        return Work(table, (index, status))
+
+    def predict(self, shared: Any, row: Any, belief: MovingBelief, tick: Tick) -> Any:
+        flow, moves = lattice_flow(self.model), tick.slot > 0
+        if flow.dynamics.has_kernel:
+            kernel, status = take(shared, row[0]), row[1]
+            source = log_source(flow, kernel, belief.lattice.points(), belief.log_masses, tick)
+        else:
+            belief, status = when(moves, lambda: self._carry(belief, tick), (belief, jnp.int32(0)))
+            kernel, source = identity(flow.n), belief.log_masses
+        engine = ratio if flow.n <= 2 else spectral
+        steep = flow.killed and flow.dynamics.has_kernel
+        prediction = engine.predict(belief.lattice, source, belief.doubt, kernel, steep)
+        return belief, self._open(prediction, belief, kernel, tick), status, tick
+
+    def _carry(self, belief: MovingBelief, tick: Tick) -> tuple[MovingBelief, Array]:
+        atoms, size = self._atoms(), belief.lattice.size
+        doubt = jnp.pad(belief.doubt, (0, atoms.shape[1]))
+        cargo = carry.Cargo(belief.lattice, self.masses(belief), doubt, jnp.int32(0))
+        lattice, masses, doubt, status = carry.carry(lattice_flow(self.model), cargo, atoms, tick)
+        log_masses, fresh = carry.to_logs(masses[:size]), jnp.array(False)
+        return MovingBelief(lattice, log_masses, doubt[:size], belief.components, fresh), status
+
+    def _open(
+        self, prediction: Prediction, belief: MovingBelief, kernel: Kernel, tick: Tick
+    ) -> Prediction:
+        """Use the prior's own formula while it holds: no lattice resolves every prior."""
+        flow, prior, white = lattice_flow(self.model), self.model.prior, prediction.white
+        steep = flow.killed and flow.dynamics.has_kernel
+        holds = belief.fresh
+        if isinstance(prior, Mixture):
+            log_weights = safe_log(belief.components)
+            if steep and prior.atomic:
+                log_weights = log_source(flow, kernel, self._atoms(), log_weights, tick)
+            formula = partial(opening.mixture_field, prior, log_weights, kernel, white)
+            ungauged = steep and not prior.atomic
+            holds &= (tick.slot == 0) | (not ungauged)
+        elif isinstance(prior, Density):
+            formula, ungauged = partial(opening.density_field, prior, white), steep
+            holds &= tick.slot == 0
+        else:
+            return prediction
+
+        def field(frame: Lattice) -> Field:
+            value = formula(frame)
+            if not ungauged:
+                return value
+            psi = flow.gauge(white.mean[:, None] + mm(white.root, frame.points()), tick.t, tick.u)
+            return value._replace(log_density=value.log_density - psi)
+
+        return prediction._replace(
+            rough=lambda f: when(holds, lambda: field(f).log_density, prediction.rough(f)),
+            exact=lambda f: when(holds, lambda: field(f), prediction.exact(f)),
+        )
+
+    def update(
+        self, shared: Any, row: Any, prediction: Any, reading: Reading
+    ) -> tuple[MovingBelief, Estimate]:
+        belief, (white, rough, exact, search), status, tick = prediction
+        flow = lattice_flow(self.model)
+        score = partial(weighing.log_likelihoods, self.model.observation, flow, reading)
+
+        def gauge(points: Array) -> Array | float:
+            if not (flow.gauged and flow.dynamics.has_kernel):
+                return 0.0
+            psi = flow.gauge(points, tick.t, tick.u)
+            return jnp.where(jnp.isfinite(psi), psi, LOG_FLOOR)
+
+        def trial(frame: Lattice) -> tuple[Array, Array]:
+            points = _in_state(white, frame).points()
+            return rough(frame) + gauge(points), score(points)
+
+        frame = _pin(jax.tree.map(partial(checkpoint_name, name="keep"), search(trial)), white)
+        lattice = _in_state(white, frame)
+        points, field = lattice.points(), exact(frame)
+        predicted = field.log_density + gauge(points) + _log_volume(frame)
+        log_masses, evidence, weighed = weighing.weigh_logs(predicted, score(points))
+        masses = jnp.exp(log_masses)
+        estimate = self._estimate(lattice, masses)
+        fixed = lax.stop_gradient(masses)
+        status |= (
+            field.status
+            | weighed
+            | estimate.status
+            | flag(smoothness(fixed.reshape(self.shape)) < SMOOTH, Status.UNRESOLVED)
+            | flag((fixed * field.doubt).sum() > weighing.DOUBT, Status.OUT_OF_REACH)
+        )
+        if flow.gauged and flow.dynamics.has_kernel:
+            overflow = ~jnp.isfinite(flow.gauge(lax.stop_gradient(points), tick.t, tick.u))
+            status |= flag(overflow.any(), Status.NOT_FINITE)
+        doubt = field.doubt if belief.doubt.size else belief.doubt
+        log_masses, fresh = jnp.maximum(log_masses, LOG_FLOOR), jnp.array(False)
+        after = MovingBelief(lattice, log_masses, doubt, belief.components, fresh)
+        # A step that broke down leaves the belief as it was, for later measurements to pick up.
+        sound = jnp.isfinite(estimate.mean).all() & jnp.isfinite(estimate.cov).all()
+        status |= flag(~sound, Status.NOT_FINITE)
+        result = (
+            select(sound, after, belief),
+            estimate._replace(log_likelihood=evidence, status=status),
+        )
+        if not self._samples:
+            return result
+
+        def on_atoms() -> tuple[MovingBelief, Estimate]:
+            weights, estimate = weighing.weigh_atoms(self.model.prior, belief.components, score)
+            return belief._replace(components=weights), estimate
+
+        return when(belief.fresh & (tick.slot == 0), on_atoms, result)
+
+    def _estimate(self, lattice: Lattice, masses: Array) -> Estimate:
+        summary = summarise(masses.reshape(self.shape))
+        status = flag(lax.stop_gradient(summary).edge() > EDGE, Status.LEFT_GRID)
+        return Estimate(*lattice.moments(summary.mean, summary.cov), jnp.zeros(()), status)
+
+    def support(self, belief: MovingBelief) -> Support:
+        return Support(belief.lattice, self._atoms())
+
+    def masses(self, belief: MovingBelief) -> Array:
+        masses = jnp.exp(belief.log_masses)
+        if not self._samples:
+            return masses
+        return jnp.concatenate([masses * ~belief.fresh, belief.components * belief.fresh])
+
+    def tilted(self, belief: MovingBelief, log_factors: Array) -> MovingBelief:
+        on_nodes, on_atoms = jnp.split(log_factors, [belief.lattice.size])
+        components = belief.components * jnp.exp(on_atoms) if self._samples else belief.components
+        return belief._replace(log_masses=belief.log_masses + on_nodes, components=components)
+
+    def describe(self, belief: MovingBelief, masses: Array) -> tuple[Estimate, Posterior]:
+        lattice = belief.lattice
+        masses, weights = jnp.split(masses, [lattice.size])
+        estimate = self._estimate(lattice, masses)
+        if self._samples:
+            atoms = self._atoms()
+            estimate = select(belief.fresh, weighing.estimate_atoms(atoms, weights), estimate)
+            # While there are atoms the lattice is the prior's, whose basis is triangular.
+            at = solve_lower(lattice.basis, atoms - lattice.origin[:, None])
+            masses += deposit(jnp.where(belief.fresh, at, 0), weights, self.shape)
+        return estimate, LatticePosterior(lattice, masses, False)
+
+    def posterior(self, belief: MovingBelief, tick: Tick) -> Posterior:
+        return self.describe(belief, self.masses(belief))[1]
+
+
+def _in_state(white: White, frame: Lattice) -> Lattice:
+    origin = white.mean + mm(white.root, frame.origin)
+    return Lattice(origin, mm(white.root, frame.basis), frame.shape)
+
+
+def _pin(frame: Lattice, white: White) -> Lattice:
+    """The same frame, with the derivatives that keep its nodes still in the state's space.
+
+    Nodes that moved with the parameters would drift apart from the posterior along a record, and
+    the gradient would be a small difference of growing terms.
+    """
+    fixed = lax.stop_gradient(white)
+    origin = fixed.mean - white.mean + mm(fixed.root - white.root, frame.origin)
+    basis = mm(white.back, fixed.root - white.root, frame.basis)
+    if len(frame.shape) > 2:  # the transform needs a triangular frame, so only the centre is held
+        basis = jnp.zeros_like(basis)
+    return Lattice(frame.origin + mm(white.back, origin), frame.basis + basis, frame.shape)
+
+
+def _log_volume(frame: Lattice) -> Array:
+    if len(frame.shape) > 2:
+        return log_diagonal(frame.basis)
+    scale = lax.stop_gradient(jnp.abs(frame.basis).max())
+    return inverse_and_log_det(frame.basis / scale)[1] + len(frame.shape) * jnp.log(scale)

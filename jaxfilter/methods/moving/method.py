@@ -1,0 +1,53 @@
+"""`MovingGrid`, as the user states it."""
+
+import math
+from typing import Any
+
+from jaxfilter.methods import sizes
+from jaxfilter.methods.backward import lattice_flow
+from jaxfilter.methods.base import Engine, Method
+from jaxfilter.methods.moving.engine import MovingEngine
+from jaxfilter.methods.schedule import Schedule
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.model import Model
+
+POINTS = {1: 512, 2: 128, 3: 40, 4: 20}
+POINTS_WITHOUT_KERNEL = {1: 256, 2: 48}  # each step builds a dense operator
+
+
+class MovingGrid(Method):
+    """The optimal filter on a grid that follows the posterior, in 1 to 4 dimensions.
+
+    In one and two dimensions the grid is a box around all the mass, so it keeps minor modes. In
+    three and four it is fitted to the covariance, and suits a posterior with one main mode.
+
+    Args:
+        points: The count on each axis, or one count for all. By default 512, 128, 40 or 20 in 1, 2,
+            3 or 4 dimensions, and 256 or 48 for dynamics that have no exact kernel.
+        max_bytes: Grids and operators that need more memory than this are refused.
+    """
+
+    _static = ("points", "_max_bytes")
+
+    def __init__(self, points: Any = None, *, max_bytes: float = sizes.MAX_BYTES) -> None:
+        self.points = None if points is None else sizes.read_points(points, 8)
+        self._max_bytes = float(max_bytes)
+
+    def _flow(self, model: Model) -> Flow:
+        return lattice_flow(model)
+
+    def _engine(self, model: Model, schedule: Schedule | None) -> Engine:
+        n, exact = model.dim, model.dynamics.has_kernel
+        if not exact and n > 2:
+            others = "Grid, EKF or Particles" if n <= sizes.MAX_DIM else "EKF or Particles"
+            raise ValueError(
+                f"`method` MovingGrid serves nonlinear dynamics in 1 or 2 dimensions, and the "
+                f"prior has {n}. Use {others}."
+            )
+        default = (POINTS if exact else POINTS_WITHOUT_KERNEL).get(n, 0)
+        shape = sizes.lattice_shape(self.points or (default,), n, "MovingGrid")
+        sizes.check_lattice(shape, self._max_bytes, "Use fewer `points`")
+        if not exact or n == 1:
+            entries = math.prod(shape) ** 2 / (1 if not exact or self._flow(model).killed else 8)
+            sizes.check_size("A prediction", shape, entries, self._max_bytes, "Use fewer `points`")
+        return MovingEngine(model, shape)

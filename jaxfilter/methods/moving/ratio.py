@@ -1,0 +1,157 @@
+"""Prediction in one and two dimensions: positive, and accurate far into the tails.
+
+Write the posterior as g·r, with g a Gaussian that fills its lattice. The Gaussian is predicted in
+closed form, and what remains is an average of r under the backward kernel:
+
+    p⁺(w) = N(w; 0, I) · (r ∗ N(0, I − KᵀK))(Kᵀw)
+
+That kernel is never wider than the lattice, whether the step is zero or forgets everything, and
+nothing is inverted. The convolution is taken at the nodes, and its logarithm is interpolated.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import by_precision, diagonal, eps, mm, safe_sqrt
+from jaxfilter.kernels import Kernel
+from jaxfilter.methods.moving import frames
+from jaxfilter.methods.moving.belief import Field, Prediction
+from jaxfilter.methods.moving.whiten import whiten
+from jaxfilter.operators import interpolate
+from jaxfilter.operators.lattice import Lattice, Shape, contract, half_widths, nodes
+
+BLOCK = 16
+
+
+def deviations(shape: Shape) -> Array:
+    """The deviations of g, in cells."""
+    return jnp.asarray(
+        (half_widths(shape) - frames.rim(shape)) / math.sqrt(2 * frames.depth(shape)), float
+    )
+
+
+def _log_taps(variance: Array, size: int) -> tuple[Array, Array]:
+    """A sampled Gaussian at least half a cell wide, and the share of it that gives this variance.
+
+    The other share stays in place. The mixture is positive, and smooth down to a variance of zero.
+    """
+    offsets = jnp.arange(1 - size, size, dtype=float)
+    log_taps = -0.5 * offsets**2 / jnp.maximum(variance, 0.25)
+    log_taps -= jnp.log(jnp.exp(log_taps).sum())
+    return log_taps, variance / (jnp.exp(log_taps) * offsets**2).sum()
+
+
+def _blur(values: Array, variance: Array, a: int) -> Array:
+    """Convolve axis `a` of values (channels, ...) with a Gaussian."""
+    size = values.shape[a]
+    log_taps, share = _log_taps(variance, size)
+    taps = share * jnp.exp(log_taps) + (1 - share) * (np.arange(2 * size - 1) == size - 1)
+    if values.ndim > 2:
+        index = jnp.arange(size)
+        return contract(values, taps[index[None, :] - index[:, None] + size - 1], a)
+    # out[B·I + i] = Σₛ taps[B·I − s] · values[s + i] is a matmul with no size × size matrix.
+    shifts = jnp.arange(1 - BLOCK, size)
+    rows = jnp.pad(taps, BLOCK)[
+        jnp.arange(0, size, BLOCK)[:, None] - shifts[None, :] + size - 1 + BLOCK
+    ]
+    padded = jnp.pad(values, ((0, 0), (BLOCK - 1, BLOCK - 1)))
+    columns = jnp.stack([padded[:, i : i + len(shifts)] for i in range(BLOCK)], 1)
+    blurred = jnp.einsum("Is,cis->cIi", rows, columns, precision=lax.Precision.HIGHEST)
+    return blurred.reshape(len(values), -1)[:, :size]
+
+
+def _blur_logs(log_r: Array, doubt: Array, variance: Array) -> tuple[Array, Array]:
+    """The convolution in one dimension, for a ratio whose range no float can hold."""
+    size = len(log_r)
+    log_taps, share = _log_taps(variance, size)
+    index = jnp.arange(size)
+    terms = log_taps[index[:, None] - index[None, :] + size - 1] + log_r[None, :]
+    top = lax.stop_gradient(jnp.where(share > 0, terms.max(1), log_r))
+    weights = share * jnp.exp(jnp.minimum(terms - top[:, None], 30))
+    stay = (1 - share) * jnp.exp(jnp.minimum(log_r - top, 30))
+    total = weights.sum(1) + stay
+    return top + jnp.log(total), (mm(weights, doubt) + stay * doubt) / total
+
+
+def _convolve(log_r: Array, doubt: Array, variances: Array) -> tuple[Array, Array]:
+    # Lifting the peak puts the whole range of the exponent to use.
+    lift, floor = by_precision((55.0, 1e-32), (300.0, 1e-280))
+    top = lax.stop_gradient(log_r.max()) - lift
+    r = jnp.exp(log_r - top)
+    both = jnp.stack([r, lax.stop_gradient(r) * doubt])
+    for a, variance in enumerate(variances):
+        both = _blur(both, variance, a + 1)
+    known = both[0] > floor
+    fixed = lax.stop_gradient(jnp.where(known, both[0], floor))
+    # Divided by its own value first, or second derivatives would overflow.
+    log_blurred = jnp.log(jnp.where(known, both[0] * (1 / fixed), 1)) + jnp.log(fixed) + top
+    return log_blurred, jnp.where(known, lax.stop_gradient(both[1]) / fixed, 1)
+
+
+def _shear(C: Array) -> tuple[Array, Array, Array]:
+    """E and E⁻¹ such that E⁻¹C E⁻ᵀ is diagonal, and E's box covers the old one. And that diagonal."""
+    first = C[0, 0] >= C[1, 1]
+    slope = C[0, 1] / (jnp.maximum(C[0, 0], C[1, 1]) + 16 * eps())
+    unit = jnp.where(
+        first, np.array([[0, 0], [1, 0]], np.float32), np.array([[0, 1], [0, 0]], np.float32)
+    )
+    stretch = 1 + lax.stop_gradient(jnp.abs(slope)) * unit.sum(1)
+    back = (jnp.eye(2) - slope * unit) / stretch[:, None]
+    return (jnp.eye(2) + slope * unit) * stretch[None, :], back, diagonal(mm(back, C, back.T))
+
+
+def predict(
+    lattice: Lattice, log_masses: Array, doubt: Array, kernel: Kernel, steep: bool
+) -> Prediction:
+    """Move log masses (N,) by the Gaussian part of a kernel. `steep` says that they hold exp(−ψ)."""
+    shape, n = lattice.shape, len(lattice.shape)
+    sigma, u = deviations(shape), nodes(shape)
+    z = u / sigma[:, None]
+    mean = mm(kernel.A, lattice.origin) + kernel.b
+    white, K = whiten(mean, mm(kernel.A, lattice.basis) * sigma[None, :], kernel.Q)
+    # The factors 2π of g and of N(w; 0, I) cancel.
+    log_r = (log_masses + 0.5 * (z**2).sum(0) + jnp.log(sigma).sum()).reshape(shape)
+    inner = jnp.asarray(half_widths(shape) - frames.rim(shape), float)[:, None]
+    doubt = jnp.where((jnp.abs(u) > inner).any(0), 1, doubt).reshape(shape)
+    C = jnp.eye(n) - mm(K.T, K)
+    to_source, variances = K.T, diagonal(C)
+    if n == 2:
+        E, back, variances = _shear(C)
+        at = sigma[:, None] * mm(E, z)
+        log_r = interpolate.cubic(log_r, at).reshape(shape)
+        doubt = interpolate.nearest(doubt, at).reshape(shape)
+        to_source = mm(back, K.T)
+    # Rounding may leave a variance just below zero. Only its value is raised, not its gradient.
+    variances = (variances - lax.stop_gradient(jnp.minimum(variances, 0))) * sigma**2
+    to_source = sigma[:, None] * to_source
+    blurred = _convolve(log_r, doubt, variances)
+    if steep and n == 1:
+        # exp(ψ) will lift the far end of the ratio again, so it must not have underflowed.
+        ends = jnp.minimum(log_r[frames.rim(shape)[0] + 2], log_r[-frames.rim(shape)[0] - 3])
+        beyond = ends < log_r.max() - by_precision(110, 800)
+        blurred = when(beyond, lambda: _blur_logs(log_r, doubt, variances[0]), blurred)
+    log_blurred, doubt = blurred
+
+    def rough(frame: Lattice) -> Array:
+        w = frame.points()
+        return interpolate.linear(log_blurred, mm(to_source, w)) - 0.5 * (w**2).sum(0)
+
+    def exact(frame: Lattice) -> Field:
+        w = frame.points()
+        at = mm(to_source, w)
+        log_density = interpolate.cubic(log_blurred, at) - 0.5 * (w**2).sum(0)
+        return Field(log_density, interpolate.nearest(doubt, at), jnp.int32(0))
+
+    # The first trial covers the image of the whole lattice, corners too, and the noise.
+    reach = safe_sqrt(jnp.abs(K).sum(1) ** 2 + 1 - (K**2).sum(1)) * math.sqrt(
+        2 * frames.depth(shape)
+    )
+    first = frames.box(jnp.zeros(n), jnp.eye(n), -reach, reach, shape)
+    noise = jnp.where(diagonal(kernel.Q).sum() > 0, kernel.Q, jnp.eye(n))
+    back = white.back / jnp.maximum(jnp.abs(white.back).max(), 1e-30)
+    metric = mm(back, noise / jnp.abs(noise).max(), back.T)
+    return Prediction(white, rough, exact, lambda trial: frames.around_mass(trial, first, metric))

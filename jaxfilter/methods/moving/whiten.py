@@ -1,0 +1,75 @@
+"""The coordinates in which a moving grid works: those where the prediction is about N(0, I).
+
+They have no units, so any scale serves, and they stay regular where the prediction is singular.
+An axis that the state doesn't span is kept as an idle N(0, 1) that moves nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import (
+    diagonal,
+    eps,
+    inverse_lower,
+    log_diagonal,
+    mm,
+    safe_divide,
+    safe_sqrt,
+)
+
+
+class White(NamedTuple):
+    """x = mean + root · w and w = back · (x − mean). `log_det` is log |root| over live axes."""
+
+    mean: Array
+    root: Array
+    back: Array
+    log_det: Array
+
+    def idle(self) -> Array:
+        """The projection onto the axes of w that the state doesn't span."""
+        return jnp.eye(len(self.mean)) - lax.stop_gradient(mm(self.back, self.root))
+
+
+def from_root(mean: Array, root: Array) -> White:
+    """The coordinates of a lower triangular root, which may have columns of zeros."""
+    return White(mean, root, inverse_lower(root), log_diagonal(root))
+
+
+def whiten(mean: Array, M: Array, Q: Array) -> tuple[White, Array]:
+    """The coordinates of x = mean + M z + N(0, Q) with z ~ N(0, I), and K = Cov(w, z).
+
+    Gram–Schmidt on the rows of [M, Q^½], with Q in the inner product so that its root is never
+    taken. Forming M Mᵀ + Q instead would lose a thin oblique posterior in float32.
+    """
+    n = len(mean)
+    rows, mix = M, jnp.eye(n)  # what is left of each row is (rows[i], mix[i] Q^½)
+    columns, K = [], []
+    for j in range(n):
+        products = mm(rows, rows[j]) + mm(mix, mm(Q, mix[j]))
+        rounding = (8 * eps()) ** 2 * (M[j] ** 2).sum() + 4 * eps() * mm(mix[j] ** 2, diagonal(Q))
+        inverse = safe_divide(1.0, safe_sqrt(jnp.where(products[j] > rounding, products[j], 0)))
+        column = jnp.where(jnp.arange(n) >= j, products * inverse, 0)
+        columns.append(column)
+        K.append(rows[j] * inverse)
+        rows = rows - column[:, None] * K[j][None, :]
+        mix = mix - column[:, None] * (mix[j] * inverse)[None, :]
+    return from_root(mean, jnp.stack(columns, 1)), jnp.stack(K)
+
+
+def turn_to_triangle(white: White, K: Array) -> tuple[White, Array]:
+    """Rotate w so that K is lower triangular, by Givens rotations, whose gradients survive rank loss."""
+    n = len(K)
+    both = jnp.concatenate([K, jnp.eye(n)], 1)
+    rows = list(both)
+    for j in range(n - 1, 0, -1):
+        for i in range(j):
+            a, b = rows[j][j], rows[i][j]
+            turns = a**2 + b**2 > eps() ** 2
+            length = jnp.sqrt(jnp.where(turns, a**2 + b**2, 1))
+            cos, sin = jnp.where(turns, a / length, 1), jnp.where(turns, b / length, 0)
+            rows[i], rows[j] = cos * rows[i] - sin * rows[j], sin * rows[i] + cos * rows[j]
+    K, turn = jnp.split(jnp.stack(rows), 2, 1)
+    return white._replace(root=mm(white.root, turn.T), back=mm(turn, white.back)), jnp.tril(K)

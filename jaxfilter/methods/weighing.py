@@ -1,0 +1,99 @@
+"""Bayes' rule on points, with what can go wrong in it turned into flags."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import mm, safe_log
+from jaxfilter.core.status import Status, flag
+from jaxfilter.methods.base import Estimate
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.observations import Additive, Observation, Reading
+from jaxfilter.model.priors import Prior
+
+DOUBT = 0.02  # the share of a posterior that may rest on untrusted values
+NAN_MASS = 1e-9  # the mass on which a function may be NaN unnoticed, as far tails cross anything
+
+
+class Weighed(NamedTuple):
+    """Masses that sum to one, the log of their sum before that, and a status."""
+
+    masses: Array
+    log_evidence: Array
+    status: Array
+
+
+def log_likelihoods(
+    observation: Observation,
+    flow: Flow,
+    reading: Reading,
+    points: Array,
+    signals: Array | None = None,
+) -> Array:
+    """The log factor that a reading puts on points (n, N). `signals` are h there, if at hand."""
+    if not isinstance(observation, Additive):
+        return observation.log_likelihood(reading, points)
+    signals = observation.signals(points, reading.t, reading.u) if signals is None else signals
+    value = observation.score(reading, signals)
+    if flow.absorbed is None:
+        return value
+    # The kernel has already killed by the energy. For a whole reading this leaves exp(yᵀS⁻¹h).
+    return value + reading.gap * flow.absorbed.energy(signals, reading.t, reading.u)
+
+
+def weigh(masses: Array, log_factors: Array, floor: Array, smallest: float) -> Weighed:
+    """Multiply masses (N,), untrusted below `floor`, by a likelihood.
+
+    Where the likelihood leaves nothing, the masses pass through and the evidence is zero.
+    """
+    fixed = lax.stop_gradient(masses)
+    undefined = jnp.isnan(log_factors) | (log_factors == jnp.inf)
+    log_factors = jnp.where(undefined, -jnp.inf, log_factors)
+    held = jnp.abs(fixed) > smallest
+    # The scale comes from nodes that hold mass, or an outlier would leave only underflow.
+    top = lax.stop_gradient(jnp.where(held, log_factors, -jnp.inf).max())
+    possible = top > -jnp.inf
+    top = jnp.where(possible, top, 0)
+    factors = jnp.exp(jnp.minimum(log_factors - top, 50))
+    product = jnp.where(held, masses * factors, 0)
+    evidence = product.sum()
+    doubt = jnp.where(fixed < floor, floor * lax.stop_gradient(factors), 0).sum()
+    broken = jnp.where(undefined, fixed, 0).sum() > NAN_MASS
+    possible &= evidence > 0
+    status = flag(broken, Status.NOT_FINITE) | flag(
+        ~(doubt < DOUBT * evidence) & ~broken, Status.OUT_OF_REACH
+    )
+    posterior = jnp.where(possible, product, masses) / jnp.where(possible, evidence, 1)
+    return Weighed(posterior, safe_log(evidence) + top, status)
+
+
+def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:
+    """`weigh` in the log domain: normalised log masses, the log evidence and a status."""
+    undefined = jnp.isnan(log_factors) | (log_factors == jnp.inf)
+    broken = (undefined & (log_masses > log_masses.max() + jnp.log(NAN_MASS))).any()
+    log_factors = jnp.where(undefined, -jnp.inf, log_factors)
+    possible = (log_masses + log_factors).max() > -jnp.inf
+    product = log_masses + jnp.where(possible, log_factors, 0)
+    top = lax.stop_gradient(product.max())
+    log_sum = jnp.log(jnp.exp(product - top).sum())
+    status = flag(broken, Status.NOT_FINITE) | flag(~possible & ~broken, Status.OUT_OF_REACH)
+    return product - top - log_sum, jnp.where(possible, top + log_sum, -jnp.inf), status
+
+
+def estimate_atoms(atoms: Array, masses: Array) -> Estimate:
+    """The moments of weighted points (n, K)."""
+    mean = atoms[:, 0] + mm(atoms - atoms[:, :1], masses)  # exact for a single atom
+    spread = atoms - mean[:, None]
+    return Estimate(mean, mm(spread * masses[None], spread.T), jnp.zeros(()), jnp.int32(0))
+
+
+def weigh_atoms(
+    prior: Prior, weights: Array, score: Callable[[Array], Array]
+) -> tuple[Array, Estimate]:
+    """Bayes' rule on the points of an atomic prior, given the log-likelihood of points."""
+    points = prior.cloud(0)[0]
+    log_weights, evidence, status = weigh_logs(safe_log(weights), score(points))
+    weights = jnp.exp(log_weights)
+    return weights, estimate_atoms(points, weights)._replace(log_likelihood=evidence, status=status)
