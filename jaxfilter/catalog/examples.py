@@ -77,7 +77,7 @@ def _tent(lower: Array, upper: Array, x: Array) -> Array:
     return safe_log(jnp.minimum(x - lower, upper - x)).sum()
 
 
-def triangular(lower: Any = -1.0, upper: Any = 1.0) -> Density:
+def triangular(lower: Any = 0.0, upper: Any = 1.0) -> Density:
     """The prior of Liang, Yau and Yau: a symmetric triangle on each axis of a box."""
     lower, upper = arguments.box(lower, upper)
     return Density(Partial(_tent, lower, upper), lower, upper)

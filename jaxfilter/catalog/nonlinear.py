@@ -35,7 +35,7 @@ def _erf_potential(skew: Array, scale: Array, x: Array) -> Array:
 
 
 def benes_erf(skew: Any, scale: Any = 1.0, diffusion: Any = 1.0) -> Benes:
-    """An unstable, lopsided drift in one dimension: ψ = z²/2 + log(1 + skew · erf z), z = scale · x.
+    """An unstable, lopsided scalar drift: ψ = z²/2 + log(1 + skew · erf z), z = scale · x.
 
     `skew` lies strictly between −1 and 1.
     """

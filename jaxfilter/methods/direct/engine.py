@@ -114,14 +114,18 @@ class DirectEngine(Sweeping, Smoothing):
 
         def run(seen: Array) -> Pass:
             way = _in_parallel if self.parallel else _in_turn
-            return way(self, table, belief, (index, readings._replace(seen=seen)), keep)
+            passed = way(self, table, belief, (index, readings._replace(seen=seen)), keep)
+            # Flat arrays leave the branch in the result's own layout, which saves a copy.
+            return passed._replace(estimates=jax.tree.map(jnp.ravel, passed.estimates))
 
         # Covariances depend on the data only through what is missing. Where a whole batch agrees
         # on that, this mask is not batched, and so they are computed once.
         common = batch_max(readings.seen)
         differs = batch_max((readings.seen != common).any())
         passed = lax.cond(differs, lambda: run(readings.seen), lambda: run(common))
-        estimates = passed.estimates
+        mean, cov, *rest = passed.estimates
+        n = self.flow.n
+        estimates = Estimate(mean.reshape(-1, n), cov.reshape(-1, n, n), *rest)
         bent = bends_nearby(*lax.stop_gradient((self.model, ticks, estimates.mean, estimates.cov)))
         status |= estimates.status | flag(bent, Status.OUT_OF_CLASS)
         return passed._replace(estimates=estimates._replace(status=status))

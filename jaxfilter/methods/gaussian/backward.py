@@ -13,7 +13,7 @@ from jaxfilter.methods.gaussian.bank import Bank, Step, condition, innovate, joi
 
 
 class Back(NamedTuple):
-    """x' − m' = shifts + G (x − m) + N(0, cov), for the filter's means m' before and m after a step.
+    """x' − m' = shifts + G (x − m) + N(0, cov), for the filter's means m' and m around a step.
 
     Deviations from the filter's means keep digits that G would magnify the loss of.
     """

@@ -5,16 +5,19 @@ filter, a variance of 1e-2 survives beside one of 1e7 in float32. Unlike there, 
 derivatives are right where a covariance is singular.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import (
     LOG_2PI,
+    SMALL,
     diagonal,
     eps,
     inverse_and_log_det,
@@ -87,12 +90,14 @@ def condition(rows: Array, metric: Array, seen: int) -> Conditional:
     """Split `rows @ N(0, metric)` at its first `seen` entries, by modified Gram–Schmidt."""
     index = jnp.arange(len(rows))
     sizes = jnp.abs(diagonal(metric))
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
-    def project(rows: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = rows[j]
+    def project(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        rows, j = carry
+        row = at(rows, j)
         products = (rows * (metric * row[None]).sum(1)[None]).sum(1)
-        kept = products[j] > 4 * eps() * (row * sizes * row).sum()
-        pivot = jnp.where(kept, products[j], 1)
+        kept = at(products, j) > 4 * eps() * (row * sizes * row).sum()
+        pivot = jnp.where(kept, at(products, j), 1)
         # The derivative of a quotient squares its divisor, which overflows for variances of 1e-30.
         unit = lax.stop_gradient(1 / pivot)
         column = jnp.where(kept & (index > j), (products * unit) / (pivot * unit), 0)
@@ -100,13 +105,19 @@ def condition(rows: Array, metric: Array, seen: int) -> Conditional:
         column = jnp.where(j < seen, column, lax.stop_gradient(column))
         rest = rows - column[:, None] * row[None]
         rounding = jnp.where(jnp.abs(rest) <= 2 * eps() * jnp.abs(rows), rest, 0)
-        return rest - lax.stop_gradient(rounding), (column, jnp.where(kept, pivot, 0))
+        packed = jnp.where(kept & (index == j), products, column)
+        return (rest - lax.stop_gradient(rounding), j + 1), packed
 
-    rows, (columns, pivots) = lax.scan(project, rows, index)
-    lower, hidden = columns.T + jnp.eye(len(rows)), rows[seen:]
-    W = symmetrize(mm(hidden, metric, hidden.T))
+    # The last row has nothing below it to project.
+    (rows, _), packed = lax.scan(project, (rows, jnp.int32(0)), length=len(rows) - 1)
+    lower = jnp.where(np.eye(len(rows), dtype=bool), 1, jnp.pad(packed.T, ((0, 0), (0, 1))))
+    hidden, pivots = rows[seen:], diagonal(packed[:seen, :seen])
+    if len(hidden) > SMALL:
+        W = mm(hidden, metric, hidden.T)
+    else:  # these sums cost less than the launch of a matmul
+        W = ((hidden[:, None] * metric[None]).sum(2)[:, None] * hidden[None]).sum(2)
     return Conditional(
-        lower[:seen, :seen], pivots[:seen], lower[seen:, :seen], lower[seen:, seen:], W
+        lower[:seen, :seen], pivots, lower[seen:, :seen], lower[seen:, seen:], symmetrize(W)
     )
 
 
