@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from jaxfilter.catalog.linear import rotation
 from jaxfilter.catalog.nonlinear import benes_tanh
+from jaxfilter.catalog.sensors import bearing_sensor
 from jaxfilter.core.linalg import safe_log
 from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Affine, Benes
@@ -47,12 +48,15 @@ def _slope_angle(x: Array) -> Array:
     return jnp.arctan2(jnp.where(x[0] < 0, -x[1], x[1]), jnp.where((x == 0).all(), 1, abs(x[0])))
 
 
-def bearings_only(mean: Any = (5.0, 5.0), cov: Any = 4.0) -> Model:
+def bearings_only(mean: Any = (5.0, 5.0), cov: Any = 4.0, four_quadrant: bool = False) -> Model:
     """Balaji's example: a rotation at π/30 with G = I, seen as atan(x₂/x₁) + N(0, (π/30)²).
 
     The prior is N(mean, cov). The paper steps by 0.5 up to t = 60, on 51² points over [−25, 25]².
+    Its angle cannot tell x from −x. With `four_quadrant` it is the whole bearing, which can.
     """
-    return Model(Gaussian(mean, cov), rotation(np.pi / 30), Sensor(_slope_angle, (np.pi / 30) ** 2))
+    noise = (np.pi / 30) ** 2
+    sensor = bearing_sensor(noise) if four_quadrant else Sensor(_slope_angle, noise)
+    return Model(Gaussian(mean, cov), rotation(np.pi / 30), sensor)
 
 
 def _quadratic(curvature: float, slope: float, x: Array) -> Array:

@@ -24,6 +24,7 @@ from jaxfilter.core.quadrature import normal_rule, per_axis, pick
 from jaxfilter.methods.posterior import Posterior
 
 RULE_POINTS = 2**14
+MOST_POINTS = 2**21
 STARTS = 32  # of each kind, in the search for the mode
 
 
@@ -85,7 +86,10 @@ class MixturePosterior(Posterior):
         return self._covs + self._blur[None]
 
     def _rule(self) -> tuple[Array, Array]:
-        nodes, log_rule = standard_rule(RULE_POINTS // self._log_weights.size, self.dim)
+        count = self._log_weights.size
+        # Many components may have drawn together, and then each still needs a rule of its own.
+        budget = max(RULE_POINTS // count, min(32, MOST_POINTS // count))
+        nodes, log_rule = standard_rule(budget, self.dim)
         offsets = jax.vmap(lambda cov: mm(cholesky(cov), nodes))(self._covs)
         points = self._means[:, :, :, None] + offsets[:, :, None, :]
         log_weights = self._log_weights[:, :, None] + log_rule[None, None]
