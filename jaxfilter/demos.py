@@ -112,13 +112,13 @@ def terrain() -> "Figure":
     """Navigate by altimeter over a real elevation map."""
     from matplotlib.figure import Figure
 
-    model = terrain_model()
+    model, method = terrain_model(), jf.MovingGrid(256)
     xs, ys = jf.simulate(jax.random.key(1), model, np.arange(TERRAIN_STEPS))
     print(f"Navigation by {len(ys)} altimeter readings over the Jacksboro fault")
-    result = _timed(lambda: jf.filter(model, ys, keep_posteriors=True))
+    result = _timed(lambda: jf.filter(model, ys, method=method, keep_posteriors=True))
     first, last = np.linalg.norm(result.mean - xs, axis=1)[[0, -1]]
     print(f"position error  {first:.1f} pixels at first, {last:.1f} at the end")
-    figure = Figure(figsize=(14, 3.9), layout="constrained")
+    figure = Figure(figsize=(14, 3.6), layout="constrained")
     figure.suptitle("Terrain navigation: the posterior (red) collapses from many modes to one")
     draw_terrain(figure, result, xs, (0, 3, 9, TERRAIN_STEPS - 1))
     return figure

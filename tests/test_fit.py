@@ -134,6 +134,16 @@ def test_a_short_fit_on_a_flagged_filter_says_so():
     assert "converged=False, ok=False" in repr(result)
 
 
+def test_sizes_and_names_are_left_alone():
+    def build(p):
+        prior = jf.Gaussian(jnp.zeros(p["n"]), 0.0)
+        return jf.Model(prior, jf.Discrete(1.0, 0.0), jf.Sensor(1.0, p["noise"]))
+
+    result = fit(build, {"n": 1, "name": "a", "noise": 1.0}, [1.0, -3.0, 2.0, 2.0])
+    assert result.params == {"n": 1, "name": "a", "noise": pytest.approx(4.5, rel=0.01)}
+    assert result.stderr == {"n": None, "name": None, "noise": pytest.approx(3.18, rel=0.05)}
+
+
 def minimise(function, start):
     """The search alone, on a function that is NaN where it is invalid."""
     compiled = jax.jit(jax.value_and_grad(function))

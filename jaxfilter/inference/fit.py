@@ -67,6 +67,20 @@ class Fit(Pytree):
         return "\n".join(lines)
 
 
+def _lay_out(build: Callable[[Any], Model], params: Any) -> tuple[Layout, Model]:
+    """The numbers to fit, and the model at the start."""
+    layout = Layout(params)
+    try:
+        model = build(layout.tree(layout.start))
+    except (TypeError, IndexError):
+        # `build` may need its integers, as sizes or indices. If not, this fails in its own words.
+        model = build(params)
+        layout = Layout(params, integers=False)
+    if not isinstance(model, Model):
+        raise TypeError(f"`build` must return a Model, got {type(model).__name__}.")
+    return layout, model
+
+
 def fit(
     build: Callable[[Any], Model],
     params: Any,
@@ -91,7 +105,8 @@ def fit(
     Args:
         build: A JAX function from parameters to a `Model`.
         params: The start, as any pytree. Its floats are fitted, and so are integers in plain
-            dicts, lists and tuples. Other leaves, as in an Equinox module, stay as they are.
+            dicts, lists and tuples, unless `build` needs integers. Other leaves, as in an Equinox
+            module, stay as they are.
         ys: One record as in `filter`, or a batch of records padded with NaN to one length.
         times: As in `filter`. For a batch, one vector for all or one row for each sequence.
         optimizer: An optax optimiser, which minimises minus the log-likelihood. The default is
@@ -119,10 +134,8 @@ def fit(
         raise TypeError(f"`optimizer` must be such as optax.adam(0.01), got {optimizer!r:.60}.")
     if not tolerance > 0:
         raise ValueError(f"`tolerance` must be positive, got {tolerance}.")
-    steps, layout = arguments.count(steps, "steps", 0), Layout(params)
-    model = build(layout.tree(layout.start))
-    if not isinstance(model, Model):
-        raise TypeError(f"`build` must return a Model, got {type(model).__name__}.")
+    steps = arguments.count(steps, "steps", 0)
+    layout, model = _lay_out(build, params)
     score, data = arrange(model, ys, times, method, inputs, t0, time_unit, batched)
 
     @full_precision

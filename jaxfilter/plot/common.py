@@ -3,12 +3,19 @@
 import datetime
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxfilter.inference.results import Result
+from jaxfilter.methods.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Compiled whole, and once for all the pictures of a result.
+marginal_of = jax.jit(Posterior.marginal, static_argnums=1)
+quantiles_of = jax.jit(Posterior.quantile)
+log_prob_of = jax.jit(Posterior.log_prob)
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (8, 3.5)) -> "Axes":
@@ -79,4 +86,4 @@ def component_name(axis: int, n: int) -> str:
 def legend(ax: "Axes") -> None:
     """A legend, if anything has a label."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.85)
+        ax.legend(loc="best", fontsize="small", framealpha=0.85)

@@ -28,9 +28,13 @@ def _posteriors(result: Result) -> Posterior:
     return result.posteriors
 
 
+def _between(stack: Posterior, tail: float) -> np.ndarray:
+    return np.asarray(common.quantiles_of(stack, np.array([tail, 1 - tail])), float)
+
+
 def _limits(posterior: Posterior, truth: np.ndarray | None) -> np.ndarray:
     """A range for each component, of shape (n, 2), that holds every posterior and the truth."""
-    values = np.asarray(posterior.quantile([TAIL, 1 - TAIL]), float).reshape(-1, posterior.dim)
+    values = _between(posterior, TAIL).reshape(-1, posterior.dim)
     values = values if truth is None else np.concatenate([values, truth])
     values = np.ma.masked_invalid(values)
     low, high = values.min(0).filled(0), values.max(0).filled(0)
@@ -46,8 +50,8 @@ def _shades(stack: Posterior, limits: np.ndarray, size: int) -> np.ndarray:
     counted = np.full(len(stack), True)
     if not isinstance(stack, Samples):
         centres = np.stack(np.meshgrid(*[(e[1:] + e[:-1]) / 2 for e in edges], indexing="ij"), -1)
-        shades = np.exp(np.asarray(stack.log_prob(centres), float))
-        widths = np.diff(np.asarray(stack.quantile([0.16, 0.84])), axis=1)[:, 0]
+        shades = np.exp(np.asarray(common.log_prob_of(stack, centres), float))
+        widths = np.diff(_between(stack, 0.16), axis=1)[:, 0]
         counted = (widths < (limits[:, 1] - limits[:, 0])[None] / size).any(1)
     for k in np.flatnonzero(counted):
         points, weights = np.asarray(stack[k].points), np.asarray(stack[k].weights)
@@ -90,7 +94,7 @@ def density(
         ax: Where to draw.
     """
     steps, n = common.check_result(result, axis)
-    stack = _posteriors(result).marginal(axis)
+    stack = common.marginal_of(_posteriors(result), axis)
     path = None if truth is None else common.read_truth(truth, steps, n)[:, [axis]]
     box = _limits(stack, path) if limits is None else np.array([limits], float)
     ax = common.axes_or_new(ax)
@@ -155,7 +159,7 @@ def marginal(
     if truth is not None:
         states = np.atleast_2d(np.asarray(truth, float))
         path = common.read_truth(states, len(states), n)[: step % len(states) + 1, pair]
-    joint = jax.tree.map(lambda leaf: leaf[None], one.marginal(pair))
+    joint = jax.tree.map(lambda leaf: leaf[None], common.marginal_of(one, tuple(pair)))
     box = _limits(joint, None if path is None else path[-1:]) if limits is None else limits
     box, names = np.asarray(box, float), [common.component_name(axis, n) for axis in pair]
     ax = common.axes_or_new(ax, (5.5, 4.5))
@@ -189,7 +193,7 @@ def animate(
 
     steps, n = common.check_result(result)
     pair, stamps = _pair(axes, n), common.read_times(times, steps)
-    stack, status = _posteriors(result).marginal(pair), np.asarray(result.status)
+    stack, status = common.marginal_of(_posteriors(result), tuple(pair)), np.asarray(result.status)
     path = None if truth is None else common.read_truth(truth, steps, n)[:, pair]
     box = _limits(stack, path) if limits is None else np.asarray(limits, float)
     frames = np.arange(0, steps, every)

@@ -51,7 +51,8 @@ def track(
         deviation = np.sqrt(np.maximum(np.asarray(result.cov)[:, axis, axis], 0))
         ends = mean[:, None, None] + deviation[:, None, None] * z[None]
     else:
-        ends = np.asarray(result.posteriors.marginal(axis).quantile(q))[..., 0]
+        ends = np.asarray(common.quantiles_of(common.marginal_of(result.posteriors, axis), q))
+        ends = ends[..., 0]
     (line,) = ax.plot(x, mean, color=color, linewidth=1.3, label=label)
     for k in range(len(levels)):
         name = " and ".join(f"{100 * p:g}%" for p in levels) if k == 0 else None

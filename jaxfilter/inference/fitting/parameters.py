@@ -17,7 +17,7 @@ def _is_a(leaf: Any, kind: Any) -> bool:
 def _with_float_starts(params: Any) -> Any:
     """An integer in a dict, list or tuple is a starting value. In an object it is a size."""
     return jax.tree.map(
-        lambda leaf: np.asarray(leaf, float) if _is_a(leaf, jnp.integer) else leaf,
+        lambda leaf: np.asarray(leaf, float) if _is_a(leaf, jnp.signedinteger) else leaf,
         params,
         is_leaf=lambda node: not isinstance(node, dict | list | tuple),
     )
@@ -26,8 +26,9 @@ def _with_float_starts(params: Any) -> Any:
 class Layout:
     """Where the numbers of a pytree lie in a vector. Its other leaves stay as they are."""
 
-    def __init__(self, params: Any) -> None:
-        self._leaves, self._structure = jax.tree.flatten(_with_float_starts(params))
+    def __init__(self, params: Any, integers: bool = True) -> None:
+        starts = _with_float_starts(params) if integers else params
+        self._leaves, self._structure = jax.tree.flatten(starts)
         self._free = [k for k, leaf in enumerate(self._leaves) if _is_a(leaf, jnp.floating)]
         parts = [np.asarray(self._leaves[k], float).ravel() for k in self._free]
         if not sum(map(len, parts)):

@@ -129,7 +129,8 @@ def arrange(
         ys, timed, own = data
         ticks, *clocked = shared if timed is None else timed
         leaves, structure = jax.tree.flatten(inputs)
-        u = structure.unflatten([a if b is None else b for a, b in zip(leaves, own, strict=True)])
+        leaves = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
+        u = jax.tree.unflatten(structure, leaves)
         schedule = Schedule(ticks._replace(u=as_inputs(u, len(ys))), common, irregular)
         chosen = choose_method(model, method)
         engine = bind(model, chosen, schedule)

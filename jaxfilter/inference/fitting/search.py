@@ -87,7 +87,7 @@ def _gain_without_hessian(loss: Loss, at: Point, scale: np.ndarray, goal: float)
     trial = list(islice(_lbfgs(loss, at, scale, goal), PATIENCE))
     end = trial[-1] if trial else at
     downhill = end.gradient * scale
-    length = np.linalg.norm(downhill)
+    length = float(np.linalg.norm(downhill))
     if length > 0 and not loss(end.x - scale * downhill * 1e-3 / max(length, 1) ** 2).valid:
         return np.inf
     return at.loss - end.loss - at.noise
