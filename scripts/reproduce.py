@@ -79,7 +79,7 @@ def fourier(runs: int, axes: Any) -> Iterator[Row]:
 def direct(runs: int, axes: Any) -> Iterator[Row]:
     line, density, _ = papers.yau_yau_density()
     axes[0].plot(line, density, "k", label="equations (13) to (18)")
-    axes[0].set(title="Posterior at t = 1", xlabel="x", xlim=(-3, 4))
+    axes[0].set(title="Posterior at t = 1", xlabel="x", xlim=(-3, 4), ylim=(0, 0.7))
     for name in papers.SOLVERS:
         errors = papers.yau_yau_errors(name)
         for axis, values in zip(axes[1:], errors.T, strict=True):
@@ -90,6 +90,9 @@ def direct(runs: int, axes: Any) -> Iterator[Row]:
     axes[1].set(title="L¹ error of the density", xlabel="step")
     axes[2].set(title="Error of the log-likelihood", xlabel="step")
     axes[1].legend(frameon=False)
+    for axis in axes[1:]:
+        axis.set_xticks(1 / papers.STEP_COUNTS, [f"1/{k}" for k in papers.STEP_COUNTS])
+        axis.set_xticks([], minor=True)
 
 
 EXPERIMENTS = {f.__name__: f for f in (benes, bearings, time_varying, fourier, direct)}

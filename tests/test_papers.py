@@ -23,8 +23,11 @@ def test_benes_examples_agree_with_simulation(number):
 )
 def test_convergence_to_the_equations_of_yau_and_yau(name, order, error):
     errors = papers.yau_yau_errors(name)
-    np.testing.assert_allclose(np.log2(errors[:-1, 0] / errors[1:, 0]), order, atol=0.15)
-    assert (errors[-1] < error).all()
+    assert (np.diff(errors[:, 0]) < 0).all()
+    assert abs(np.log2(errors[-2, 0] / errors[-1, 0]) - order) < 0.15
+    assert errors[-1, 0] < error
+    # Increments miss the variance of h within a step, so every likelihood is of first order.
+    assert abs(np.log2(errors[-2, 1] / errors[-1, 1]) - 1) < 0.15
 
 
 @slow

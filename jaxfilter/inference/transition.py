@@ -1,5 +1,6 @@
 """The fundamental solution: the density of one state given an earlier one."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from jaxfilter.model.dynamics import Discrete, Dynamics, Markov
 from jaxfilter.model.flow import Flow, breaks_class_anywhere, check_class
 
 
-def _one(flow: Flow, x: Array, x0: Array, t0: Array, gap: Array, u: Any) -> tuple[Array, ...]:
+def _one(flow: Flow, u: Any, x: Array, x0: Array, t0: Array, gap: Array) -> tuple[Array, ...]:
     """The log density, a status, and whether the noise is singular."""
     dynamics, t = flow.dynamics, t0 + gap
     status = flag(~(dynamics.is_valid(x0, t, u) & (gap > 0)), Status.INVALID_INPUT)
@@ -44,7 +45,7 @@ def _broadcast(flow: Flow, x: Array, x0: Array, t0: Array, gap: Array, u: Any) -
     parts = [(x, rank + 1), (x0, rank + 1), (t0, rank), (gap, rank)]
     padded = [jnp.array(part, float, ndmin=ndim) for part, ndim in parts]
     # An axis of length one is not mapped, so points that share their times share a kernel.
-    each = jnp.vectorize(lambda *args: _one(flow, *args, u), signature="(n),(n),(),()->(),(),()")
+    each = jnp.vectorize(partial(_one, flow, u), signature="(n),(n),(),()->(),(),()")
     value, status, singular = each(*padded)
     undefined = singular | (status & (Status.INVALID_INPUT | Status.OUT_OF_CLASS) != 0)
     value = jnp.where(undefined, jnp.nan, value)

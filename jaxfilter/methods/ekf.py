@@ -32,7 +32,7 @@ MOST_SUBSTEPS = BASE**2
 def _default_substeps(dynamics: Continuous, x: Array, tick: Tick) -> Array:
     """Enough substeps for the fastest rate along a rough path of the mean."""
 
-    def walk(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def walk(carry: Any) -> Any:
         x, elapsed, rate, fastest = carry
         h = jnp.clip(safe_divide(0.5, rate + 2 / tick.gap), tick.gap / MOST_SUBSTEPS)
         x = x + h * dynamics.drift_at(x, tick.start + elapsed, tick.u)

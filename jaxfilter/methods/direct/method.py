@@ -56,7 +56,7 @@ def _refusal(model: Model, size: int | None) -> str | None:
     if isinstance(dynamics, YauType) and dynamics.potential and dynamics.potential.takes("u"):
         return "`potential` takes an input, so it jumps between steps, which Direct cannot follow."
     points = _layout(model, size)
-    terms = _component_count(model) if points is None else points.count
+    terms = _component_count(model) if points is None else points.total
     if _needs_quadrature(model):
         terms *= FEWEST_NODES**model.dim
     if terms > MOST_TERMS:

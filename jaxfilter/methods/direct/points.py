@@ -49,13 +49,13 @@ class Points(NamedTuple):
         return (self.lattices,) + (self.size,) * self.n
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         """The number of points."""
         return self.lattices * self.size**self.n
 
     def bank(self, prior: Prior) -> Bank:
         """The points, as Gaussians of no width."""
-        points, log_weights = prior.cloud(self.count)
+        points, log_weights = prior.cloud(self.total)
         return make_bank(log_weights, points.T, jnp.zeros((1, self.n, self.n)))
 
     def status(self, log_weights: Array) -> Array:

@@ -37,7 +37,8 @@ def _appended_kernel(
             jnp.pad(jnp.concatenate([F, C]), ((0, 0), (0, m))),
             jnp.concatenate([l, d]),
             block_diag(G, observation.cov_at(m, t, u)),
-            *(None if part is None else jnp.pad(part, (0, m)) for part in (W, w)),
+            None if W is None else jnp.pad(W, (0, m)),
+            None if w is None else jnp.pad(w, (0, m)),
             w0,
         )
 
