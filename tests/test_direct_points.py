@@ -65,6 +65,7 @@ def test_equals_the_benes_filter(x64, closed, parallel):
     assert abs(result.log_likelihood - expected.log_likelihood) < 1e-9
 
 
+@slow
 def test_a_long_benes_record_in_float32():
     times = np.arange(1000) / 2
     ys = times + np.random.default_rng(0).normal(size=1000)
@@ -166,6 +167,7 @@ def test_gradient_under_a_potential(x64):
     assert bend == pytest.approx((high - 2 * mid + low) / 1e-6, abs=1e-5)
 
 
+@slow
 def test_log_sum_exp_in_twelve_dimensions():
     """Each path keeps one velocity, chosen at its start: a mixture of Kalman filters."""
     rng, n = np.random.default_rng(0), 12
@@ -210,6 +212,7 @@ def test_points_that_no_longer_suffice_are_flagged():
     assert result.cov[0, 0, 0] == pytest.approx(1e-6, rel=1e-3)
 
 
+@slow
 def test_modes_beyond_the_quadrature_are_flagged():
     model = jf.Model(jf.Gaussian(0.0, 0.0), jf.Benes(log_cosh, 1.0), jf.Sensor(1.0, 1.0))
     with pytest.warns(jf.AccuracyWarning, match="at step 1"):

@@ -190,7 +190,7 @@ def coordinated_turn(omega: Any, diffusion: Any = 1.0, positions_first: bool = F
     """
     rows = [[0, 1, 0, 0], [0, 0, 0, -omega], [0, 0, 0, 1], [0, omega, 0, 0]]
     order = np.array([0, 2, 1, 3] if positions_first else [0, 1, 2, 3])
-    if np.shape(diffusion) == (2,):
+    if not callable(diffusion) and arguments.numbers(diffusion, "diffusion").shape == (2,):
         noise = arguments.numbers([0.0, diffusion[0], 0.0, diffusion[1]], "diffusion")[order]
     else:
         noise = _times(order % 2, diffusion, "diffusion")
