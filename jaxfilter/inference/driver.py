@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.linalg import cholesky, diagonal, eps, safe_sqrt
+from jaxfilter.core.linalg import cholesky, eps
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag, merge
 from jaxfilter.inference.clock import Clock
@@ -20,6 +20,8 @@ from jaxfilter.methods.schedule import Tick
 from jaxfilter.model.flow import breaks_class_anywhere
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.observations import Additive, Reading
+
+BLUR = 30  # the fewest floating-point steps that a posterior deviation must span
 
 
 @partial(jax.jit, static_argnames="unit")
@@ -73,9 +75,11 @@ def _audit(problem: Problem, readings: Reading, skipped: Array, estimates: Estim
     assert problem.timing.schedule is not None
     fixed, readings, seen = lax.stop_gradient((problem, readings, estimates))
     ticks = fixed.timing.schedule.ticks
-    spread = safe_sqrt(diagonal(seen.cov))
-    finite = jnp.isfinite(seen.mean).all(1) & jnp.isfinite(seen.cov).all((1, 2))
-    blurred = ((eps() * jnp.abs(seen.mean) > 0.05 * spread) & (spread > 0)).any(1)
+    finite, blurred = jnp.array(True), jnp.array(False)
+    for a in range(seen.mean.shape[1]):
+        mean, variance = seen.mean[:, a], seen.cov[:, a, a]
+        finite &= jnp.isfinite(mean) & jnp.isfinite(variance)
+        blurred |= ((BLUR * eps() * mean) ** 2 > variance) & (variance > 0)
     invalid = _invalid_model(fixed, ticks, readings, seen.mean)
     status = (
         estimates.status

@@ -92,7 +92,8 @@ def step(model: Model, state: State, y: Any, t: Any, u: Any = None) -> State:
     ys = shape_measurements(model.observation, _one_row(as_array(y, "y")), model.dim, u, "y")
     work = None
     if not schedule.irregular and not is_traced((schedule, engine)):
-        gap = (float(schedule.common[0]), int(schedule.ticks.slot[0]))
+        # Rounded, since differences of evenly spaced stamps vary in their last digits.
+        gap = (f"{schedule.common[0]:.12g}", int(schedule.ticks.slot[0]))
         work = _remember((engine,), gap, lambda: _prepare(engine, schedule))
     result = driver.run(Problem(method, engine, timing, ys, state), state._unit, False, work=work)
     warn_if_flagged(result.status, state.steps)

@@ -94,7 +94,13 @@ def solve_varying(
     )
 
     def extend(i: Array, kernel: Kernel) -> Kernel:
-        piece = solve(from_generator(_magnus_6(sample(i, count, GAUSS_3)), killed), 1.0)
-        return (compose if killed else compose_gaussians)(kernel, piece)
+        H = sample(i, count, GAUSS_3)
+        mean = from_generator(_magnus_6(H), killed)
+        if mean.w0 is None:
+            return compose_gaussians(kernel, solve(mean, 1.0))
+        # The bracket of G and W gives the mean F a trace that is no divergence of the drift.
+        divergence = jnp.trace((5 * H[0] + 8 * H[1] + 5 * H[2])[:n, :n]) / 18
+        mean = mean._replace(w0=mean.w0 - 0.5 * (jnp.trace(mean.F) - divergence))
+        return compose(kernel, solve(mean, 1.0))
 
     return repeat(extend, identity(n), count, BASE), error < 1e-3

@@ -115,7 +115,7 @@ class LatticePosterior(Posterior):
             slopes = [jnp.gradient(near, axis=a) for a in range(n)]
             middle = (1,) * n
             bend = jnp.array([[jnp.gradient(s, axis=a)[middle] for a in range(n)] for s in slopes])
-            root = cholesky(-bend)
+            root = cholesky(-bend * (1 + jnp.eye(n)))  # along one axis, that took half steps
             step = jax.scipy.linalg.cho_solve((root, True), jnp.stack([s[middle] for s in slopes]))
             inner = ((peak > 0) & (peak < np.array(shape) - 1)).all()
             u += jnp.where(inner & (jnp.abs(step) < 1.5).all(), step, 0)

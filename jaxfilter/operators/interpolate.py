@@ -3,17 +3,16 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfilter.operators.lattice import Shape
 
 
-def _locate(coordinate: Array, size: int) -> tuple[Array, Array]:
-    """The node below and the fraction of a cell above it, held within the lattice."""
-    position = jnp.nan_to_num(coordinate + (size - 1) / 2)
-    position = jnp.where(position < 0, 0, jnp.where(position > size - 1, size - 1, position))
-    below = jnp.minimum(jnp.floor(lax.stop_gradient(position)), size - 2)
-    return below.astype(jnp.int32), position - below
+def _position(coordinate: Array, size: int) -> Array:
+    """The distance from the first node, held within the lattice."""
+    position = coordinate + (size - 1) / 2
+    return jnp.where(position >= 0, jnp.where(position > size - 1, size - 1, position), 0)
 
 
 def _line(values: list[Array], t: Array) -> Array:
@@ -32,16 +31,25 @@ def _cubic(values: list[Array], t: Array) -> Array:
 def _read(
     values: Array, shape: Shape, coordinates: Array, width: int, rule: Callable[..., Array]
 ) -> Array:
-    cells = [_locate(coordinates[a], size) for a, size in enumerate(shape)]
-    flat = values.reshape(-1)
-
-    def fold(a: int, offset: Array | int) -> Array:
-        if a == len(shape):
-            return flat.at[offset].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        below, t = cells[a]
-        return rule([fold(a + 1, offset * values.shape[a] + below + i) for i in range(width)], t)
-
-    return fold(0, 0)
+    """Apply a rule of `width` nodes along each axis, from values padded to make that possible."""
+    n, cells = len(shape), tuple(size - 1 for size in shape)
+    # Each cell's row holds its nodes' values and its own position. XLA computes a floor again in
+    # each fusion, with other rounding, so a fraction taken apart from the values can be of the
+    # next cell.
+    columns = [
+        lax.slice(values, corner, [c + size for c, size in zip(corner, cells, strict=True)])
+        for corner in np.ndindex((width,) * n)
+    ]
+    columns += [lax.broadcasted_iota(values.dtype, cells, a) for a in range(n)]
+    table = jnp.stack(columns, -1).reshape(-1, len(columns))
+    positions = [_position(coordinates[a], size) for a, size in enumerate(shape)]
+    index = jnp.ravel_multi_index(tuple(p.astype(jnp.int32) for p in positions), cells, "clip")
+    rows = table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False).T
+    parts = rows[:-n].reshape((width,) * n + (-1,))
+    for a in range(n):
+        fraction = positions[a] - lax.stop_gradient(rows[a - n])
+        parts = rule(list(parts), jnp.broadcast_to(fraction, parts.shape[1:]))
+    return parts
 
 
 def linear(values: Array, coordinates: Array) -> Array:
@@ -61,6 +69,8 @@ def cubic(values: Array, coordinates: Array) -> Array:
 
 def nearest(values: Array, coordinates: Array) -> Array:
     """The value at the nearest node."""
-    cells = (_locate(coordinates[a], size) for a, size in enumerate(values.shape))
-    index = tuple(below + (t > 0.5) for below, t in cells)
+    index = tuple(
+        (_position(coordinates[a], size) + 0.5).astype(jnp.int32)
+        for a, size in enumerate(values.shape)
+    )
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -13,10 +13,6 @@ from jaxfilter.core.quadrature import product
 
 Shape = tuple[int, ...]
 
-# Σ pᵢpᵢ₊₁ / Σ pᵢ² is exp(−1 / 4σ²) for a Gaussian. At σ = 0.65 cells its sum is off by 5e-4.
-# The limit must exceed ½, which a spike gives when it falls midway between two nodes.
-SMOOTH = 0.55
-
 
 def axis(size: int) -> Array:
     """The coordinates along one axis."""
@@ -110,14 +106,28 @@ def summarise(masses: Array) -> Summary:
     return Summary(jnp.stack(means), cov, marginals)
 
 
-def smoothness(masses: Array) -> Array:
-    """The least correlation between neighbours along any axis. See `SMOOTH`."""
-    masses = lax.stop_gradient(masses)
-    neighbours = [
-        (lax.slice_in_dim(masses, 1, None, axis=a) * lax.slice_in_dim(masses, 0, -1, axis=a)).sum()
+def _correlation(masses: Array, lag: int) -> Array:
+    """The least of Σ pᵢpᵢ₊ₗ / Σ pᵢ² over the axes: exp(−l² / 4σ²) for a Gaussian."""
+    sums = [
+        (
+            lax.slice_in_dim(masses, lag, None, axis=a) * lax.slice_in_dim(masses, 0, -lag, axis=a)
+        ).sum()
         for a in range(masses.ndim)
     ]
-    return safe_divide(jnp.stack(neighbours).min(), (masses**2).sum())
+    return safe_divide(jnp.stack(sums).min(), (masses**2).sum())
+
+
+def is_rough(masses: Array) -> Array:
+    """Whether masses have detail too fine for their lattice.
+
+    The limit is a deviation of 0.65 cells, where a sum is off by 5e-4. It must exceed the ½ of a
+    spike that falls midway between two nodes. In a plane, errors along a ridge or over many modes
+    average out, so 0.53 cells is allowed, and second neighbours tell that from the spike.
+    """
+    masses = lax.stop_gradient(masses)
+    if masses.ndim == 2:
+        return (_correlation(masses, 1) < 0.33) | (_correlation(masses, 2) < 0.03)
+    return _correlation(masses, 1) < 0.55
 
 
 def narrower_than(cov: Array, variance: float) -> Array:

@@ -6,6 +6,7 @@ on the lattice. The two steps are exact for a kernel of width zero on a node, an
 interpolate with Gaussian splines: local, and right in every moment of a resolved density.
 """
 
+import math
 from functools import cache
 
 import jax.numpy as jnp
@@ -31,43 +32,49 @@ def noise(masses: Array) -> Array:
     return jnp.maximum(-masses.min(), 4 * eps() * masses.max())
 
 
+def _reach() -> int:
+    """How many cells it takes the sharpening weights to fall below rounding."""
+    return math.ceil(2 * widening() * by_precision(17, 27))
+
+
 @cache
-def _taps(variance: float, smallest: float) -> np.ndarray:
-    offsets = np.fft.fftfreq(1024, 1 / 1024)
-    sampled = np.exp(-0.5 * offsets**2 / variance) / np.sqrt(2 * np.pi * variance)
-    taps = np.fft.ifft(1 / np.fft.fft(sampled)).real
-    reach = int(np.argmax(np.abs(taps) < smallest))
-    return np.concatenate([taps[reach:0:-1], taps[: reach + 1]])
+def _inverse(size: int, variance: float) -> np.ndarray:
+    # Of the finite matrix: the inverse on an endless line, cut off, is unstable at the ends.
+    offsets = np.arange(size)[:, None] - np.arange(size)[None, :]
+    return np.linalg.inv(np.exp(-0.5 * offsets**2 / variance) / np.sqrt(2 * np.pi * variance))
 
 
-def _weights(offsets: Array, log_ratio: Array | float) -> Array:
-    taps = jnp.asarray(_taps(widening(), by_precision(3e-8, 1e-12)), float)
-    reach = len(taps) // 2
-    value = taps[jnp.clip(offsets + reach, 0, 2 * reach)] * jnp.exp(jnp.clip(log_ratio, -60, 60))
-    return jnp.where(jnp.abs(offsets) <= reach, value, 0)
+def _weights(size: int, source: Array, target: Array, gauge: Array | None) -> Array:
+    """Entries of the inverse, which repeats itself between its two ends."""
+    reach = _reach()
+    short = min(size, 4 * reach + 1)
+    row = target - jnp.clip(target - 2 * reach, 0, size - short)
+    inverse = jnp.asarray(_inverse(short, widening()), float)
+    weights = inverse[row, jnp.clip(row + source - target, 0, short - 1)]
+    if gauge is not None:
+        weights *= jnp.exp(jnp.clip(gauge[target] - gauge[jnp.clip(source, 0, size - 1)], -60, 60))
+    return jnp.where(
+        (jnp.abs(source - target) <= reach) & (source >= 0) & (source < size), weights, 0
+    )
 
 
 def sharpening_matrix(size: int, gauge: Array | None = None) -> Array:
     """The inverse of the widening along one axis, for masses that carry a factor exp(gauge)."""
     index = jnp.arange(size)
-    log_ratio = 0.0 if gauge is None else gauge[None, :] - gauge[:, None]
-    return _weights(index[None, :] - index[:, None], log_ratio)
+    return _weights(size, index[:, None], index[None, :], gauge)
 
 
 def sharpen(masses: Array, shape: Shape, gauges: list[Array] | None = None) -> Array:
     """Undo the widening along every axis of flat masses."""
-    values = masses.reshape(shape)
-    reach = len(_taps(widening(), by_precision(3e-8, 1e-12))) // 2
+    values, reach = masses.reshape(shape), _reach()
     for a, size in enumerate(shape):
         gauge = None if gauges is None else gauges[a]
-        if size <= 4 * reach:
+        if size <= 6 * reach:
             values = contract(values, sharpening_matrix(size, gauge), a)
             continue
-        index = jnp.arange(size)[:, None]
-        wanted = index + jnp.arange(-reach, reach + 1)[None, :]
-        source = jnp.clip(wanted, 0, size - 1)
-        log_ratio = 0.0 if gauge is None else gauge[:, None] - gauge[source]
-        weights = jnp.where(wanted == source, _weights(wanted - index, log_ratio), 0)
-        windows = jnp.moveaxis(values, a, -1)[..., source]
-        values = jnp.moveaxis((windows * jnp.broadcast_to(weights, windows.shape)).sum(-1), -1, a)
+        target = jnp.arange(size)[:, None]
+        source = target + jnp.arange(-reach, reach + 1)[None, :]
+        windows = jnp.moveaxis(values, a, -1)[..., jnp.clip(source, 0, size - 1)]
+        weights = jnp.broadcast_to(_weights(size, source, target, gauge), windows.shape)
+        values = jnp.moveaxis((windows * weights).sum(-1), -1, a)
     return values.reshape(-1)

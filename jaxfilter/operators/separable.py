@@ -56,7 +56,12 @@ def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
         one = slice(a, a + 1)
         line = Move(move.M[one, one], move.shift[one], move.cov[one, one], sources[a], targets[a])
         operator = dense.build(line, (size,), wide)
-        matrices.append(_sharpened(operator))
+        matrix = _sharpened(operator)
+        if move.source is None and not wide:
+            # A constant parameter would collect the rounding of its identity at every step.
+            still = ((line.M == 1) & (line.cov == 0)).all() & (line.shift == 0).all()
+            matrix = jnp.where(still, jnp.eye(size) + (matrix - lax.stop_gradient(matrix)), matrix)
+        matrices.append(matrix)
         if operator.repair.widened is not None:
             widened |= operator.repair.widened
     return Separable(matrices, widened, factors)

@@ -127,7 +127,9 @@ def _windows(move: Move, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:
     centres = first + jnp.asarray((tile - size) / 2, float)
     M, shift = lax.stop_gradient((move.M, move.shift))
     back = jnp.nan_to_num(mm(inverse_and_log_det(M)[0], centres - shift[:, None]))
-    start = jnp.clip(jnp.round(back + jnp.asarray((size - window) / 2, float)), 0, size - window)
+    # Not quite the nearest, so that the ties of a symmetric window never depend on rounding.
+    start = jnp.floor(back + jnp.asarray((size - window) / 2 + 0.487, float))
+    start = jnp.clip(start, 0, size - window)
     within = [product(*map(jnp.arange, sizes))[:, None, :] for sizes in tiling]
     return first[:, :, None] + within[0], start.astype(first.dtype)[:, :, None] + within[1]
 

@@ -26,7 +26,7 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Reading
 from jaxfilter.model.priors import Gaussian
 from jaxfilter.operators import narrow
-from jaxfilter.operators.lattice import SMOOTH, Lattice, deposit, smoothness, summarise
+from jaxfilter.operators.lattice import Lattice, deposit, is_rough, summarise
 from jaxfilter.operators.sampled import underflow
 
 EDGE = 5e-3  # see Summary.edge
@@ -182,7 +182,7 @@ class GridEngine(MassEngine):
         masses, evidence, status = weighing.weigh(predicted, log_factors, moved.floor, underflow())
         status |= flag(~alive, Status.LEFT_GRID)
         evidence += jnp.where(alive, 0, jnp.log(underflow()))
-        rough = smoothness(masses.reshape(shape)) < SMOOTH
+        rough = is_rough(masses.reshape(shape))
         if not (self.plan.wide and self.resolved):
             negative = -lax.stop_gradient(jnp.minimum(masses, 0).sum())
             rough |= negative > RIPPLE

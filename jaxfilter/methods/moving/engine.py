@@ -25,7 +25,7 @@ from jaxfilter.methods.schedule import Schedule, Tick, kernel_table
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Reading
 from jaxfilter.model.priors import Density, Mixture
-from jaxfilter.operators.lattice import SMOOTH, Lattice, Shape, deposit, smoothness, summarise
+from jaxfilter.operators.lattice import Lattice, Shape, deposit, is_rough, summarise
 
 EDGE = 1e-2  # see Summary.edge
 
@@ -135,17 +135,19 @@ class MovingEngine(MassEngine):
         masses = jnp.exp(log_masses)
         estimate = self._estimate(lattice, masses)
         fixed = lax.stop_gradient(masses)
+        doubted = (fixed * field.doubt).sum() > weighing.DOUBT
         status |= (
             field.status
             | weighed
             | estimate.status
-            | flag(smoothness(fixed.reshape(self.shape)) < SMOOTH, Status.UNRESOLVED)
-            | flag((fixed * field.doubt).sum() > weighing.DOUBT, Status.OUT_OF_REACH)
+            | flag(is_rough(fixed.reshape(self.shape)), Status.UNRESOLVED)
+            | flag(doubted, Status.OUT_OF_REACH)
         )
         if flow.gauged and flow.dynamics.has_kernel:
             overflow = ~jnp.isfinite(flow.gauge(lax.stop_gradient(points), tick.t, tick.u))
             status |= flag(overflow.any(), Status.NOT_FINITE)
-        doubt = field.doubt if belief.doubt.size else belief.doubt
+        # Once reported, doubt fades over a few steps, as the error does.
+        doubt = field.doubt * jnp.where(doubted, 0.5, 1) if belief.doubt.size else belief.doubt
         log_masses, fresh = jnp.maximum(log_masses, LOG_FLOOR), jnp.array(False)
         after = MovingBelief(lattice, log_masses, doubt, belief.components, fresh)
         # A step that broke down leaves the belief as it was, for later measurements to pick up.

@@ -11,6 +11,7 @@ nothing is inverted. The convolution is taken at the nodes, and its logarithm is
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -59,7 +60,9 @@ def _blur(values: Array, variance: Array, a: int) -> Array:
         jnp.arange(0, size, BLOCK)[:, None] - shifts[None, :] + size - 1 + BLOCK
     ]
     padded = jnp.pad(values, ((0, 0), (BLOCK - 1, BLOCK - 1)))
-    columns = jnp.stack([padded[:, i : i + len(shifts)] for i in range(BLOCK)], 1)
+    columns = jax.vmap(lambda i: lax.dynamic_slice_in_dim(padded, i, len(shifts), 1), 0, 1)(
+        jnp.arange(BLOCK)
+    )
     blurred = jnp.einsum("Is,cis->cIi", rows, columns, precision=lax.Precision.HIGHEST)
     return blurred.reshape(len(values), -1)[:, :size]
 

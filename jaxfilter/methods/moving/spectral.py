@@ -62,7 +62,7 @@ def predict(
     spectrum = transform.forward(difference, mm(K, back), k) * noise
     # What the difference holds on the faces is what it may hold beyond them, unseen.
     unseen = lax.stop_gradient(_on_faces(difference) / masses.max())
-    level = (eps() + 0.3 * unseen) * (2 * np.pi) ** (-n / 2)
+    level = (eps() + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
 
     def rough(frame: Lattice) -> Array:
         return _log_normal(_rows(frame)).reshape(-1)
