@@ -21,3 +21,7 @@ def _free_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--draws", type=int, default=1000, help="draws of the long property test")

@@ -1,0 +1,140 @@
+"""Derivatives through the grids, against finite differences of an independent Kalman filter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+
+import jaxfilter as jf
+
+TIMES = np.array([0.0, 0.5, 0.5, 1.0, 1.5, 2.5, 3.0])
+YS = np.random.default_rng(0).normal(size=(len(TIMES), 2))
+YS[3], YS[4, 0] = np.nan, np.nan
+INPUTS = np.linspace(-1, 1, len(TIMES))
+
+
+def parts(p, n, xp):
+    """At p = 0: F = −I/2 and G = I, whose eigenvalues repeat, and zeros in every other place."""
+    corner, eye = np.eye(n)[::-1] * np.triu(np.ones((n, n))), np.eye(n)
+    F = -0.5 * eye + p[0] * corner
+    G = eye + p[1] * (corner + corner.T) / 2
+    H = np.eye(2, n) + p[2] * np.ones((2, n))
+    return (
+        F,
+        G,
+        p[3] * np.ones(n),
+        H,
+        2 * xp.exp(p[4]) * np.eye(2),
+        p[5] * np.ones(n),
+        eye * (1 + p[6]),
+    )
+
+
+def kalman(p, n):
+    F, G, l, H, R, m, P = parts(p, n, np)
+    return oracles.kalman(m, P, oracles.affine_steps(F, G, TIMES, None, l), H, R, YS + p[7])
+
+
+def model_at(p, n):
+    F, G, l, H, R, m, P = parts(p, n, jnp)
+    return jf.Model(jf.Gaussian(m, P), jf.Affine(F, G, l), jf.Sensor(lambda x: H @ x, R))
+
+
+def differences(f, h):
+    return lambda p: np.array([(f(p + h * e) - f(p - h * e)) / (2 * h) for e in np.eye(len(p))])
+
+
+CASES = {
+    "Grid 1-D": (1, jf.Grid(-8, 8, 100)),
+    "MovingGrid 1-D": (1, jf.MovingGrid(128)),
+    "dense": (2, jf.Grid(-6, 6, 26, "dense")),
+    "sparse": (2, jf.Grid(-6, 6, 26, "sparse")),
+    "fourier": (2, jf.Grid(-7, 7, 32, "fourier")),
+    "MovingGrid 2-D": (2, jf.MovingGrid(48)),
+    "MovingGrid 3-D": (3, jf.MovingGrid(18)),
+}
+
+
+def cases(quick):
+    slow = pytest.mark.slow
+    return [pytest.param(*c, id=k, marks=() if k in quick else slow) for k, c in CASES.items()]
+
+
+@pytest.mark.parametrize(("n", "method"), cases(["Grid 1-D", "MovingGrid 2-D"]))
+def test_gradients(n, method, x64):
+    value = lambda p: jf.log_likelihood(model_at(p, n), YS + p[7], TIMES, method=method)  # noqa: E731
+    expected = differences(lambda p: kalman(p, n).log_likelihood, 1e-5)(np.zeros(8))
+    np.testing.assert_allclose(jax.jit(jax.grad(value))(np.zeros(8)), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "method"), cases([]))
+def test_hessians(n, method, x64):
+    value = lambda p: jf.log_likelihood(model_at(p, n), YS + p[7], TIMES, method=method)  # noqa: E731
+    slope = differences(lambda p: kalman(p, n).log_likelihood, 1e-4)
+    found = jax.jit(jax.hessian(value))(np.zeros(8))
+    np.testing.assert_allclose(found, differences(slope, 1e-4)(np.zeros(8)), atol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "method"), cases(["MovingGrid 1-D"])[:2])
+def test_moments_in_forward_mode(n, method):
+    def loss(result):
+        return (result.mean**2).sum() + result.cov.sum()
+
+    value = lambda p: loss(jf.filter(model_at(p, n), YS + p[7], TIMES, method=method))  # noqa: E731
+    expected = differences(lambda p: loss(kalman(p, n)), 1e-5)(np.zeros(8))
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(value))(jnp.zeros(8)), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "method", [jf.Grid(-10, 10, 160), jf.MovingGrid(128)], ids=["fixed", "moving"]
+)
+def test_the_weights_inside_a_potential(method):
+    """dx = a tanh(a x) dt + dW is the standard Beneš system in the units a·x and a²·t."""
+    ys = YS[:, 1]
+
+    def value(a):
+        potential = jax.tree_util.Partial(lambda a, x: jnp.logaddexp(a * x[0], -a * x[0]), a)
+        prior = jf.Mixture(0.5, jnp.stack([a, -a]), 1.0)
+        model = jf.Model(prior, jf.Benes(potential, 1.0), jf.Sensor(1.0, 1.0))
+        return jf.log_likelihood(model, ys, TIMES, method=method)
+
+    def closed_form(a):
+        scaled = oracles.benes(0.0, a**2, TIMES * a**2, a**2, a * ys)
+        return scaled.log_likelihood + np.isfinite(ys).sum() * np.log(a)
+
+    expected = (closed_form(0.8 + 1e-5) - closed_form(0.8 - 1e-5)) / 2e-5
+    assert abs(jax.jit(jax.grad(value))(0.8) - expected) < 1e-3
+
+
+@pytest.mark.slow
+def test_inputs_and_times(x64):
+    def value(inputs, times):
+        dynamics = jf.Affine(-0.5, 1.0, lambda t, u: u)
+        model = jf.Model(jf.Gaussian(0.0, 1.0), dynamics, jf.Sensor(1.0, 2.0))
+        return jf.log_likelihood(model, YS[:, 1], times, inputs=inputs, method=jf.Grid(-8, 8, 100))
+
+    def oracle(inputs, times):
+        gaps = np.diff(times, prepend=times[0])
+        steps = [oracles.discretise(-0.5, 1.0, *pair) for pair in zip(gaps, inputs, strict=True)]
+        return oracles.kalman(0.0, 1.0, steps, 1.0, 2.0, YS[:, 1]).log_likelihood
+
+    times = np.arange(7.0) / 2
+    found = jax.jit(jax.grad(value, (0, 1)))(INPUTS, times)
+    np.testing.assert_allclose(
+        found[0], differences(lambda u: oracle(u, times), 1e-5)(INPUTS), atol=1e-5
+    )
+    np.testing.assert_allclose(
+        found[1], differences(lambda t: oracle(INPUTS, t), 1e-5)(times), atol=1e-5
+    )
+
+
+def test_a_missing_row_never_reaches_a_likelihood_that_would_give_nan():
+    def value(scale):
+        lognormal = jf.Likelihood(lambda y, x: -0.5 * ((jnp.log(y) - x[0]) / scale) ** 2)
+        model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.5, 1.0), lognormal)
+        return jf.log_likelihood(model, [np.nan, 2.0, np.nan], method=jf.Grid(-8, 8, 64))
+
+    variance = 1 + 1.25  # of log y, and the value is log N(log y; 0, variance) + log(scale) + c
+    expected = 1 - 1 / variance + np.log(2) ** 2 / variance**2
+    assert abs(jax.jit(jax.grad(value))(1.0) - expected) < 1e-4

@@ -1,0 +1,60 @@
+"""What can be shown of accelerators without one, and that importing changes nothing."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfilter as jf
+
+slow = pytest.mark.slow
+CASES = {
+    "dense": (1, jf.Grid(-8, 8, 64)),
+    "separable": (2, jf.Grid(-8, 8, 24, "separable")),
+    "sparse": (2, jf.Grid(-8, 8, 24, "sparse")),
+    "fourier": (2, jf.Grid(-8, 8, 24, "fourier")),
+    "moving 1-D": (1, jf.MovingGrid()),
+    "moving 2-D": (2, jf.MovingGrid(32)),
+    "moving 3-D": (3, jf.MovingGrid(12)),
+    "direct": (1, jf.Direct()),
+    "EKF": (8, jf.EKF()),
+}
+QUICK = ("dense", "fourier", "moving 1-D")
+
+
+@pytest.mark.parametrize(
+    ("n", "method"),
+    [pytest.param(*case, id=k, marks=() if k in QUICK else slow) for k, case in CASES.items()],
+)
+def test_the_filter_and_its_gradient_export(n, method):
+    def run(noise, ys, times):
+        dynamics = jf.Benes(lambda x: jnp.logaddexp(x, -x).sum(), noise[0])
+        sensor = jf.Sensor(lambda x: jnp.eye(n) @ x, noise[1])
+        result = jf.filter(
+            jf.Model(jf.Gaussian(np.zeros(n), 1.0), dynamics, sensor), ys, times, method=method
+        )
+        return result.log_likelihood, (result.mean, result.cov, result.status)
+
+    both = jax.jit(jax.value_and_grad(run, has_aux=True))
+    args = jnp.ones(2), jnp.zeros((5, n)), jnp.arange(5.0)
+    program = jax.export.export(both, platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert "callback" not in re.sub(r"loc\(.*", "", program)
+    # Attributes are 64-bit whatever the program does, so only its values are looked at.
+    assert not re.search(r"-> .*tensor<[^>]*(f64|i64|complex<f64)", program)
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_importing_changes_no_setting_and_loads_nothing_optional():
+    script = """
+import sys, jax, optax, chex
+before = dict(jax.config.values)
+import jaxfilter
+assert dict(jax.config.values) == before
+assert not {"matplotlib", "tqdm", "pandas"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
