@@ -47,6 +47,14 @@ def mm(*factors: Any) -> Array:
     return reduce(_product, map(jnp.asarray, factors))
 
 
+def by_rows(matrix: Array, points: Array, offset: Array | None = None) -> Array:
+    """matrix @ points + offset for points (n, N), as a stack that is free to take apart again."""
+    if not 0 < max(matrix.shape) <= SMALL or not len(matrix):
+        return mm(matrix, points) + (0 if offset is None else offset[:, None])
+    rows = [reduce(jnp.add, map(jnp.multiply, row, points)) for row in matrix]
+    return jnp.stack(rows if offset is None else list(map(jnp.add, rows, offset)))
+
+
 def symmetrize(a: Array) -> Array:
     """(a + aᵀ) / 2."""
     return 0.5 * (a + jnp.swapaxes(a, -1, -2))
@@ -108,11 +116,22 @@ def solve_lower(root: Array, b: Array) -> Array:
         filled = jnp.where(kept[:, None], root, jnp.eye(n))
         flat = jnp.where(kept[:, None], b.reshape(n, -1), 0)
         return jax.scipy.linalg.solve_triangular(filled, flat, lower=True).reshape(b.shape)
+    return jnp.stack(_substitute(root, b))
+
+
+def _substitute(root: Array, b: Array) -> list[Array]:
     rows: list[Array] = []
-    for i in range(n):
+    for i in range(len(root)):
         rest = reduce(jnp.subtract, (root[i, j] * rows[j] for j in range(i)), b[i])
         rows.append(rest * safe_divide(1.0, root[i, i]))
-    return jnp.stack(rows)
+    return rows
+
+
+def squared_distance(root: Array, b: Array) -> Array:
+    """|L⁻¹ b|² for b of shape (n, ...). The rows are never stacked, which would cost the most."""
+    if len(root) > SMALL:
+        return (solve_lower(root, b) ** 2).sum(0)
+    return reduce(jnp.add, (row**2 for row in _substitute(root, b)))
 
 
 def inverse_lower(root: Array) -> Array:
@@ -139,8 +158,7 @@ def inverse_and_log_det(a: Array) -> tuple[Array, Array]:
 
 def normal_log_prob(deviation: Array, root: Array) -> Array:
     """log N(deviation; 0, L Lᵀ) for deviations of shape (n, ...)."""
-    white = solve_lower(root, deviation)
-    squares = reduce(jnp.add, white**2) if len(root) <= SMALL else (white**2).sum(0)
+    squares = squared_distance(root, deviation)
     return -0.5 * squares - (log_diagonal(root) + 0.5 * len(root) * LOG_2PI)
 
 

@@ -202,7 +202,9 @@ def make_schedule(
         irregular = bool(slots.max() > len(common))
     starts, gaps, times, common = (a.astype(real()) for a in (starts, gaps, times, common))
     ticks = Tick(starts, gaps, times, inputs, slots.astype(np.int32))
-    return Schedule(ticks, common, irregular), clock._replace(now=split(stamps.values[-1])), status
+    # A single step always allows for a pause, so that a stream compiles once.
+    pauses = traced or len(gaps) == 1 or not slots.all()
+    return Schedule(ticks, common, irregular, pauses), clock._replace(now=split(stamps.values[-1])), status
 
 
 def _share_one_gap(gaps: Array, tolerance: Array) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from jaxfilter.inference.record import read
 from jaxfilter.inference.results import Result, State
 from jaxfilter.methods.base import Belief, Engine, Estimate, Method, Smoothing, Sweeping, Work, scan
 from jaxfilter.methods.schedule import Tick
-from jaxfilter.model.flow import breaks_class_anywhere
+from jaxfilter.model.flow import PROBES
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.observations import Additive, Reading
 
@@ -43,7 +43,7 @@ def _invalid_model(problem: Problem, ticks: Tick, readings: Reading, means: Arra
     model = problem.engine.model
     rows = (means, ticks.t, ticks.u)
     if is_constant(model.dynamics) and model.dynamics.has_kernel:
-        valid = jnp.broadcast_to(model.dynamics.is_valid(*take(rows, 0)), ticks.t.shape)
+        valid = jnp.broadcast_to(model.dynamics.is_valid(jnp.zeros(model.dim), *take(rows[1:], 0)), ticks.t.shape)
     else:
         valid = jax.vmap(model.dynamics.is_valid)(*rows) | (ticks.gap == 0)
     if isinstance(model.observation, Additive):
@@ -57,17 +57,20 @@ def _invalid_model(problem: Problem, ticks: Tick, readings: Reading, means: Arra
 
 
 def _outside_class(problem: Problem, ticks: Tick, estimates: Estimate) -> Array:
-    """For each step, whether the killing rate is not quadratic where the posterior lies."""
+    """For each step, whether the killing rate is not quadratic, near the posterior or far."""
     flow = problem.method._flow(problem.engine.model)
     if flow is None or not (flow.killed and flow.dynamics.has_kernel):
         return jnp.array(False)
 
-    def check(mean: Array, cov: Array, t: Array, u: Any) -> Array:
+    def check(mean: Array, cov: Array, t: Array, u: Any, which: Array) -> Array:
         root = cholesky(cov)
-        return flow.breaks_class(mean[:, None] + jnp.concatenate([root, -2 * root], 1), t, u)
+        nearby = mean[:, None] + jnp.concatenate([root, -2 * root], 1)
+        return flow.breaks_class(jnp.concatenate([nearby, flow.probes(t, u, which)], 1), t, u)
 
-    nearby = jax.vmap(check)(estimates.mean, estimates.cov, ticks.t, ticks.u)
-    return nearby | breaks_class_anywhere(flow, *take((ticks.start, ticks.u), 0))
+    # The steps share out the probes among them.
+    steps = len(ticks.t)
+    which = jnp.arange(steps * -(-PROBES // steps)).reshape(steps, -1) % PROBES
+    return jax.vmap(check)(estimates.mean, estimates.cov, ticks.t, ticks.u, which)
 
 
 def _audit(problem: Problem, readings: Reading, skipped: Array, estimates: Estimate) -> Estimate:
@@ -81,17 +84,18 @@ def _audit(problem: Problem, readings: Reading, skipped: Array, estimates: Estim
         finite &= jnp.isfinite(mean) & jnp.isfinite(variance)
         blurred |= ((BLUR * eps() * mean) ** 2 > variance) & (variance > 0)
     invalid = _invalid_model(fixed, ticks, readings, seen.mean)
+    outside = _outside_class(fixed, ticks, seen)
     status = (
         estimates.status
         | problem.timing.status
         | skipped
         | flag(invalid, Status.INVALID_INPUT)
-        | flag(_outside_class(fixed, ticks, seen), Status.OUT_OF_CLASS)
+        | flag(outside, Status.OUT_OF_CLASS)
         | flag(~finite | jnp.isnan(seen.log_likelihood), Status.NOT_FINITE)
         | flag(blurred, Status.PRECISION)
     )
     # `log_likelihood` returns no status, so a sampler must be able to reject on the value alone.
-    impossible = (status & (Status.INVALID_INPUT | Status.OUT_OF_CLASS)) != 0
+    impossible = invalid | outside | ((skipped | problem.timing.status) & Status.INVALID_INPUT != 0)
     terms = jnp.where(impossible, -jnp.inf, estimates.log_likelihood)
     return estimates._replace(log_likelihood=terms, status=status)
 

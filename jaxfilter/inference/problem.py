@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import is_traced, take
+from jaxfilter.core.status import Status, warn_if_flagged
 from jaxfilter.inference import clock as clocks
 from jaxfilter.inference.record import as_array, as_inputs, shape_measurements
 from jaxfilter.inference.results import State
 from jaxfilter.methods.base import Engine, Method
 from jaxfilter.methods.default import default_method
 from jaxfilter.methods.schedule import Schedule
-from jaxfilter.model.dynamics import Continuous
+from jaxfilter.model.dynamics import Continuous, YauType
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
@@ -141,8 +142,11 @@ def first_row(schedule: Schedule) -> tuple[Any, Any]:
     return take(jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), rows), 0)
 
 
-def bind(model: Model, method: Method, schedule: Schedule | None, planned: bool = True) -> Engine:
-    """Check a model against a method, and make the engine. `planned` lets it use the gaps."""
+def bind(model: Model, method: Method, schedule: Schedule | None, planned: bool = True, deferred: bool = False) -> Engine:
+    """Check a model against a method, and make the engine. `planned` lets it use the gaps.
+
+    `deferred` leaves the test of a potential to `conclude`, which spares it a compilation.
+    """
     observation = model.observation
     if isinstance(observation, Additive) and not method._noiseless:
         _check_definite(observation.cov, method)
@@ -152,9 +156,18 @@ def bind(model: Model, method: Method, schedule: Schedule | None, planned: bool 
         x = jax.ShapeDtypeStruct((model.dim,), real())
         jax.eval_shape(type(model.dynamics).is_valid, model.dynamics, x, t, u)
         flow = method._flow(model)
-        if flow is not None:
+        if flow is not None and not (deferred and isinstance(flow.dynamics, YauType)):
             check_class(flow, t, u)
     return engine
+
+
+def conclude(problem: Problem, status: Array) -> None:
+    """Raise for a potential that is not of Beneš type, and warn of any other flag."""
+    flow, schedule = problem.method._flow(problem.engine.model), problem.timing.schedule
+    suspect = is_traced(status) or (np.asarray(status) & Status.OUT_OF_CLASS).any()
+    if suspect and flow is not None and schedule is not None:
+        check_class(flow, *first_row(schedule))
+    warn_if_flagged(status, stacklevel=4)
 
 
 def _check_definite(cov: Any, method: Method) -> None:
@@ -185,7 +198,7 @@ def pose(
     if ys.ndim == 0:
         raise ValueError("`ys` is a scalar. Give one row for each time, such as [y].")
     timing = time_record(model, len(ys), times, inputs, t0, unit, state)
-    engine = bind(model, method, timing.schedule)
+    engine = bind(model, method, timing.schedule, deferred=True)
     if timing.schedule is not None:
         u = first_row(timing.schedule)[1]
         ys = shape_measurements(model.observation, ys, model.dim, u, "ys")

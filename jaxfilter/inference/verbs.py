@@ -4,9 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxfilter.core.status import warn_if_flagged
 from jaxfilter.inference import driver
-from jaxfilter.inference.problem import Problem, pose
+from jaxfilter.inference.problem import Problem, conclude, pose
 from jaxfilter.inference.results import Result, State
 from jaxfilter.methods.base import Method, Smoothing
 from jaxfilter.model import arguments
@@ -46,7 +45,7 @@ def filter(
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
     result = driver.run(problem, unit, bool(keep_posteriors))
-    warn_if_flagged(result.status)
+    conclude(problem, result.status)
     return result
 
 
@@ -69,7 +68,7 @@ def smooth(
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
     _check_smoothing(problem)
     result = driver.run(problem, unit, bool(keep_posteriors), smooth=True)
-    warn_if_flagged(result.status)
+    conclude(problem, result.status)
     return result
 
 
@@ -89,8 +88,9 @@ def log_likelihood(
     The arguments are those of `filter`. The value is −inf where a traced argument is invalid.
     Under a trace no other flag shows, so run `filter` once at the parameters you end with.
     """
-    value, status = driver.total(*pose(model, ys, times, method, inputs, t0, state, time_unit))
-    warn_if_flagged(status)
+    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    value, status = driver.total(problem, unit)
+    conclude(problem, status)
     return value
 
 
@@ -114,7 +114,7 @@ def sample_paths(
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
     _check_smoothing(problem)
     drawn, status = driver.paths(key, problem, unit, arguments.count(count, "count"))
-    warn_if_flagged(status)
+    conclude(problem, status)
     return drawn
 
 

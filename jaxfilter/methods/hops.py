@@ -67,7 +67,7 @@ def spread(steps: Hop, broken: Array, target: Target, matters: Array | bool = Tr
     lattice, back, _, idle = target
     eye = jnp.eye(len(back))
     covs = jax.vmap(lambda cov: mm(back, cov, back.T) + idle)(steps.cov)
-    thin = jax.vmap(lambda cov: narrower_than(cov, narrow.limit()))(covs)
+    thin = jax.vmap(lambda cov: narrower_than(cov, narrow.limit(len(cov))))(covs)
     widened = (thin & matters & ~broken).any()
     at = nodes(lattice.shape)
 
@@ -117,7 +117,7 @@ def split(flow: Flow, target: Target, start: Array, h: Array, u: Any, fallback: 
     rate = over_points(lambda x: plain.rate_terms(x, start + h / 2, u).sum(), points)
     half = jnp.where(quadratic, 0, -0.5 * h * rate)
     cov = mm(target.back, kernel.Q, target.back.T)
-    wide = ~narrower_than(cov, narrow.limit())
+    wide = ~narrower_than(cov, narrow.limit(flow.n))
 
     def build() -> Dense:
         means = mm(target.back, mm(kernel.A, points) + (kernel.b - target.lattice.origin)[:, None])

@@ -29,15 +29,16 @@ class Schedule(Pytree):
     """The ticks of a record, stacked, and the few gaps that are worth an operator of their own.
 
     `irregular` says that some step may have none of the `common` gaps. Where the dynamics depend
-    on time or input there are no common gaps.
+    on time or input there are no common gaps. `pauses` says that some gap may be zero.
     """
 
-    _static = ("irregular",)
+    _static = ("irregular", "pauses")
 
-    def __init__(self, ticks: Tick, common: Any, irregular: bool) -> None:
+    def __init__(self, ticks: Tick, common: Any, irregular: bool, pauses: bool = True) -> None:
         self.ticks = ticks
         self.common = common
         self.irregular = irregular
+        self.pauses = pauses
 
     def __len__(self) -> int:
         return len(self.ticks.gap)

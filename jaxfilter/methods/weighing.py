@@ -1,11 +1,13 @@
 """Bayes' rule on points, with what can go wrong in it turned into flags."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.control import once
 from jaxfilter.core.linalg import mm, safe_log
 from jaxfilter.core.status import Status, flag
 from jaxfilter.methods.base import Estimate
@@ -49,30 +51,29 @@ def weigh(masses: Array, log_factors: Array, floor: Array, smallest: float) -> W
     Where the likelihood leaves nothing, the masses pass through and the evidence is zero.
     """
     fixed = lax.stop_gradient(masses)
-    undefined = jnp.isnan(log_factors) | (log_factors == jnp.inf)
-    log_factors = jnp.where(undefined, -jnp.inf, log_factors)
+    defined = log_factors < jnp.inf
+    log_factors = jnp.where(defined, log_factors, -jnp.inf)
     held = jnp.abs(fixed) > smallest
     # The scale comes from nodes that hold mass, or an outlier would leave only underflow.
-    top = lax.stop_gradient(jnp.where(held, log_factors, -jnp.inf).max())
+    top = lax.stop_gradient(jnp.where(held, log_factors, -jnp.inf)).max()
     possible = top > -jnp.inf
     top = jnp.where(possible, top, 0)
     factors = jnp.exp(jnp.minimum(log_factors - top, 50))
-    product = jnp.where(held, masses * factors, 0)
+    product = jnp.where(held, masses, 0) * factors
     evidence = product.sum()
-    doubt = jnp.where(fixed < floor, floor * lax.stop_gradient(factors), 0).sum()
-    broken = jnp.where(undefined, fixed, 0).sum() > NAN_MASS
+    # One sum serves two flags: mass on an undefined likelihood makes it NaN.
+    doubts = jnp.where(~defined & (fixed > NAN_MASS), jnp.nan, floor * factors)
+    doubt = lax.stop_gradient(doubts).sum()
     possible &= evidence > 0
-    status = flag(broken, Status.NOT_FINITE) | flag(
-        ~(doubt < DOUBT * evidence) & ~broken, Status.OUT_OF_REACH
-    )
-    posterior = jnp.where(possible, product, masses) / jnp.where(possible, evidence, 1)
-    return Weighed(posterior, safe_log(evidence) + top, status)
+    status = flag(jnp.isnan(doubt), Status.NOT_FINITE) | flag(doubt >= DOUBT * evidence, Status.OUT_OF_REACH)
+    posterior = jnp.where(possible, product, masses) * (1 / jnp.where(possible, evidence, 1))
+    return Weighed(once(posterior), safe_log(evidence) + top, status)
 
 
 def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:
     """`weigh` in the log domain: normalised log masses, the log evidence and a status."""
-    undefined = jnp.isnan(log_factors) | (log_factors == jnp.inf)
-    broken = (undefined & (log_masses > log_masses.max() + jnp.log(NAN_MASS))).any()
+    undefined = ~(log_factors < jnp.inf)
+    broken = jnp.where(undefined, lax.stop_gradient(log_masses), -jnp.inf).max() > math.log(NAN_MASS)
     log_factors = jnp.where(undefined, -jnp.inf, log_factors)
     possible = (log_masses + log_factors).max() > -jnp.inf
     product = log_masses + jnp.where(possible, log_factors, 0)

@@ -22,6 +22,8 @@ from jaxfilter.model.dynamics import Discrete, Dynamics, YauType
 from jaxfilter.model.functions import is_constant, over_points
 from jaxfilter.model.observations import Increments
 
+PROBES = 40
+
 
 class Flow(Pytree):
     """Dynamics in n dimensions, with the Increments whose energy the kernel absorbs, if any."""
@@ -109,26 +111,27 @@ class Flow(Pytree):
         """Whether V differs from its quadratic at any of the points, of shape (n, N)."""
         if not self.killed:
             return jnp.array(False)
-        _, _, _, W, w, w0 = self.coefficients(t, u)
-        assert w0 is not None
+        _, _, G, W, w, w0 = self.coefficients(t, u)
+        assert W is not None and w0 is not None
         terms = over_points(lambda x: self.rate_terms(x, t, u), points)
         fit = jnp.stack([0.5 * (points * mm(W, points)).sum(0), mm(w, points), w0 + 0 * points[0]])
         psi = jnp.abs(self.gauge(points, t, u))
         tolerance = by_precision(1e-3, 1e-6) + 30 * eps() * psi
         size = jnp.abs(terms).sum(0) + jnp.abs(fit).sum(0)
-        floor = 1e-3 * jnp.nanmedian(size)  # where every term vanishes, only rounding is left
+        # Where every term vanishes only rounding is left, so it is measured against the whole.
+        floor = 1e-3 * (jnp.abs(w0) + jnp.sqrt(jnp.abs(G * W).sum()))
         # For ψ = log f, the second derivative is wrong where f² overflows and f doesn't.
         overflow = np.log(np.finfo(real()).max)
         trusted = (psi < 0.45 * overflow) | (psi > overflow)
         wrong = jnp.abs(terms.sum(0) - fit.sum(0)) > tolerance * (size + floor)
         return (wrong & trusted).any() | ~jnp.isfinite(w0)
 
-    def probes(self, t: Array, u: Any) -> Array:
+    def probes(self, t: Array, u: Any, which: Array | slice = slice(None)) -> Array:
         """Points around the origin, over five decades of the diffusion's scale."""
         scale = safe_sqrt(diagonal(self._yau.affine_at(self.n, t, u)[2]))
-        radii = np.logspace(-2.5, 2.5, 40)
-        directions = np.random.default_rng(0).normal(size=(self.n, len(radii)))
-        return jnp.where(scale > 0, scale, 1)[:, None] * jnp.asarray(directions * radii, float)
+        directions = np.random.default_rng(0).normal(size=(self.n, PROBES))
+        points = jnp.asarray(directions * np.logspace(-2.5, 2.5, PROBES), float)
+        return jnp.where(scale > 0, scale, 1)[:, None] * points[:, which]
 
 
 def _cancel(terms: Array, size: Array) -> Array:

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxfilter.core.linalg import (
     LOG_2PI,
+    SMALL,
+    by_rows,
     cholesky,
     diagonal,
     is_covariance,
     mm,
     normal_log_prob,
-    solve_lower,
+    squared_distance,
 )
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.model import arguments
@@ -37,6 +39,10 @@ class Reading(NamedTuple):
     t: Array
     gap: Array
     u: Any
+
+
+def _wrapped(angles: Array) -> Array:
+    return angles - 2 * np.pi * jnp.round(angles / (2 * np.pi))
 
 
 class Observation(Pytree, abc.ABC):
@@ -106,17 +112,24 @@ class Additive(Observation):
             return values
         is_angle = np.zeros((len(values),) + (1,) * (values.ndim - 1), bool)
         is_angle[list(self.angles)] = True
-        return values - jnp.where(is_angle, 2 * np.pi * jnp.round(values / (2 * np.pi)), 0)
+        return jnp.where(is_angle, _wrapped(values), values)
 
     def signals(self, points: Array, t: Array, u: Any) -> Array:
         """h at points of shape (n, N), of shape (m, N)."""
         if not isinstance(self.h, Function):
-            return mm(self.matrix(len(points)), points)
+            return by_rows(self.matrix(len(points)), points)
         return over_points(lambda x: self.signal_at(x, t, u), points)
 
     def score(self, reading: Reading, signals: Array) -> Array:
         """log p(y | x) from the signals at the points."""
-        value = normal_log_prob(self.residual(reading, signals), cholesky(self.noise(reading)))
+        root, exposure = cholesky(self.noise(reading)), self.exposure(reading.gap)
+        if len(signals) > SMALL:
+            residuals: Any = self.residual(reading, signals)
+        else:  # channel by channel, which XLA vectorises, where slices of one array it does not
+            residuals = [y - exposure * signal for y, signal in zip(reading.y, signals, strict=True)]
+            residuals = [_wrapped(r) if j in self.angles else r for j, r in enumerate(residuals)]
+            residuals = [jnp.where(s, r, 0) for s, r in zip(reading.seen, residuals, strict=True)]
+        value = normal_log_prob(residuals, root)
         return value + 0.5 * LOG_2PI * (~reading.seen).sum().astype(float)
 
     def log_likelihood(self, reading: Reading, points: Array) -> Array:
@@ -178,7 +191,7 @@ class Increments(Additive):
     def energy(self, signals: Array, t: Array, u: Any) -> Array:
         """½ hᵀS⁻¹h, for signals of shape (m, ...)."""
         root = cholesky(self.cov_at(len(signals), t, u))
-        return 0.5 * (solve_lower(root, signals) ** 2).sum(0)
+        return 0.5 * squared_distance(root, signals)
 
 
 class Likelihood(Observation):

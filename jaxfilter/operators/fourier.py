@@ -145,7 +145,7 @@ class Fourier(Operator):
         fixed = lax.stop_gradient(moved)
         # Phases of up to π·size radians are rounded, so the noise grows with the lattice.
         rounding = eps() * (4 + math.sqrt(max(self.shape))) * fixed.max()
-        floor = jnp.maximum(rounding, -fixed.min())
+        floor = 0.25 * jnp.maximum(rounding, -fixed.min())  # typical, where those are the worst
         # Left in, rounding noise would grow under every likelihood that favours it.
         moved = jnp.where(jnp.abs(fixed) > rounding, moved, 0)
         if self.factors is None:

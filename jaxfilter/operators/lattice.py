@@ -1,13 +1,14 @@
 """Lattices, and sums over the masses on them."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, safe_sqrt
+from jaxfilter.core.linalg import by_rows, cholesky, diagonal, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.core.quadrature import product
 
@@ -21,7 +22,12 @@ def axis(size: int) -> Array:
 
 def nodes(shape: Shape) -> Array:
     """The coordinates of every node, of shape (n, N)."""
-    return product(*map(axis, shape))
+    if len(shape) == 1 or math.prod(shape) > 2**21:
+        return product(*map(axis, shape))
+    # In floating point from one flat index, which vectorises, where a reshaped mesh does not.
+    index = jnp.arange(math.prod(shape), dtype=float) + 0.5
+    counts = [jnp.floor(index / math.prod(shape[a:])) for a in range(len(shape) + 1)]
+    return jnp.stack([counts[a + 1] - s * counts[a] - (s - 1) / 2 for a, s in enumerate(shape)])
 
 
 def half_widths(shape: Shape) -> np.ndarray:
@@ -62,7 +68,7 @@ class Lattice(Pytree):
 
     def at(self, coordinates: Array) -> Array:
         """The points at coordinates of shape (n, M)."""
-        return self.origin[:, None] + mm(self.basis, coordinates)
+        return by_rows(self.basis, coordinates, self.origin)
 
     def points(self) -> Array:
         """Every node, of shape (n, N)."""
@@ -106,28 +112,25 @@ def summarise(masses: Array) -> Summary:
     return Summary(jnp.stack(means), cov, marginals)
 
 
-def _correlation(masses: Array, lag: int) -> Array:
-    """The least of Σ pᵢpᵢ₊ₗ / Σ pᵢ² over the axes: exp(−l² / 4σ²) for a Gaussian."""
-    sums = [
-        (
-            lax.slice_in_dim(masses, lag, None, axis=a) * lax.slice_in_dim(masses, 0, -lag, axis=a)
-        ).sum()
-        for a in range(masses.ndim)
-    ]
-    return safe_divide(jnp.stack(sums).min(), (masses**2).sum())
-
-
 def is_rough(masses: Array) -> Array:
-    """Whether masses have detail too fine for their lattice.
+    """Whether too much of masses that sum to one lies in detail finer than their lattice.
 
-    The limit is a deviation of 0.65 cells, where a sum is off by 5e-4. It must exceed the ½ of a
-    spike that falls midway between two nodes. In a plane, errors along a ridge or over many modes
-    average out, so 0.53 cells is allowed, and second neighbours tell that from the spike.
+    pᵢ₋₁pᵢ₊₁ / pᵢ² is exp(−1/σ²) at every node of a Gaussian, wherever its peak falls. On a line
+    the limit is σ = 0.6 cells, where a sum is off by 2e-3. With more axes, errors along a ridge or
+    over many modes average out, so more mass may be somewhat fine, though little may be very fine.
     """
-    masses = lax.stop_gradient(masses)
-    if masses.ndim == 2:
-        return (_correlation(masses, 1) < 0.33) | (_correlation(masses, 2) < 0.03)
-    return _correlation(masses, 1) < 0.55
+    flat, size = lax.stop_gradient(masses).reshape(-1), masses.size
+    strides = [math.prod(masses.shape[a + 1 :]) for a in range(masses.ndim)]
+    first = strides[0]
+    inner = lambda shift: flat[first + shift : size - first + shift]  # noqa: E731
+    pairs = (inner(-stride) * inner(stride) for stride in strides)
+    least, square = reduce(jnp.minimum, pairs), inner(0) ** 2
+    fine, weight = (0.062, 50.0) if masses.ndim == 1 else (0.03, 1.25)
+    mass = jnp.abs(inner(0))
+    share = jnp.where(least < fine * square, weight * mass, 0)
+    if masses.ndim > 1:
+        share += jnp.where(least < 1e-6 * square, 4 * mass, 0)
+    return share.sum() > 1
 
 
 def narrower_than(cov: Array, variance: float) -> Array:

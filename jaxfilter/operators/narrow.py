@@ -17,9 +17,13 @@ from jaxfilter.core.linalg import by_precision, eps
 from jaxfilter.operators.lattice import Shape, contract
 
 
-def limit() -> float:
-    """The variance, in cells², under which a Gaussian is narrow."""
-    return by_precision(0.49, 1.1)
+def limit(n: int) -> float:
+    """The variance, in cells², under which a Gaussian in n dimensions is narrow.
+
+    In float64 a line has points to spare, and sharpening gains digits. Elsewhere a posterior is
+    often near the size of a cell itself, and a positive kernel is the safer of the two.
+    """
+    return by_precision(0.49, 1.1 if n == 1 else 0.49)
 
 
 def widening() -> float:

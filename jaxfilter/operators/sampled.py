@@ -42,7 +42,7 @@ class Repair(NamedTuple):
     rest: Array | None = None
 
     def finish(
-        self, masses: Array, shape: Shape, level: Callable[[Array], Array] | None = None
+        self, masses: Array, shape: Shape, level: Callable[[Array], Array | float] | None = None
     ) -> tuple[Array, Array]:
         """The masses, sharpened if need be, and the level below which they can't be trusted."""
         floor = jnp.full((), underflow(), float)
@@ -63,7 +63,7 @@ def widen(move: Move, wide: bool, limit: float | None = None) -> tuple[Move, Rep
     """A move that can be sampled, and its repair. `wide` says that it is known to need none."""
     if wide:
         return move, Repair(None)
-    widened = narrower_than(move.cov, limit or narrow.limit())
+    widened = narrower_than(move.cov, limit or narrow.limit(len(move.cov)))
     move = move._replace(cov=move.cov + widened * narrow.widening() * jnp.eye(len(move.cov)))
     if move.target is None:
         return move, Repair(widened)

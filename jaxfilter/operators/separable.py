@@ -7,7 +7,7 @@ from jaxfilter.core.control import when
 from jaxfilter.core.linalg import diagonal, mm, safe_sqrt
 from jaxfilter.operators import dense, narrow
 from jaxfilter.operators.base import Move, Operator
-from jaxfilter.operators.lattice import Shape, contract, half_widths, main_effects
+from jaxfilter.operators.lattice import Shape, axis, contract, half_widths, main_effects
 from jaxfilter.operators.sampled import underflow
 
 
@@ -55,7 +55,7 @@ def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
     for a, size in enumerate(shape):
         one = slice(a, a + 1)
         line = Move(move.M[one, one], move.shift[one], move.cov[one, one], sources[a], targets[a])
-        operator = dense.build(line, (size,), wide)
+        operator = dense.from_points(line, axis(size)[None], (size,), wide, narrow.limit(len(shape)))
         matrix = _sharpened(operator)
         if move.source is None and not wide:
             # A constant parameter would collect the rounding of its identity at every step.

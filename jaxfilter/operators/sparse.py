@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, solve_lower
+from jaxfilter.core.control import once
+from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, squared_distance
 from jaxfilter.core.quadrature import product
 from jaxfilter.operators import narrow
 from jaxfilter.operators.base import Move, Operator
@@ -43,8 +44,9 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
         return Tiling(tile, tuple(int(w) for w in np.minimum(np.ceil(width) + 1, shape)))
 
     def cost(choice: Tiling) -> float:
-        # Gathering a source costs about as much as forty multiplications by it.
-        return choice.entries(shape) * (1 + 40 / math.prod(choice.tile))
+        # Measured on batches: a source's gather costs as much as this many products with it.
+        gather = 40 if len(shape) == 1 else 100
+        return choice.entries(shape) * (1 + gather / math.prod(choice.tile))
 
     largest = {1: 128, 2: 20}.get(len(shape), 6)
     sizes = [range(16, largest + 1, 16) if len(shape) == 1 else range(1, largest + 1)] * len(shape)
@@ -68,7 +70,7 @@ def source_reach(move: Move, threshold: float, limit: float) -> tuple[np.ndarray
 
 
 class Sparse(Operator):
-    """Blocks (tiles, window, tile), and the flat index of each window's sources.
+    """Blocks (tiles, tile, window), and the flat index of each window's sources.
 
     `dropped` is the share of each source's mass that the threshold cut. The rest of that source's
     entries are scaled up to make it good.
@@ -93,7 +95,7 @@ class Sparse(Operator):
         self.index = _flat(sources, shape)
         centres = mm(move.M, nodes(shape)) + move.shift[:, None] + corner
         at, means = targets.astype(float)[:, :, None, :], centres[:, self.index, None]
-        exponent = 0.5 * (solve_lower(cholesky(move.cov), at - means) ** 2).sum(0)
+        exponent = 0.5 * squared_distance(cholesky(move.cov), at - means)
         log_entries = log_samples(at, means, move.cov)
         on_lattice = (targets < np.array(shape, np.int32)[:, None, None]).all(0)[:, None, :]
         entries = jnp.where((exponent <= threshold) & on_lattice, jnp.exp(log_entries), 0)
@@ -107,17 +109,19 @@ class Sparse(Operator):
             gauge = move.target.reshape(-1)[_flat(targets, shape)][:, None, :]
             log_entries += move.source.reshape(-1)[self.index, None] + gauge
             entries = jnp.exp(jnp.where(entries > 0, log_entries, -jnp.inf))
-        self.blocks = entries * scale[self.index, None]
+        self.blocks = (entries * scale[self.index, None]).swapaxes(1, 2)
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
         n, counts, tile = len(self.shape), self.tiling.counts(self.shape), self.tiling.tile
         windows = masses.at[self.index].get(mode="promise_in_bounds")
-        tiles = jnp.einsum("tw,twj->tj", windows, self.blocks, precision=lax.Precision.HIGHEST)
+        tiles = jnp.einsum("tjw,tw->tj", self.blocks, windows, precision=lax.Precision.HIGHEST)
         interleaved = [a + offset for a in range(n) for offset in (0, n)]
         padded = tiles.reshape(counts + tile).transpose(interleaved)
         padded = padded.reshape([c * t for c, t in zip(counts, tile, strict=True)])
-        moved = padded[tuple(map(slice, self.shape))].reshape(-1)
-        return self.repair.finish(moved, self.shape, lambda p: math.exp(-self.threshold) * p.max())
+        moved = once(padded[tuple(map(slice, self.shape))].reshape(-1))
+        cut = math.exp(-self.threshold)
+        # A deep cut is bounded well enough without a pass to find the peak.
+        return self.repair.finish(moved, self.shape, lambda p: cut * (p.max() if cut > 1e-9 else 0.1))
 
 
 def _windows(move: Move, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:

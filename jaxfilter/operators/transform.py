@@ -11,6 +11,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.control import once
 from jaxfilter.operators.lattice import Shape, along, axis, contract
 
 
@@ -23,7 +24,7 @@ def frequencies(modes: Shape, periods: Array) -> list[Array]:
 
 def cis(angle: Array) -> Array:
     """exp(i · angle)."""
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+    return lax.complex(once(jnp.cos(angle)), once(jnp.sin(angle)))
 
 
 def combination(weights: Array, vectors: Sequence[Array]) -> Array:

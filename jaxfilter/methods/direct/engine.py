@@ -128,7 +128,8 @@ class DirectEngine(Sweeping, Smoothing):
         estimates = Estimate(mean.reshape(-1, n), cov.reshape(-1, n, n), *rest)
         bent = bends_nearby(*lax.stop_gradient((self.model, ticks, estimates.mean, estimates.cov)))
         status |= estimates.status | flag(bent, Status.OUT_OF_CLASS)
-        return passed._replace(estimates=estimates._replace(status=status))
+        terms = jnp.where(bent, -jnp.inf, estimates.log_likelihood)
+        return passed._replace(estimates=estimates._replace(log_likelihood=terms, status=status))
 
     def _blur(self, log_weights: Array, means: Array, covs: Array) -> Array:
         if self.points is None:

@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxfilter.core.control import batch_max, when
 from jaxfilter.core.linalg import diagonal, mm, safe_log
-from jaxfilter.core.pytree import select, take
+from jaxfilter.core.pytree import Pytree, select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods import weighing
 from jaxfilter.methods.backward import MassEngine, Support, lattice_flow
-from jaxfilter.methods.base import Estimate, Work
-from jaxfilter.methods.grid import start, transitions
+from jaxfilter.methods.base import Estimate, Pass, Sweeping, Work, scan
+from jaxfilter.methods.grid import chain, start, transitions
 from jaxfilter.methods.grid.transitions import Moved, Plan, Transition
 from jaxfilter.methods.lattice_posterior import LatticePosterior
 from jaxfilter.methods.posterior import Posterior
@@ -26,6 +26,7 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Reading
 from jaxfilter.model.priors import Gaussian
 from jaxfilter.operators import narrow
+from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, deposit, is_rough, summarise
 from jaxfilter.operators.sampled import underflow
 
@@ -46,15 +47,22 @@ class GridBelief(NamedTuple):
     fresh: Array
 
 
-class Shared(NamedTuple):
+class Shared(Pytree):
     """The transitions of the common gaps, the table of kernels, and h at the nodes if constant."""
 
-    transitions: list[Transition]
-    kernels: Kernel | None
-    signals: Array | None
+    _static = ("irregular", "pauses")
+
+    def __init__(
+        self, common: list[Transition], kernels: Kernel | None, signals: Any, schedule: Schedule
+    ) -> None:
+        self.common = common
+        self.kernels = kernels
+        self.signals = signals
+        self.irregular = schedule.irregular
+        self.pauses = schedule.pauses
 
 
-class GridEngine(MassEngine):
+class GridEngine(MassEngine, Sweeping):
     """A model on a fixed lattice."""
 
     _static = ("plan", "resolved")
@@ -85,20 +93,19 @@ class GridEngine(MassEngine):
         ]
         if isinstance(seen, Additive) and is_constant(seen.h):
             signals = seen.signals(self.lattice.points(), first.t, first.u)
-        irregular = jnp.zeros(int(schedule.irregular))  # its shape tells `predict`
-        return Work((Shared(common, table, signals), irregular), rows)
+        return Work(Shared(common, table, signals, schedule), rows)
 
     def _build(self, table: Kernel | None, index: Any, tick: Tick) -> Transition:
         kernel = take(table, index)
         return transitions.build(lattice_flow(self.model), kernel, self.lattice, self.plan, tick)
 
     def _move(self, shared: Any, row: Any, masses: Array, tick: Tick) -> Moved:
-        (common, table, _), irregular = shared
+        common, table, irregular = shared.common, shared.kernels, shared.irregular
         branches = [transition.apply for transition in common]
-        if irregular.size:
+        if irregular:
             branches.append(lambda p: self._build(table, row and row[0], tick).apply(p))
         slot = jnp.maximum(tick.slot, 1)
-        if irregular.size and common:
+        if irregular and common:
             # Under a vmap over times, one member's odd gap makes all build their own operators.
             slot = batch_max(slot)
             slot = jnp.where(batch_max((tick.slot > 0) & (tick.slot != slot)), len(branches), slot)
@@ -107,7 +114,7 @@ class GridEngine(MassEngine):
     def _leave_atoms(self, shared: Any, row: Any, weights: Array, tick: Tick) -> Moved:
         flow, lattice = lattice_flow(self.model), self.lattice
         points = start.atoms_of(self.model.prior)[0]
-        kernel = take(shared[0].kernels, row and row[0])
+        kernel = take(shared.kernels, row and row[0])
         size = max(min(2**22 // lattice.size, len(weights)), 1)
         extra = -len(weights) % size
         points = jnp.pad(points, ((0, 0), (0, extra)), "edge").reshape(flow.n, -1, size)
@@ -147,7 +154,12 @@ class GridEngine(MassEngine):
             ripple = jnp.where(belief.fresh, narrow.noise(lax.stop_gradient(moved.masses)), 0)
             moved = moved._replace(floor=jnp.maximum(moved.floor, ripple))
         floor = jnp.full_like(moved.floor, underflow())
-        moved = select(moves, moved, Moved(belief.masses, floor, jnp.int32(0)))
+        if shared.pauses:
+            moved = select(moves, moved, Moved(belief.masses, floor, jnp.int32(0)))
+        return self.arrive(row, belief, moved, moves)
+
+    def arrive(self, row: Any, belief: GridBelief, moved: Moved, moves: Array) -> Any:
+        """A prediction, from moved masses."""
         status = moved.status | self._leak(belief, moved.masses, moves) | (row[1] if row else 0)
         return belief._replace(fresh=belief.fresh & ~moves), moved._replace(status=status)
 
@@ -174,7 +186,7 @@ class GridEngine(MassEngine):
         belief, moved = prediction
         shape = self.lattice.shape
         score = partial(weighing.log_likelihoods, self.model.observation, lattice_flow(self.model))
-        log_factors = score(reading, self.lattice.points(), shared[0].signals)
+        log_factors = score(reading, self.lattice.points(), shared.signals)
         # With nothing left on the lattice, start again from knowing nothing.
         total = lax.stop_gradient(moved.masses.sum())
         alive = (total > underflow()) & (total < jnp.inf)
@@ -208,6 +220,14 @@ class GridEngine(MassEngine):
 
             result = when(belief.fresh, on_atoms, result)
         return result[0], result[1]._replace(status=result[1].status | moved.status)
+
+    def sweep(self, work: Work, belief: GridBelief, ticks: Tick, readings: Reading, keep: bool) -> Pass:
+        common = work.shared.common
+        only = common[0] if len(common) == 1 and not work.shared.irregular else None
+        chained = isinstance(only, transitions.Once) and isinstance(only.operator, Dense)
+        if not chained or keep or belief.atoms.size or len(ticks.t) < chain.SHORTEST:
+            return scan(self, work, belief, ticks, readings, keep)
+        return chain.sweep(self, only, work, belief, ticks, readings)
 
     def _estimate(self, masses: Array) -> Estimate:
         summary = summarise(masses.reshape(self.lattice.shape))

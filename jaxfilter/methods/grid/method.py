@@ -95,6 +95,6 @@ class Grid(Method):
         root, at = cholesky(move.cov), nodes(lattice.shape)
         targets = np.asarray(solve_lower(root, at))
         means = np.asarray(solve_lower(root, mm(move.M, at) + move.shift[:, None]))
-        bound = 2 * (self.threshold or default_threshold())
+        bound = 2 * (self.threshold or default_threshold(flow.n))
         kept = sum((((targets - mean[:, None]) ** 2).sum(0) <= bound).sum() for mean in means.T)
         return float(1 - kept / lattice.size**2)

@@ -24,9 +24,9 @@ from jaxfilter.operators.lattice import Lattice
 SMALL = 320  # up to this many nodes the dense operator wins, whatever the kernel
 
 
-def default_threshold() -> float:
+def default_threshold(n: int) -> float:
     """The exponent past which a kernel's entries are lost in the precision, with room to spare."""
-    return by_precision(36.0, 50.0)
+    return by_precision(36.0 if n == 1 else 25.0, 50.0)
 
 
 @jax.jit
@@ -107,7 +107,7 @@ def make_plan(
         return Plan("separable")
 
     moves, coupled, steepness = _survey(flow, lattice, schedule) or (None, None, np.inf)
-    limit = narrow.limit() if threshold is None else 0.49
+    limit = narrow.limit(flow.n) if threshold is None else 0.49
     variances = np.zeros(1) if moves is None else np.linalg.eigvalsh(moves.cov)
     wide = bool(variances.min() > 1.01 * limit)
     if operator == "separable" or (auto and flow.n > 1 and by_axis and coupled is np.False_):
@@ -120,7 +120,7 @@ def make_plan(
         sizes.check_size("The separable operator", shape, entries, max_bytes, "Use fewer `points`")
         return Plan("separable", wide and threshold is None)
 
-    threshold = threshold or default_threshold()
+    threshold = threshold or default_threshold(flow.n)
     if moves is not None:
         reach = sparse.source_reach(moves, threshold, limit)
     else:
@@ -142,7 +142,7 @@ def make_plan(
         if centred and stored < small and sizes.fits(stored * copies, max_bytes):
             return banded
         if size**2 <= affordable and sizes.fits(whole, max_bytes):
-            return dense(wide and limit == narrow.limit())
+            return dense(wide and limit == narrow.limit(flow.n))
     layout = fourier.choose_layout(shape, moves)
     tables = sum(2 * m * s for m, s in zip(layout.modes, shape, strict=True))
     entries = 4 * math.prod(layout.modes) + 2 * tables

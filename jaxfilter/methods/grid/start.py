@@ -34,12 +34,12 @@ def is_resolved(prior: Prior, lattice: Lattice) -> bool:
     if is_traced((covs, lattice.basis)):
         return False
     cell = np.diag(np.asarray(lattice.basis, float))
-    return bool(np.linalg.eigvalsh(covs / np.outer(cell, cell)).min() > 1.05 * narrow.limit())
+    return bool(np.linalg.eigvalsh(covs / np.outer(cell, cell)).min() > 1.05 * narrow.limit(prior.dim))
 
 
 def gaussians(weights: Array, means: Array, covs: Array, shape: Shape) -> tuple[Array, Array]:
     """The masses of Gaussians given in lattice coordinates, and whether any had to be sharpened."""
-    widened = jax.vmap(lambda cov: narrower_than(cov, narrow.limit()))(covs).any()
+    widened = jax.vmap(lambda cov: narrower_than(cov, narrow.limit(len(cov))))(covs).any()
     roots = jax.vmap(lambda cov: cholesky(cov + widened * narrow.widening() * jnp.eye(len(cov))))(
         covs
     )

@@ -69,11 +69,15 @@ class Once(Transition):
         self.risks = lax.stop_gradient(tuple((risks or {}).values()))
         self.status = jnp.int32(status)
 
-    def apply(self, masses: Array) -> Moved:
+    def flags(self, masses: Array) -> Array:
+        """The status for moving these masses."""
         status = self.status
         for bit, risk in zip(self.bits, self.risks, strict=True):
             status |= flag(mm(lax.stop_gradient(masses), risk) > 1, bit)
-        return Moved(*self.operator.apply(masses), status)
+        return status
+
+    def apply(self, masses: Array) -> Moved:
+        return Moved(*self.operator.apply(masses), self.flags(masses))
 
 
 class Substeps(Transition):
@@ -182,5 +186,6 @@ def build(
         return Once(separable.build(move, shape, plan.wide), status=coupled)
     if plan.operator == "sparse":
         banded = sparse.Sparse(move, shape, plan.tiling, plan.threshold, plan.limit, plan.wide)
-        return Once(banded, {Status.TRUNCATED: banded.dropped / 1e-3})
+        harmless = plan.wide and plan.threshold > 20  # wide, so the window was fitted to the kernel
+        return Once(banded, None if harmless else {Status.TRUNCATED: banded.dropped / 1e-3})
     return Once(fourier.Fourier(move, shape, plan.layout))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxfilter.core.control import when
+from jaxfilter.core.control import once, when
 from jaxfilter.core.linalg import inverse_and_log_det, log_diagonal, mm, safe_log, solve_lower
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
@@ -125,13 +125,13 @@ class MovingEngine(MassEngine):
 
         def trial(frame: Lattice) -> tuple[Array, Array]:
             points = _in_state(white, frame).points()
-            return rough(frame) + gauge(points), score(points)
+            return once(rough(frame) + gauge(points)), once(score(points))
 
         frame = _pin(jax.tree.map(partial(checkpoint_name, name="keep"), search(trial)), white)
         lattice = _in_state(white, frame)
         points, field = lattice.points(), exact(frame)
         predicted = field.log_density + gauge(points) + _log_volume(frame)
-        log_masses, evidence, weighed = weighing.weigh_logs(predicted, score(points))
+        log_masses, evidence, weighed = weighing.weigh_logs(once(predicted), once(score(points)))
         masses = jnp.exp(log_masses)
         estimate = self._estimate(lattice, masses)
         fixed = lax.stop_gradient(masses)

@@ -60,10 +60,10 @@ def _blur(values: Array, variance: Array, a: int) -> Array:
         jnp.arange(0, size, BLOCK)[:, None] - shifts[None, :] + size - 1 + BLOCK
     ]
     padded = jnp.pad(values, ((0, 0), (BLOCK - 1, BLOCK - 1)))
-    columns = jax.vmap(lambda i: lax.dynamic_slice_in_dim(padded, i, len(shifts), 1), 0, 1)(
+    columns = jax.vmap(lambda i: lax.dynamic_slice_in_dim(padded, i, len(shifts), 1))(
         jnp.arange(BLOCK)
     )
-    blurred = jnp.einsum("Is,cis->cIi", rows, columns, precision=lax.Precision.HIGHEST)
+    blurred = jnp.einsum("Is,ics->cIi", rows, columns, precision=lax.Precision.HIGHEST)
     return blurred.reshape(len(values), -1)[:, :size]
 
 
@@ -85,7 +85,8 @@ def _convolve(log_r: Array, doubt: Array, variances: Array) -> tuple[Array, Arra
     lift, floor = by_precision((55.0, 1e-32), (300.0, 1e-280))
     top = lax.stop_gradient(log_r.max()) - lift
     r = jnp.exp(log_r - top)
-    both = jnp.stack([r, lax.stop_gradient(r) * doubt])
+    second = (np.arange(2) == 1).reshape((2,) + (1,) * r.ndim)
+    both = r[None] * jnp.where(second, doubt[None], 1)  # a stack, which would be slow if written so
     for a, variance in enumerate(variances):
         both = _blur(both, variance, a + 1)
     known = both[0] > floor

@@ -12,22 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxfilter.core.control import once
 from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lower, log_diagonal, mm
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.moving import frames
 from jaxfilter.methods.moving.belief import Field, Prediction
 from jaxfilter.methods.moving.whiten import turn_to_triangle, whiten
 from jaxfilter.operators import transform
-from jaxfilter.operators.lattice import Lattice, along, axis, summarise
+from jaxfilter.operators.lattice import Lattice, along, summarise
 
 
-def _rows(frame: Lattice) -> list[Array]:
-    """The coordinates of a lower triangular frame's nodes, each in the lattice's shape."""
-    axes = [axis(size) for size in frame.shape]
-    return [frame.origin[a] + transform.combination(frame.basis[a], axes) for a in range(len(axes))]
-
-
-def _log_normal(rows: list[Array]) -> Array:
+def _log_normal(rows: Array) -> Array:
     return -0.5 * (reduce(jnp.add, (row**2 for row in rows)) + len(rows) * LOG_2PI)
 
 
@@ -51,7 +46,7 @@ def predict(
     root = jnp.where(diagonal(root).min() > 0.5, root, cholesky(cov + 0.4 * jnp.eye(n)))
     back = inverse_lower(root)
     standard = Lattice(-mm(back, mean), back, shape)
-    difference = masses - jnp.exp(_log_normal(_rows(standard)) - log_diagonal(root))
+    difference = masses - jnp.exp(_log_normal(standard.points()) - log_diagonal(root)).reshape(shape)
 
     centre = mm(kernel.A, lattice.origin + mm(lattice.basis, mean)) + kernel.b
     white, K = turn_to_triangle(*whiten(centre, mm(kernel.A, lattice.basis, root), kernel.Q))
@@ -62,10 +57,10 @@ def predict(
     spectrum = transform.forward(difference, mm(K, back), k) * noise
     # What the difference holds on the faces is what it may hold beyond them, unseen.
     unseen = lax.stop_gradient(_on_faces(difference) / masses.max())
-    level = (eps() + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
+    level = (eps() / 3 + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
 
     def rough(frame: Lattice) -> Array:
-        return _log_normal(_rows(frame)).reshape(-1)
+        return _log_normal(frame.points())
 
     def exact(frame: Lattice) -> Field:
         offset = frame.origin - mm(K, standard.origin)
@@ -73,16 +68,16 @@ def predict(
         rest = transform.inverse(
             spectrum * reduce(jnp.multiply, phases), frame.basis, k, shape, True
         )
-        rows = _rows(frame)
+        rows = frame.points()
         within = reduce(jnp.logical_and, (jnp.abs(w) < periods[a] / 2 for a, w in enumerate(rows)))
-        log_gaussian = _log_normal(rows)
+        log_gaussian = once(_log_normal(rows))
         inverse = jnp.exp(jnp.minimum(-log_gaussian, 40))
-        ratio = 1 + jnp.where(within, rest, 0) * inverse
+        ratio = 1 + jnp.where(within, rest.ravel(), 0) * inverse
         # Ringing that would turn the density negative is cut off, and counted as doubt.
         kept = jnp.maximum(ratio, 1e-3)
         error = lax.stop_gradient((level * inverse + kept - ratio) / kept)
         return Field(
-            (log_gaussian + jnp.log(kept) + log_total).ravel(), error.ravel(), jnp.int32(0)
+            log_gaussian + jnp.log(kept) + log_total, error, jnp.int32(0)
         )
 
     return Prediction(white, rough, exact, lambda trial: frames.around_moments(trial, shape))
