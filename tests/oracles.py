@@ -85,7 +85,7 @@ def standard_errors(result, reference):
     """The errors of the means, in posterior deviations of the reference. Shape (T, n)."""
     deviation = np.sqrt(np.diagonal(reference.cov, axis1=1, axis2=2))
     error = np.asarray(result.mean, float) - reference.mean
-    known = deviation == 0
+    known = deviation < 1e-19  # its variance is zero in float32
     return np.abs(error) / np.where(known, 1.0, deviation)
 
 

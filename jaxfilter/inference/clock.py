@@ -204,7 +204,11 @@ def make_schedule(
     ticks = Tick(starts, gaps, times, inputs, slots.astype(np.int32))
     # A single step always allows for a pause, so that a stream compiles once.
     pauses = traced or len(gaps) == 1 or not slots.all()
-    return Schedule(ticks, common, irregular, pauses), clock._replace(now=split(stamps.values[-1])), status
+    return (
+        Schedule(ticks, common, irregular, pauses),
+        clock._replace(now=split(stamps.values[-1])),
+        status,
+    )
 
 
 def _share_one_gap(gaps: Array, tolerance: Array) -> tuple[Array, Array, Array]:

@@ -43,7 +43,9 @@ def _invalid_model(problem: Problem, ticks: Tick, readings: Reading, means: Arra
     model = problem.engine.model
     rows = (means, ticks.t, ticks.u)
     if is_constant(model.dynamics) and model.dynamics.has_kernel:
-        valid = jnp.broadcast_to(model.dynamics.is_valid(jnp.zeros(model.dim), *take(rows[1:], 0)), ticks.t.shape)
+        valid = jnp.broadcast_to(
+            model.dynamics.is_valid(jnp.zeros(model.dim), *take(rows[1:], 0)), ticks.t.shape
+        )
     else:
         valid = jax.vmap(model.dynamics.is_valid)(*rows) | (ticks.gap == 0)
     if isinstance(model.observation, Additive):

@@ -142,7 +142,13 @@ def first_row(schedule: Schedule) -> tuple[Any, Any]:
     return take(jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), rows), 0)
 
 
-def bind(model: Model, method: Method, schedule: Schedule | None, planned: bool = True, deferred: bool = False) -> Engine:
+def bind(
+    model: Model,
+    method: Method,
+    schedule: Schedule | None,
+    planned: bool = True,
+    deferred: bool = False,
+) -> Engine:
     """Check a model against a method, and make the engine. `planned` lets it use the gaps.
 
     `deferred` leaves the test of a potential to `conclude`, which spares it a compilation.

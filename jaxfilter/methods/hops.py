@@ -25,7 +25,6 @@ from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, Shape, narrower_than, nodes
 from jaxfilter.operators.sampled import Repair
 
-
 TORN = 0.05  # the mass that may sit on torn nodes
 
 

@@ -19,8 +19,8 @@ from jaxfilter.methods.posterior import Posterior
 from jaxfilter.operators import interpolate
 from jaxfilter.operators.lattice import (
     Lattice,
-    contract,
     axis,
+    contract,
     deposit,
     half_widths,
     nodes,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.control import once
-from jaxfilter.core.linalg import mm, safe_log
+from jaxfilter.core.linalg import mm, safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
 from jaxfilter.methods.base import Estimate
 from jaxfilter.model.flow import Flow
@@ -20,11 +20,15 @@ NAN_MASS = 1e-9  # the mass on which a function may be NaN unnoticed, as far tai
 
 
 class Weighed(NamedTuple):
-    """Masses that sum to one, the log of their sum before that, and a status."""
+    """Masses that sum to one, the log of their sum before that, and a status.
+
+    `noise` is the highest that the masses which were untrusted may now be.
+    """
 
     masses: Array
     log_evidence: Array
     status: Array
+    noise: Array
 
 
 def log_likelihoods(
@@ -65,15 +69,20 @@ def weigh(masses: Array, log_factors: Array, floor: Array, smallest: float) -> W
     doubts = jnp.where(~defined & (fixed > NAN_MASS), jnp.nan, floor * factors)
     doubt = lax.stop_gradient(doubts).sum()
     possible &= evidence > 0
-    status = flag(jnp.isnan(doubt), Status.NOT_FINITE) | flag(doubt >= DOUBT * evidence, Status.OUT_OF_REACH)
+    status = flag(jnp.isnan(doubt), Status.NOT_FINITE) | flag(
+        doubt >= DOUBT * evidence, Status.OUT_OF_REACH
+    )
     posterior = jnp.where(possible, product, masses) * (1 / jnp.where(possible, evidence, 1))
-    return Weighed(once(posterior), safe_log(evidence) + top, status)
+    noise = lax.stop_gradient(safe_divide(jnp.where(fixed < floor, doubts, 0).max(), evidence))
+    return Weighed(once(posterior), safe_log(evidence) + top, status, noise)
 
 
 def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:
     """`weigh` in the log domain: normalised log masses, the log evidence and a status."""
     undefined = ~(log_factors < jnp.inf)
-    broken = jnp.where(undefined, lax.stop_gradient(log_masses), -jnp.inf).max() > math.log(NAN_MASS)
+    broken = jnp.where(undefined, lax.stop_gradient(log_masses), -jnp.inf).max() > math.log(
+        NAN_MASS
+    )
     log_factors = jnp.where(undefined, -jnp.inf, log_factors)
     possible = (log_masses + log_factors).max() > -jnp.inf
     product = log_masses + jnp.where(possible, log_factors, 0)

@@ -23,7 +23,9 @@ class Dense(Operator):
         return self.repair.finish(mm(masses, self.matrix), self.shape)
 
 
-def from_points(move: Move, sources: Array, shape: Shape, wide: bool = False, limit: float | None = None) -> Dense:
+def from_points(
+    move: Move, sources: Array, shape: Shape, wide: bool = False, limit: float | None = None
+) -> Dense:
     """The operator from any points, of shape (n, K), onto a lattice."""
     move, repair = widen(move, wide, limit)
     corner = jnp.asarray(half_widths(shape), float)[:, None]  # so that nodes are whole numbers

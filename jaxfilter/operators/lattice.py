@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import by_rows, cholesky, diagonal, mm, safe_divide, safe_sqrt
+from jaxfilter.core.linalg import by_rows, cholesky, diagonal, mm, safe_sqrt
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.core.quadrature import product
 

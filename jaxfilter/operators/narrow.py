@@ -11,7 +11,7 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfilter.core.linalg import by_precision, eps
 from jaxfilter.operators.lattice import Shape, contract
@@ -32,13 +32,20 @@ def widening() -> float:
 
 
 def noise(masses: Array) -> Array:
-    """The level of the ripple and the rounding in sharpened masses."""
-    return jnp.maximum(-masses.min(), 4 * eps() * masses.max())
+    """The level of ripple and rounding at each node of sharpened masses, in the lattice's shape.
+
+    Both spread only as far as the sharpening weights do.
+    """
+    level = lax.stop_gradient(jnp.maximum(-masses, eps() / 2 * masses))
+    for a in range(masses.ndim):
+        window = tuple(2 * _reach() + 1 if b == a else 1 for b in range(masses.ndim))
+        level = lax.reduce_window(level, -np.inf, lax.max, window, (1,) * masses.ndim, "SAME")
+    return level
 
 
-def _reach() -> int:
-    """How many cells it takes the sharpening weights to fall below rounding."""
-    return math.ceil(2 * widening() * by_precision(17, 27))
+def _reach(gauged: bool = False) -> int:
+    """How many cells it takes the sharpening weights to fall below rounding. A gauge slows that."""
+    return math.ceil(2 * widening() * by_precision(34 if gauged else 17, 27))
 
 
 @cache
@@ -50,7 +57,7 @@ def _inverse(size: int, variance: float) -> np.ndarray:
 
 def _weights(size: int, source: Array, target: Array, gauge: Array | None) -> Array:
     """Entries of the inverse, which repeats itself between its two ends."""
-    reach = _reach()
+    reach = _reach(gauge is not None)
     short = min(size, 4 * reach + 1)
     row = target - jnp.clip(target - 2 * reach, 0, size - short)
     inverse = jnp.asarray(_inverse(short, widening()), float)
@@ -70,7 +77,7 @@ def sharpening_matrix(size: int, gauge: Array | None = None) -> Array:
 
 def sharpen(masses: Array, shape: Shape, gauges: list[Array] | None = None) -> Array:
     """Undo the widening along every axis of flat masses."""
-    values, reach = masses.reshape(shape), _reach()
+    values, reach = masses.reshape(shape), _reach(gauges is not None)
     for a, size in enumerate(shape):
         gauge = None if gauges is None else gauges[a]
         if size <= 6 * reach:

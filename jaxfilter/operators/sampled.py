@@ -54,9 +54,9 @@ class Repair(NamedTuple):
         def sharpened() -> tuple[Array, Array]:
             sharp = narrow.sharpen(masses, shape, self.gauges)
             sharp = sharp if self.rest is None else sharp * jnp.exp(self.rest)
-            return sharp, jnp.maximum(floor, narrow.noise(lax.stop_gradient(sharp)))
+            return sharp, jnp.maximum(floor, narrow.noise(sharp.reshape(shape)).ravel())
 
-        return when(self.widened, sharpened, (masses, floor))
+        return when(self.widened, sharpened, (masses, jnp.broadcast_to(floor, masses.shape)))
 
 
 def widen(move: Move, wide: bool, limit: float | None = None) -> tuple[Move, Repair]:

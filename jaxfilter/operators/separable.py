@@ -15,7 +15,7 @@ class Separable(Operator):
     """Matrices for each axis, between factors for each node that hold what doesn't separate."""
 
     def __init__(
-        self, matrices: list[Array], widened: Array, factors: tuple[Array, Array] | None
+        self, matrices: list[Array], widened: Array | None, factors: tuple[Array, Array] | None
     ) -> None:
         self.matrices = matrices
         self.widened = widened
@@ -30,8 +30,10 @@ class Separable(Operator):
         if self.factors is not None:
             values *= self.factors[1]
         floor = jnp.full((), underflow(), float)
-        noise = when(self.widened, lambda: narrow.noise(lax.stop_gradient(values)), floor)
-        return values.reshape(-1), noise
+        if self.widened is not None:
+            level = jnp.zeros(values.size)
+            floor += when(self.widened, lambda: narrow.noise(values).ravel(), level)
+        return values.reshape(-1), floor
 
 
 def couples_axes(move: Move, shape: Shape) -> Array:
@@ -55,7 +57,9 @@ def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
     for a, size in enumerate(shape):
         one = slice(a, a + 1)
         line = Move(move.M[one, one], move.shift[one], move.cov[one, one], sources[a], targets[a])
-        operator = dense.from_points(line, axis(size)[None], (size,), wide, narrow.limit(len(shape)))
+        operator = dense.from_points(
+            line, axis(size)[None], (size,), wide, narrow.limit(len(shape))
+        )
         matrix = _sharpened(operator)
         if move.source is None and not wide:
             # A constant parameter would collect the rounding of its identity at every step.
@@ -64,7 +68,7 @@ def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
         matrices.append(matrix)
         if operator.repair.widened is not None:
             widened |= operator.repair.widened
-    return Separable(matrices, widened, factors)
+    return Separable(matrices, None if wide else widened, factors)
 
 
 def _sharpened(line: dense.Dense) -> Array:

@@ -121,7 +121,9 @@ class Sparse(Operator):
         moved = once(padded[tuple(map(slice, self.shape))].reshape(-1))
         cut = math.exp(-self.threshold)
         # A deep cut is bounded well enough without a pass to find the peak.
-        return self.repair.finish(moved, self.shape, lambda p: cut * (p.max() if cut > 1e-9 else 0.1))
+        return self.repair.finish(
+            moved, self.shape, lambda p: cut * (p.max() if cut > 1e-9 else 0.1)
+        )
 
 
 def _windows(move: Move, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:

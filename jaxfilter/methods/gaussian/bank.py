@@ -15,14 +15,15 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 
+from jaxfilter.core.control import once, when
 from jaxfilter.core.linalg import (
     LOG_2PI,
     SMALL,
     diagonal,
     eps,
     inverse_and_log_det,
+    inverse_lower,
     mm,
-    solve_lower,
     symmetrize,
 )
 
@@ -144,8 +145,9 @@ def joint(group: Bank, step: Step) -> tuple[Array, Array]:
 
 def innovate(group: Bank, step: Step, mixing: Array) -> tuple[Array, Array]:
     """The predicted means of z, and the innovations of y."""
-    predicted = mm(step.A, group.means) + step.b[:, None]
-    return predicted, solve_lower(mixing, step.y[:, None] - mm(step.H, predicted))
+    predicted = once(mm(step.A, group.means) + step.b[:, None])
+    residuals = once(step.y[:, None] - mm(step.H, predicted))
+    return predicted, once(mm(inverse_lower(mixing), residuals))
 
 
 def _advance_group(group: Bank, step: Step) -> tuple[Bank, Array]:
@@ -159,9 +161,13 @@ def _advance_group(group: Bank, step: Step) -> tuple[Bank, Array]:
     ratios = variances * unit * unit
     squares = (innovations * unit[:, None]) ** 2 * (noisy / ratios)[:, None]
     constant = jnp.where(noisy, jnp.log(ratios) - 2 * jnp.log(unit) + LOG_2PI, 0).sum()
-    # A channel with no variance has to agree with its prediction.
-    slack = 1e3 * eps() * (jnp.abs(step.y)[:, None] + mm(jnp.abs(step.H), jnp.abs(predicted)))
-    refuted = (~noisy[:, None] & (jnp.abs(innovations) > slack)).any(0)
+
+    def disagrees() -> Array:
+        """A channel with no variance has to agree with its prediction."""
+        slack = 1e3 * eps() * (jnp.abs(step.y)[:, None] + mm(jnp.abs(step.H), jnp.abs(predicted)))
+        return (~noisy[:, None] & (jnp.abs(innovations) > slack)).any(0)
+
+    refuted = when(~noisy.all(), disagrees, jnp.zeros(means.shape[1], bool))
     log_weights = group.log_weights - 0.5 * (squares.sum(0) + constant)
     return Bank(log_weights, means, given.L, given.W), refuted
 

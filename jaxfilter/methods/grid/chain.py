@@ -79,8 +79,12 @@ def sweep(engine: Any, only: Any, work: Work, belief: Any, ticks: Tick, readings
 
     def finish(source: Array, predicted: Array, row: Any, tick: Tick, reading: Reading) -> Any:
         moved = Moved(predicted, jnp.full((), underflow(), float), only.flags(source))
-        before = belief._replace(masses=source, fresh=jnp.array(False))
-        return engine.update(work.shared, row, engine.arrive(row, before, moved, tick.slot > 0), reading)
+        before = belief._replace(
+            masses=source, fresh=jnp.array(False), whole=lax.stop_gradient(source.sum())
+        )
+        return engine.update(
+            work.shared, row, engine.arrive(row, before, moved, tick.slot > 0), reading
+        )
 
     def block(first: Array, inputs: Any) -> tuple[Array, Any]:
         log_factors = once(jax.vmap(score)(inputs[2]))
@@ -109,7 +113,9 @@ def sweep(engine: Any, only: Any, work: Work, belief: Any, ticks: Tick, readings
             body = jax.checkpoint(block, prevent_cse=False)
             last, (estimates, sound) = lax.scan(body, belief.masses, (rows, padded, seen))
             estimates = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], estimates)
-        return Pass(belief._replace(masses=last), estimates, None), sound.all()
+        return Pass(
+            belief._replace(masses=last, whole=jnp.ones(()), noise=jnp.zeros(())), estimates, None
+        ), sound.all()
 
     @jax.checkpoint
     def stepwise() -> Pass:
@@ -117,7 +123,11 @@ def sweep(engine: Any, only: Any, work: Work, belief: Any, ticks: Tick, readings
 
     # This is a constant, so without a derivative the compiler drops the chain and its memory.
     wanted = is_differentiated(matrix) > 0
-    return lax.cond(wanted, lambda: _guarded(chained, stepwise, belief.fresh | (widened is not None and widened)), stepwise)
+    return lax.cond(
+        wanted,
+        lambda: _guarded(chained, stepwise, belief.fresh | (widened is not None and widened)),
+        stepwise,
+    )
 
 
 def _guarded(chained: Any, stepwise: Any, special: Array) -> Pass:

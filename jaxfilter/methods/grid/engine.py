@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.control import batch_max, when
-from jaxfilter.core.linalg import diagonal, mm, safe_log
+from jaxfilter.core.linalg import diagonal, eps
 from jaxfilter.core.pytree import Pytree, select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.kernels import Kernel
@@ -24,8 +24,6 @@ from jaxfilter.model.dynamics import Continuous
 from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Reading
-from jaxfilter.model.priors import Gaussian
-from jaxfilter.operators import narrow
 from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, deposit, is_rough, summarise
 from jaxfilter.operators.sampled import underflow
@@ -39,12 +37,16 @@ class GridBelief(NamedTuple):
     """Masses (N,) on the nodes, and weights (K,) on the points of an atomic prior.
 
     `fresh` says that time has not yet moved a prior that is too fine for the lattice. Until then
-    atoms carry their own weights, and narrow Gaussians are sharpened masses.
+    atoms carry their own weights, and narrow Gaussians are sharpened masses. `whole` is the share of
+    the prior that is on the lattice, and one after the first step. `noise` is the level that
+    untrusted masses of earlier steps may still have.
     """
 
     masses: Array
     atoms: Array
     fresh: Array
+    whole: Array
+    noise: Array
 
 
 class Shared(Pytree):
@@ -76,9 +78,13 @@ class GridEngine(MassEngine, Sweeping):
     def init(self) -> GridBelief:
         if start.is_atomic(self.model.prior):
             weights = start.atoms_of(self.model.prior)[1]
-            return GridBelief(jnp.zeros(self.lattice.size), weights, jnp.array(True))
+            return GridBelief(
+                jnp.zeros(self.lattice.size), weights, jnp.array(True), jnp.ones(()), jnp.zeros(())
+            )
         masses, sharpened = start.place(self.model.prior, self.lattice)
-        return GridBelief(masses, jnp.zeros(0), sharpened)
+        return GridBelief(
+            masses, jnp.zeros(0), sharpened, lax.stop_gradient(masses.sum()), jnp.zeros(())
+        )
 
     def prepare(self, schedule: Schedule) -> Work:
         flow, seen = lattice_flow(self.model), self.model.observation
@@ -127,7 +133,7 @@ class GridEngine(MassEngine, Sweeping):
             return Moved(total[0] + new[0], total[1] + new[1], total[2] | new[2]), None
 
         chunks = points.swapaxes(0, 1), jnp.pad(weights, (0, extra)).reshape(-1, size)
-        nothing = Moved(jnp.zeros(lattice.size), jnp.zeros(()), jnp.int32(0))
+        nothing = Moved(jnp.zeros(lattice.size), jnp.zeros(lattice.size), jnp.int32(0))
         return lax.scan(jax.checkpoint(add, prevent_cse=False), nothing, chunks)[0]
 
     def _coordinates(self, points: Array) -> Array:
@@ -147,60 +153,77 @@ class GridEngine(MassEngine, Sweeping):
 
             def leave() -> Moved:
                 first = self._leave_atoms(shared, row, belief.atoms, tick)
-                return first._replace(floor=jnp.broadcast_to(first.floor, moved.floor.shape))
+                return first._replace(floor=first.floor if moved.floor.ndim else first.floor.max())
 
             moved = when(belief.fresh & moves, leave, moved)
         elif not self.resolved:
-            ripple = jnp.where(belief.fresh, narrow.noise(lax.stop_gradient(moved.masses)), 0)
-            moved = moved._replace(floor=jnp.maximum(moved.floor, ripple))
+            ripple = jnp.where(
+                belief.fresh, jnp.maximum(-moved.masses.min(), eps() * moved.masses.max()), 0
+            )
+            moved = moved._replace(floor=jnp.maximum(moved.floor, lax.stop_gradient(ripple)))
         floor = jnp.full_like(moved.floor, underflow())
         if shared.pauses:
             moved = select(moves, moved, Moved(belief.masses, floor, jnp.int32(0)))
+        moved = moved._replace(floor=jnp.maximum(moved.floor, belief.noise))
         return self.arrive(row, belief, moved, moves)
 
     def arrive(self, row: Any, belief: GridBelief, moved: Moved, moves: Array) -> Any:
-        """A prediction, from moved masses."""
-        status = moved.status | self._leak(belief, moved.masses, moves) | (row[1] if row else 0)
-        return belief._replace(fresh=belief.fresh & ~moves), moved._replace(status=status)
-
-    def _leak(self, belief: GridBelief, predicted: Array, moves: Array) -> Array:
-        """The flag for mass that is missing from a prediction."""
-        flow, seen = lattice_flow(self.model), self.model.observation
-        total = lax.stop_gradient(predicted.sum())
-        status = flag(~jnp.isfinite(total), Status.NOT_FINITE)
+        """A prediction from moved masses: the belief, the masses, and how much is missing."""
+        flow = lattice_flow(self.model)
+        total = lax.stop_gradient(moved.masses.sum())
+        status = (
+            moved.status | flag(~jnp.isfinite(total), Status.NOT_FINITE) | (row[1] if row else 0)
+        )
+        lost = jnp.zeros(())
         if flow.absorbed is None:
-            status |= flag(total > 1 + 10 * LOST, Status.UNRESOLVED)
-        linear = isinstance(seen, Additive) and not (isinstance(seen.h, Function) or seen.angles)
-        linear &= flow.dynamics.has_kernel and not flow.gauged
-        if flow.absorbed is not None or (linear and isinstance(self.model.prior, Gaussian)):
-            # With one mode, mass outside matters only if the posterior reaches the edge. What is
-            # left to find is a prior that was cut before it moved.
-            total = jnp.where(moves, lax.stop_gradient(belief.masses.sum()), 1)
-        on_atoms = belief.fresh & (belief.atoms.size > 0)
-        total = jnp.where(on_atoms & ~(moves & (flow.absorbed is None) & (not linear)), 1, total)
-        return status | flag(total < 1 - LOST, Status.LEFT_GRID)
+            status |= flag(total > 1 + LOST, Status.UNRESOLVED)
+            lost = jnp.where(belief.fresh & ~moves & (belief.atoms.size > 0), 0, 1 - total)
+        # A prior that was cut before it moved may have been on its way in.
+        status |= flag(moves & (belief.whole < 1 - LOST), Status.LEFT_GRID)
+        after = belief._replace(fresh=belief.fresh & ~moves, whole=jnp.ones(()))
+        return after, moved._replace(status=status), total, lost
+
+    def _leaks(self, lost: Array, log_factors: Array, log_evidence: Array) -> Array:
+        """Whether the mass that a prediction lost could matter to the posterior."""
+        seen = self.model.observation
+        if not isinstance(seen, Additive) or isinstance(seen.h, Function) or seen.angles:
+            return lost > LOST
+        # This likelihood is log-concave: if it falls towards every face, it is lower beyond them.
+        values = log_factors.reshape(self.lattice.shape)
+        faces = [
+            lax.index_in_dim(values, end, a).max() for a in range(values.ndim) for end in (0, -1)
+        ]
+        bound = lax.stop_gradient(jnp.stack(faces).max() - log_evidence)
+        return (lost > LOST) & (lost * jnp.exp(bound) > LOST)
 
     def update(
         self, shared: Any, row: Any, prediction: Any, reading: Reading
     ) -> tuple[GridBelief, Estimate]:
-        belief, moved = prediction
+        belief, moved, total, lost = prediction
         shape = self.lattice.shape
         score = partial(weighing.log_likelihoods, self.model.observation, lattice_flow(self.model))
         log_factors = score(reading, self.lattice.points(), shared.signals)
         # With nothing left on the lattice, start again from knowing nothing.
-        total = lax.stop_gradient(moved.masses.sum())
         alive = (total > underflow()) & (total < jnp.inf)
         predicted = jnp.where(alive, moved.masses, 1 / self.lattice.size)
-        masses, evidence, status = weighing.weigh(predicted, log_factors, moved.floor, underflow())
-        status |= flag(~alive, Status.LEFT_GRID)
+        masses, evidence, status, noise = weighing.weigh(
+            predicted, log_factors, moved.floor, underflow()
+        )
+        status |= flag(~alive | self._leaks(lost, log_factors, evidence), Status.LEFT_GRID)
         evidence += jnp.where(alive, 0, jnp.log(underflow()))
         rough = is_rough(masses.reshape(shape))
         if not (self.plan.wide and self.resolved):
+            # It is one level for the whole lattice, so it has to fade. The Fourier operator
+            # renews its floor at every step and needs none.
+            kept = (status == 0) & ~belief.fresh & (self.plan.operator != "fourier")
+            belief = belief._replace(noise=jnp.where(kept, 0.3 * noise, 0))
             negative = -lax.stop_gradient(jnp.minimum(masses, 0).sum())
             rough |= negative > RIPPLE
             # Small ripple keeps the moments right, and stays. Large ripple would run away.
             runaway = (negative > 10 * RIPPLE) & ~belief.fresh
             masses = jnp.where(runaway, jnp.maximum(masses, 0) / (1 + negative), masses)
+        else:
+            belief = belief._replace(noise=jnp.zeros(()))
         if not self.resolved:
             rough = when(belief.fresh, lambda: _bends(log_factors, predicted, shape), rough)
             status &= ~flag(belief.fresh, Status.OUT_OF_REACH)
@@ -221,7 +244,9 @@ class GridEngine(MassEngine, Sweeping):
             result = when(belief.fresh, on_atoms, result)
         return result[0], result[1]._replace(status=result[1].status | moved.status)
 
-    def sweep(self, work: Work, belief: GridBelief, ticks: Tick, readings: Reading, keep: bool) -> Pass:
+    def sweep(
+        self, work: Work, belief: GridBelief, ticks: Tick, readings: Reading, keep: bool
+    ) -> Pass:
         common = work.shared.common
         only = common[0] if len(common) == 1 and not work.shared.irregular else None
         chained = isinstance(only, transitions.Once) and isinstance(only.operator, Dense)

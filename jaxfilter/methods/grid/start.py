@@ -34,7 +34,9 @@ def is_resolved(prior: Prior, lattice: Lattice) -> bool:
     if is_traced((covs, lattice.basis)):
         return False
     cell = np.diag(np.asarray(lattice.basis, float))
-    return bool(np.linalg.eigvalsh(covs / np.outer(cell, cell)).min() > 1.05 * narrow.limit(prior.dim))
+    return bool(
+        np.linalg.eigvalsh(covs / np.outer(cell, cell)).min() > 1.05 * narrow.limit(prior.dim)
+    )
 
 
 def gaussians(weights: Array, means: Array, covs: Array, shape: Shape) -> tuple[Array, Array]:

@@ -114,7 +114,7 @@ class Substeps(Transition):
             moved = once.apply(last.masses * survival)
             return Moved(moved.masses * survival, moved.floor, moved.status | last.status)
 
-        first = Moved(masses, jnp.zeros(()), jnp.int32(0))
+        first = Moved(masses, jnp.zeros_like(masses), jnp.int32(0))
         count = getattr(self.flow.dynamics, "substeps", None)
         if count is None:
             return repeat(substep, first, self.count, BASE)

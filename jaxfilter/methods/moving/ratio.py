@@ -148,7 +148,10 @@ def predict(
         w = frame.points()
         at = mm(to_source, w)
         log_density = interpolate.cubic(log_blurred, at) - 0.5 * (w**2).sum(0)
-        return Field(log_density, interpolate.nearest(doubt, at), jnp.int32(0))
+        outside = (jnp.abs(at) > jnp.asarray(half_widths(shape), float)[:, None]).any(0)
+        return Field(
+            log_density, jnp.where(outside, 1, interpolate.nearest(doubt, at)), jnp.int32(0)
+        )
 
     # The first trial covers the image of the whole lattice, corners too, and the noise.
     reach = safe_sqrt(jnp.abs(K).sum(1) ** 2 + 1 - (K**2).sum(1)) * math.sqrt(

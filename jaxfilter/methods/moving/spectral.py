@@ -46,7 +46,9 @@ def predict(
     root = jnp.where(diagonal(root).min() > 0.5, root, cholesky(cov + 0.4 * jnp.eye(n)))
     back = inverse_lower(root)
     standard = Lattice(-mm(back, mean), back, shape)
-    difference = masses - jnp.exp(_log_normal(standard.points()) - log_diagonal(root)).reshape(shape)
+    difference = masses - jnp.exp(_log_normal(standard.points()) - log_diagonal(root)).reshape(
+        shape
+    )
 
     centre = mm(kernel.A, lattice.origin + mm(lattice.basis, mean)) + kernel.b
     white, K = turn_to_triangle(*whiten(centre, mm(kernel.A, lattice.basis, root), kernel.Q))
@@ -57,7 +59,7 @@ def predict(
     spectrum = transform.forward(difference, mm(K, back), k) * noise
     # What the difference holds on the faces is what it may hold beyond them, unseen.
     unseen = lax.stop_gradient(_on_faces(difference) / masses.max())
-    level = (eps() / 3 + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
+    level = (eps() / 15 + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
 
     def rough(frame: Lattice) -> Array:
         return _log_normal(frame.points())
@@ -76,8 +78,6 @@ def predict(
         # Ringing that would turn the density negative is cut off, and counted as doubt.
         kept = jnp.maximum(ratio, 1e-3)
         error = lax.stop_gradient((level * inverse + kept - ratio) / kept)
-        return Field(
-            log_gaussian + jnp.log(kept) + log_total, error, jnp.int32(0)
-        )
+        return Field(log_gaussian + jnp.log(kept) + log_total, error, jnp.int32(0))
 
     return Prediction(white, rough, exact, lambda trial: frames.around_moments(trial, shape))
