@@ -1,5 +1,12 @@
+import os
+from importlib.metadata import version
+
 import jax
 import pytest
+
+# The suite's time is compile time, and where jaxlib has its older CPU emitter that is halved.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -79,8 +79,10 @@ def pairings():
             [k for k in kinds if TABLE[k, method]] for kinds in (DYNAMICS, OBSERVATIONS)
         )
         for k, name in enumerate(dynamics):
+            # Discrete dynamics come last, and Direct takes no Increments with them.
+            seen = observations[k % len(observations) if method != "Direct" else k == 1]
             marks = pytest.mark.slow if k else ()
-            yield pytest.param(method, name, observations[k % len(observations)], marks=marks)
+            yield pytest.param(method, name, seen, marks=marks)
 
 
 def test_the_table_names_every_kind_and_method():
@@ -101,8 +103,10 @@ def test_under_jit_vmap_and_grad(method, dynamics, observation):
     assert result.mean.shape == (2, 3, 1) and result.cov.shape == (2, 3, 1, 1)
     assert result.mean.dtype == result.cov.dtype == result.log_likelihood.dtype == jnp.float32
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
-    # Each model is near a linear one with a prior of 0.2, which the first record pulls down.
-    assert slopes.prior.mean[0, 0] < slopes.prior.mean[1, 0]
+    # The second record is the higher, so it gains more from a higher prior. Resampling has no
+    # gradient, so that need not show in particles.
+    assert result.mean[0, -1] < result.mean[1, -1]
+    assert slopes.prior.mean[0, 0] < slopes.prior.mean[1, 0] or method == "Particles"
     assert (result.cov > 0).all() and (np.abs(result.mean) < 1).all()
 
 

@@ -188,6 +188,7 @@ def make_schedule(
         status |= flag(~(gaps >= 0), Status.INVALID_INPUT)
         gaps = jnp.where(gaps > 0, gaps, 0)
     slots, irregular = gaps > 0, False
+    common: Any
     if not constant:
         common, irregular = np.zeros(0), True
     elif discrete:
@@ -200,7 +201,7 @@ def make_schedule(
     else:
         gaps, common, slots = _group(gaps, 2 * ulp + 2 * eps() * gaps)
         irregular = bool(slots.max() > len(common))
-    starts, gaps, times, common = (a.astype(real()) for a in (starts, gaps, times, common))
+    starts, gaps, times, common = [xp.asarray(a, real()) for a in (starts, gaps, times, common)]
     ticks = Tick(starts, gaps, times, inputs, slots.astype(np.int32))
     # A single step always allows for a pause, so that a stream compiles once.
     pauses = traced or len(gaps) == 1 or not slots.all()

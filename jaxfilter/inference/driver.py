@@ -77,8 +77,8 @@ def _outside_class(problem: Problem, ticks: Tick, estimates: Estimate) -> Array:
 
 def _audit(problem: Problem, readings: Reading, skipped: Array, estimates: Estimate) -> Estimate:
     """Add the flags that don't depend on the method."""
-    assert problem.timing.schedule is not None
     fixed, readings, seen = lax.stop_gradient((problem, readings, estimates))
+    assert fixed.timing.schedule is not None
     ticks = fixed.timing.schedule.ticks
     finite, blurred = jnp.array(True), jnp.array(False)
     for a in range(seen.mean.shape[1]):

@@ -81,7 +81,8 @@ def choose_method(model: Model, method: Method | None, state: State | None = Non
 
 
 def _same_method(a: Method, b: Method) -> bool:
-    if a is b or jax.tree.structure(a) != jax.tree.structure(b):
+    structure: Any = jax.tree.structure(a)
+    if a is b or structure != jax.tree.structure(b):
         return a is b
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     floats = [(x, y) for x, y in pairs if jnp.issubdtype(x.dtype, jnp.floating)]

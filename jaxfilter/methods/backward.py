@@ -47,7 +47,7 @@ class Support(NamedTuple):
 
 
 class MassEngine(Smoothing):
-    """An engine whose belief is masses on points, and whose step is linear in them but for scale."""
+    """An engine whose belief is masses on points, and whose step is linear up to scale."""
 
     @abc.abstractmethod
     def support(self, belief: Belief) -> Support:

@@ -138,7 +138,7 @@ def absorb(flow: Flow, points: Array, t: Array, h: Array, u: Any) -> Array:
 
 
 def torn(matrix: Array, shape: Shape) -> Array:
-    """Which source nodes land so far from a neighbour that the prediction has a gap between them."""
+    """Which source nodes land so far from a neighbour that they leave a gap between them."""
     rows = lax.stop_gradient(matrix).reshape(*shape, -1)
     energy, result = (rows**2).sum(-1), jnp.zeros(shape, bool)
     for a in range(len(shape)):

@@ -25,6 +25,7 @@ from jaxfilter.operators.lattice import (
     half_widths,
     nodes,
     other_axes,
+    slopes,
     summarise,
 )
 
@@ -112,11 +113,10 @@ class LatticePosterior(Posterior):
         u = peak - jnp.asarray(half_widths(shape), float)
         if min(shape) > 2:  # one Newton step on the logarithm, from the nodes around the peak
             near = jax.lax.dynamic_slice(self._log_masses(), peak - 1, (3,) * n)
-            slopes = [jnp.gradient(near, axis=a) for a in range(n)]
-            middle = (1,) * n
-            bend = jnp.array([[jnp.gradient(s, axis=a)[middle] for a in range(n)] for s in slopes])
-            root = cholesky(-bend * (1 + jnp.eye(n)))  # along one axis, that took half steps
-            step = jax.scipy.linalg.cho_solve((root, True), jnp.stack([s[middle] for s in slopes]))
+            first, middle = slopes(near), (..., *(1,) * n)
+            # Along one axis, the difference of differences has taken two half steps.
+            root = cholesky(-jax.vmap(slopes)(first)[middle] * (1 + jnp.eye(n)))
+            step = jax.scipy.linalg.cho_solve((root, True), first[middle])
             inner = ((peak > 0) & (peak < np.array(shape) - 1)).all()
             u += jnp.where(inner & (jnp.abs(step) < 1.5).all(), step, 0)
         return self.lattice.at(u[:, None])[:, 0]
@@ -128,14 +128,14 @@ class LatticePosterior(Posterior):
         return self.lattice.at(centres[:, pick(which, safe_log(self.masses), (count,))] + jitter).T
 
 
-def soften(masses: Array, variance: float) -> tuple[Array, Array]:
-    """Centres (n, N) and a deviation, for blobs that have the masses' own mean and covariance.
+def soften(masses: Array, wanted: float) -> tuple[Array, Array]:
+    """Centres (n, N) and a deviation for blobs, of up to the variance `wanted`, in place of nodes.
 
-    Giving each node a width adds to the covariance, so the nodes are drawn in to make room.
+    Giving each node a width adds to the covariance, so the nodes are drawn in to keep it.
     """
     mean, cov, _ = summarise(masses)
     back = inverse_lower(cholesky(cov))
     spanned = (diagonal(back) > 0).all()
-    variance = jnp.where(spanned, jnp.minimum(variance, safe_divide(0.6, (back**2).sum())), 0)
+    variance = jnp.where(spanned, jnp.minimum(wanted, safe_divide(0.6, (back**2).sum())), 0)
     shrink = mm(cholesky(cov - variance * jnp.eye(len(mean))), back)
     return mean[:, None] + mm(shrink, nodes(masses.shape) - mean[:, None]), safe_sqrt(variance)

@@ -79,6 +79,7 @@ def choose_layout(shape: Shape, moves: Move | None) -> Layout:
     """A layout that serves a stack of concrete moves, or a generous one if they are unknown."""
     n = len(shape)
     plain = tuple(range(n))
+    orders: tuple[Shape, ...]
     if moves is None:
         orders = (plain, plain[::-1]) if n == 2 else (plain,)
         growth = {1: 1.5, 2: 2.0}.get(n, 1.4)

@@ -88,7 +88,7 @@ class Summary(NamedTuple):
     marginals: list[Array]
 
     def edge(self) -> Array:
-        """About how far the mean would move, in deviations, if the lattice went on past its ends."""
+        """About how far the mean would move, in deviations, if the lattice had no ends."""
         ends = jnp.stack([jnp.abs(m[0]) + jnp.abs(m[-1]) for m in self.marginals])
         return (ends * jnp.maximum(safe_sqrt(diagonal(self.cov)), 1)).max()
 
@@ -131,6 +131,11 @@ def is_rough(masses: Array) -> Array:
     if masses.ndim > 1:
         share += jnp.where(least < 1e-6 * square, 4 * mass, 0)
     return share.sum() > 1
+
+
+def slopes(values: Array) -> Array:
+    """Central differences along each axis, stacked on a new first one."""
+    return jnp.stack([jnp.asarray(jnp.gradient(values, axis=a)) for a in range(values.ndim)])
 
 
 def narrower_than(cov: Array, variance: float) -> Array:

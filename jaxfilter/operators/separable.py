@@ -1,5 +1,7 @@
 """A kernel that factors by axis, as one small matrix for each."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,11 +49,11 @@ def couples_axes(move: Move, shape: Shape) -> Array:
 
 def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
     """The operator for the diagonal part of a move."""
-    sources: list[Array | None] = [None] * len(shape)
+    sources: Sequence[Array | None] = [None] * len(shape)
     targets, factors = sources, None
     if move.source is not None and move.target is not None:
-        (*sources,), before = main_effects(move.source)
-        (*targets,), after = main_effects(move.target)
+        sources, before = main_effects(move.source)
+        targets, after = main_effects(move.target)
         factors = jnp.exp(before), jnp.exp(after)
     matrices, widened = [], jnp.array(False)
     for a, size in enumerate(shape):

@@ -130,9 +130,8 @@ def _contend(contest: Contest) -> dict[str, list[Entry]]:
         variance = np.mean([e.error**2 * n for e, n in zip(entries[1:], COUNTS[1:], strict=True)])
         count = variance / contest.goal**2
         seconds = count * min(e.seconds / n for e, n in zip(entries, COUNTS, strict=True))
-        print(
-            f"{name}, extrapolated by 1/√N: {count:.2g} particles, {seconds:.3g} s, {seconds / ours:,.0f}×."
-        )
+        figures = f"{count:.2g} particles, {seconds:.3g} s, {seconds / ours:,.0f}×"
+        print(f"{name}, extrapolated by 1/√N: {figures}.")
     return {"jaxfilter's grid": grids, **rivals}
 
 

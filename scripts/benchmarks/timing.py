@@ -62,10 +62,11 @@ def report(title: str, entries: list[Entry]) -> None:
     print(f"\n### {title}\n\n| contender | time (ms) | ratio | error | compile (s) | memory (MB) |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     for entry in entries:
+        ratio = entry.seconds / entries[0].seconds
         error = "" if np.isnan(entry.error) else f"{entry.error:.1e}"
         print(
-            f"| {entry.name} | {1e3 * entry.seconds:,.1f} | {entry.seconds / entries[0].seconds:.2f} "
-            f"| {error} | {entry.compile_seconds:.1f} | {entry.megabytes:,.1f} |",
+            f"| {entry.name} | {1e3 * entry.seconds:,.1f} | {ratio:.2f} | {error} "
+            f"| {entry.compile_seconds:.1f} | {entry.megabytes:,.1f} |",
             flush=True,
         )
 

@@ -23,6 +23,7 @@ from jaxfilter.model.observations import Reading
 from jaxfilter.operators.sampled import underflow
 
 SHORTEST = 200  # steps; under this the longer compilation never pays
+UNROLL = 4
 BLOCK = 2**18  # steps × nodes that are held at once
 
 
@@ -44,7 +45,7 @@ def _predictions(first: Array, matrix: Array, factors: Array, moves: Array) -> A
         predicted = jnp.where(row[1], mm(p, matrix), p)
         return _posteriors(predicted, row[0])[0], predicted
 
-    return lax.scan(step, first, (factors, moves))[1]
+    return lax.scan(step, first, (factors, moves), unroll=UNROLL)[1]
 
 
 @_predictions.defjvp
@@ -63,13 +64,13 @@ def _predictions_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return d_predicted * gain + force, d_predicted
 
     # With the scales held fixed the loop is shorter. What that adds to each total comes off after.
-    unscaled = lax.scan(step, d_first, (pushes, gains, forcing, moves))[1]
+    unscaled = lax.scan(step, d_first, (pushes, gains, forcing, moves), unroll=UNROLL)[1]
     excess = (unscaled * gains + forcing).sum(1, keepdims=True)
     return predictions, unscaled - predictions * _sources(jnp.zeros(1), excess)
 
 
 def sweep(engine: Any, only: Any, work: Work, belief: Any, ticks: Tick, readings: Reading) -> Pass:
-    """`scan`, by the rule above if the operator is differentiated and no step needs special care."""
+    """`scan`, by the rule above if the operator is differentiated and no step is special."""
     matrix, widened = only.operator.matrix, only.operator.repair.widened
     flow, points, steps = lattice_flow(engine.model), engine.lattice.points(), len(ticks.t)
 

@@ -25,7 +25,7 @@ from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Reading
 from jaxfilter.operators.dense import Dense
-from jaxfilter.operators.lattice import Lattice, deposit, is_rough, summarise
+from jaxfilter.operators.lattice import Lattice, deposit, is_rough, slopes, summarise
 from jaxfilter.operators.sampled import underflow
 
 EDGE = 5e-3  # see Summary.edge
@@ -37,8 +37,8 @@ class GridBelief(NamedTuple):
     """Masses (N,) on the nodes, and weights (K,) on the points of an atomic prior.
 
     `fresh` says that time has not yet moved a prior that is too fine for the lattice. Until then
-    atoms carry their own weights, and narrow Gaussians are sharpened masses. `whole` is the share of
-    the prior that is on the lattice, and one after the first step. `noise` is the level that
+    atoms carry their own weights, and narrow Gaussians are sharpened masses. `whole` is the share
+    of the prior that is on the lattice, and one after the first step. `noise` is the level that
     untrusted masses of earlier steps may still have.
     """
 
@@ -288,5 +288,5 @@ def _bends(log_factors: Array, masses: Array, shape: tuple[int, ...]) -> Array:
     values, weights = lax.stop_gradient(
         (log_factors.reshape(shape), jnp.abs(masses).reshape(shape))
     )
-    change = sum(jnp.gradient(values, axis=a) ** 2 for a in range(len(shape)))
+    change = (slopes(values) ** 2).sum(0)
     return ~(jnp.where(weights > 1e-3 * weights.max(), weights * change, 0).sum() < weights.sum())

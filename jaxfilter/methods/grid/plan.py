@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -37,11 +38,11 @@ def _all_moves(
     table, index, _ = kernel_table(flow, schedule)
     moves = jax.vmap(to_lattice, (0, None))(table, lattice)
     coupled = jax.vmap(lambda move: separable.couples_axes(move, lattice.shape))(moves)
-    steepness = jax.numpy.zeros(())
+    steepness = jnp.zeros(())
     if flow.gauged:
         t, u = take((schedule.ticks.t, schedule.ticks.u), -1)
         psi = flow.gauge(lattice.points(), t, u).reshape(lattice.shape)
-        steepness = sum(abs(jax.numpy.diff(psi, axis=a)).max() for a in range(flow.n))
+        steepness += sum(abs(jnp.diff(psi, axis=a)).max() for a in range(flow.n))
     return moves, index, coupled, steepness
 
 

@@ -74,7 +74,7 @@ def _orient(cov: Array, metric: Array) -> Array:
 class _Search(NamedTuple):
     frame: Lattice
     depth: Array
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -89,9 +89,9 @@ def _search(
         new = lax.stop_gradient(refine(search))
         sound = jnp.isfinite(new.frame.origin).all() & jnp.isfinite(new.frame.basis).all()
         frame = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new.frame, search.frame)
-        return new._replace(frame=frame, count=search.count + 1, done=new.done | ~sound)
+        return new._replace(frame=frame, rounds=search.rounds + 1, done=new.done | ~sound)
 
-    return lax.while_loop(lambda search: ~search.done & (search.count < most), body, first).frame
+    return lax.while_loop(lambda search: ~search.done & (search.rounds < most), body, first).frame
 
 
 def around_mass(trial: Trial, first: Lattice, metric: Array) -> Lattice:

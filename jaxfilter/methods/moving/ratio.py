@@ -97,7 +97,7 @@ def _convolve(log_r: Array, doubt: Array, variances: Array) -> tuple[Array, Arra
 
 
 def _shear(C: Array) -> tuple[Array, Array, Array]:
-    """E and E⁻¹ such that E⁻¹C E⁻ᵀ is diagonal, and E's box covers the old one. And that diagonal."""
+    """E, whose box covers the old one, E⁻¹, and the diagonal that E⁻¹C E⁻ᵀ comes to."""
     first = C[0, 0] >= C[1, 1]
     slope = C[0, 1] / (jnp.maximum(C[0, 0], C[1, 1]) + 16 * eps())
     unit = jnp.where(
@@ -111,7 +111,7 @@ def _shear(C: Array) -> tuple[Array, Array, Array]:
 def predict(
     lattice: Lattice, log_masses: Array, doubt: Array, kernel: Kernel, steep: bool
 ) -> Prediction:
-    """Move log masses (N,) by the Gaussian part of a kernel. `steep` says that they hold exp(−ψ)."""
+    """Move log masses (N,) by the Gaussian part of a kernel. If `steep`, they hold exp(−ψ)."""
     shape, n = lattice.shape, len(lattice.shape)
     sigma, u = deviations(shape), nodes(shape)
     z = u / sigma[:, None]

@@ -35,7 +35,7 @@ def _on_faces(values: Array) -> Array:
 def predict(
     lattice: Lattice, log_masses: Array, doubt: Array, kernel: Kernel, steep: bool
 ) -> Prediction:
-    """Move log masses (N,) by the Gaussian part of a kernel. `steep` says that they hold exp(−ψ)."""
+    """Move log masses (N,) by the Gaussian part of a kernel. If `steep`, they hold exp(−ψ)."""
     shape, n = lattice.shape, len(lattice.shape)
     log_total = jnp.zeros(())
     if steep:

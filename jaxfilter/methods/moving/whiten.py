@@ -60,7 +60,7 @@ def whiten(mean: Array, M: Array, Q: Array) -> tuple[White, Array]:
 
 
 def turn_to_triangle(white: White, K: Array) -> tuple[White, Array]:
-    """Rotate w so that K is lower triangular, by Givens rotations, whose gradients survive rank loss."""
+    """Rotate w so that K is lower triangular. Givens rotations keep gradients at lost rank."""
     n = len(K)
     both = jnp.concatenate([K, jnp.eye(n)], 1)
     rows = list(both)

@@ -1,0 +1,48 @@
+"""The public names and signatures are a promise. Add to `public_names.txt`; never change a line."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import jaxfilter as jf
+
+HERE = Path(__file__).parent
+LAYERS = ["core", "kernels", "operators", "model", "methods", "inference", "catalog", "plot"]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def describe(name, value):
+    made_for_users = (jf.Result, jf.State, jf.Posterior, jf.Fit, jf.Report, jf.Score)
+    if value is jf.Status:
+        yield from (f"{name}.{bit.name} = {bit.value}" for bit in value)
+    elif value in made_for_users:
+        yield name
+        for member, item in vars(value).items():
+            if not member.startswith("_") and (callable(item) or isinstance(item, property)):
+                yield f"{name}.{member}{signature(item) if callable(item) else ''}"
+    elif inspect.ismodule(value) or value is jf.AccuracyWarning:
+        yield name
+    else:
+        yield name + signature(value)
+
+
+def public_names():
+    for module in (jf, jf.kernels, jf.catalog, jf.plot):
+        for name in module.__all__:
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+
+
+def test_names_and_signatures_are_pinned():
+    assert sorted(public_names()) == (HERE / "public_names.txt").read_text().splitlines()
+
+
+def test_imports_point_only_up_the_layers():
+    for rank, layer in enumerate(LAYERS):
+        for path in (HERE.parent / "jaxfilter" / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxfilter."):
+                    assert node.module.split(".")[1] in LAYERS[: rank + 1], (path, node.module)
