@@ -1,13 +1,14 @@
 """What the operators that sample their kernel have in common."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.control import when
+from jaxfilter.core.control import once, when
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, normal_log_prob
 from jaxfilter.operators import narrow
 from jaxfilter.operators.base import Move
@@ -19,6 +20,11 @@ def underflow() -> float:
     return by_precision(1e-30, 1e-250)
 
 
+def deviations(nodes: Array, means: Array) -> Any:
+    """nodes − means, row by row, which XLA vectorises where slices of one array it does not."""
+    return [node - mean for node, mean in zip(nodes, means, strict=True)]
+
+
 def log_samples(nodes: Array, means: Array, cov: Array) -> Array:
     """log N(nodes; means, cov), both of shape (n, ...), scaled to sum to one over a lattice.
 
@@ -26,8 +32,9 @@ def log_samples(nodes: Array, means: Array, cov: Array) -> Array:
     long record's log-likelihood would collect.
     """
     damping = jnp.exp(-2 * np.pi**2 * diagonal(cov))
-    ripple = sum(2 * damping[a] * jnp.cos(2 * np.pi * (mean % 1)) for a, mean in enumerate(means))
-    return normal_log_prob(nodes - means, cholesky(cov)) - ripple
+    waves = (2 * damping[a] * jnp.cos(2 * np.pi * (mean % 1)) for a, mean in enumerate(means))
+    ripple = reduce(jnp.add, waves)
+    return normal_log_prob(deviations(nodes, means), cholesky(cov)) - once(ripple)
 
 
 class Repair(NamedTuple):

@@ -18,7 +18,9 @@ from jaxfilter.core.quadrature import product
 from jaxfilter.operators import narrow
 from jaxfilter.operators.base import Move, Operator
 from jaxfilter.operators.lattice import Shape, half_widths, nodes
-from jaxfilter.operators.sampled import Repair, log_samples, widen
+from jaxfilter.operators.sampled import Repair, deviations, log_samples, widen
+
+HARMLESS = 20.0  # a threshold past which the dropped mass is lost in rounding
 
 
 class Tiling(NamedTuple):
@@ -45,7 +47,7 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
 
     def cost(choice: Tiling) -> float:
         # Measured on batches: a source's gather costs as much as this many products with it.
-        gather = 40 if len(shape) == 1 else 100
+        gather = 20 if len(shape) == 1 else 100
         return choice.entries(shape) * (1 + gather / math.prod(choice.tile))
 
     largest = {1: 128, 2: 20}.get(len(shape), 6)
@@ -73,7 +75,7 @@ class Sparse(Operator):
     """Blocks (tiles, tile, window), and the flat index of each window's sources.
 
     `dropped` is the share of each source's mass that the threshold cut. The rest of that source's
-    entries are scaled up to make it good.
+    entries are scaled up to make it good. It is None where the cut is harmless.
     """
 
     _static = ("shape", "tiling", "threshold")
@@ -94,22 +96,25 @@ class Sparse(Operator):
         targets, sources = _windows(move, shape, tiling)
         self.index = _flat(sources, shape)
         centres = mm(move.M, nodes(shape)) + move.shift[:, None] + corner
-        at, means = targets.astype(float)[:, :, None, :], centres[:, self.index, None]
-        exponent = 0.5 * squared_distance(cholesky(move.cov), at - means)
+        at, means = targets.astype(float)[:, :, :, None], once(centres[:, self.index])[:, :, None]
         log_entries = log_samples(at, means, move.cov)
-        on_lattice = (targets < np.array(shape, np.int32)[:, None, None]).all(0)[:, None, :]
-        entries = jnp.where((exponent <= threshold) & on_lattice, jnp.exp(log_entries), 0)
-        kept = jnp.zeros(math.prod(shape)).at[self.index].add(entries.sum(-1))
-        # Near the edge a row also loses mass to the outside, which must stay lost.
-        reach = jnp.sqrt(2 * threshold * diagonal(move.cov))[:, None]
-        inner = (jnp.abs(centres - corner) + reach <= corner).all(0)
-        self.dropped = lax.stop_gradient(jnp.where(inner, 1 - kept, 0))
-        scale = 1 / jnp.where(inner & (kept > 0), kept, 1)
+        exponent = 0.5 * squared_distance(cholesky(move.cov), deviations(at, means))
+        on_lattice = (targets < np.array(shape, np.int32)[:, None, None]).all(0)[:, :, None]
+        log_entries = jnp.where((exponent <= threshold) & on_lattice, log_entries, -jnp.inf)
+        dropped = None
+        # A kernel is known to be wide only if its window was fitted to it.
+        if not (wide and threshold > HARMLESS):
+            kept = jnp.zeros(math.prod(shape)).at[self.index].add(jnp.exp(log_entries).sum(1))
+            # Near the edge a row also loses mass to the outside, which must stay lost.
+            reach = jnp.sqrt(2 * threshold * diagonal(move.cov))[:, None]
+            inner = (jnp.abs(centres - corner) + reach <= corner).all(0)
+            dropped = lax.stop_gradient(jnp.where(inner, 1 - kept, 0))
+            log_entries -= jnp.log(jnp.where(inner & (kept > 0), kept, 1))[self.index][:, None]
         if move.source is not None and move.target is not None:
-            gauge = move.target.reshape(-1)[_flat(targets, shape)][:, None, :]
-            log_entries += move.source.reshape(-1)[self.index, None] + gauge
-            entries = jnp.exp(jnp.where(entries > 0, log_entries, -jnp.inf))
-        self.blocks = (entries * scale[self.index, None]).swapaxes(1, 2)
+            gauge = move.target.reshape(-1)[_flat(targets, shape)][:, :, None]
+            log_entries += move.source.reshape(-1)[self.index][:, None] + gauge
+        self.dropped = dropped
+        self.blocks = jnp.exp(log_entries)
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
         n, counts, tile = len(self.shape), self.tiling.counts(self.shape), self.tiling.tile

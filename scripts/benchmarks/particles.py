@@ -16,8 +16,9 @@ from benchmarks.timing import Entry, compiled, distance_from, essentials, has, r
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COUNTS = (1_000, 10_000, 100_000)
-SEEDS = 6  # a particle filter's error is the RMS over this many keys
+# cuthbert keeps every step's particles, which at 100,000 is over a gigabyte.
+COUNTS = {"Particles": (1_000, 10_000, 100_000), "cuthbert": (1_000, 10_000)}
+SEEDS = 6  # an error is the RMS over this many keys, or three times as many for few particles
 
 
 class Contest(NamedTuple):
@@ -42,7 +43,7 @@ def _time_varying() -> Contest:
     def log_prob(y: Array, x: Array) -> Array:
         return norm.logpdf(y, 0.01 * x * jnp.concatenate([jnp.sin(x), jnp.cos(x)]), 0.1).sum()
 
-    grids = {f"Grid, {n} points": jf.Grid(-35, 35, n) for n in (400, 640)}
+    grids = {f"Grid, {n} points": jf.Grid(-35, 35, n) for n in (500, 640)}
     error = distance_from(problems.converged(record, jf.Grid(-35, 35, 2000)))
     first = lambda key: 0.1 + 0.1**0.5 * jax.random.normal(key, (1,))  # noqa: E731
     return Contest("Example (79)", record, grids, error, 0.003, first, move, log_prob)
@@ -99,7 +100,7 @@ def _cuthbert(contest: Contest, count: int, key: Array) -> Any:
 
 def _particles(contest: Contest, name: str, run: Callable[[int, Array], Any]) -> list[Entry]:
     entries = []
-    for count in COUNTS:
+    for count in COUNTS[name]:
         program = jax.jit(lambda key, count=count: run(count, key))
         entry = compiled(f"{name}, {count:,}", program, jax.random.key(0))
         keys = jax.random.split(jax.random.key(1), SEEDS * (1 if count > 10_000 else 3))
@@ -127,9 +128,10 @@ def _contend(contest: Contest) -> dict[str, list[Entry]]:
     print(f"\nTime to an error of {contest.goal}: the grid {1e3 * ours:.1f} ms.")
     for name, entries in rivals.items():
         # Error² × count is constant, and time is in proportion to the count.
-        variance = np.mean([e.error**2 * n for e, n in zip(entries[1:], COUNTS[1:], strict=True)])
+        counts = COUNTS[name]
+        variance = np.mean([e.error**2 * n for e, n in zip(entries[1:], counts[1:], strict=True)])
         count = variance / contest.goal**2
-        seconds = count * min(e.seconds / n for e, n in zip(entries, COUNTS, strict=True))
+        seconds = count * min(e.seconds / n for e, n in zip(entries, counts, strict=True))
         figures = f"{count:.2g} particles, {seconds:.3g} s, {seconds / ours:,.0f}×"
         print(f"{name}, extrapolated by 1/√N: {figures}.")
     return {"jaxfilter's grid": grids, **rivals}

@@ -186,6 +186,6 @@ def build(
         return Once(separable.build(move, shape, plan.wide), status=coupled)
     if plan.operator == "sparse":
         banded = sparse.Sparse(move, shape, plan.tiling, plan.threshold, plan.limit, plan.wide)
-        harmless = plan.wide and plan.threshold > 20  # wide, so the window was fitted to the kernel
-        return Once(banded, None if harmless else {Status.TRUNCATED: banded.dropped / 1e-3})
+        dropped = banded.dropped
+        return Once(banded, None if dropped is None else {Status.TRUNCATED: dropped / 1e-3})
     return Once(fourier.Fourier(move, shape, plan.layout))
