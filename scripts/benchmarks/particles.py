@@ -1,6 +1,7 @@
 """The time to reach an accuracy, against particle filters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -101,10 +102,9 @@ def _cuthbert(contest: Contest, count: int, key: Array) -> Any:
 def _particles(contest: Contest, name: str, run: Callable[[int, Array], Any]) -> list[Entry]:
     entries = []
     for count in COUNTS[name]:
-        program = jax.jit(lambda key, count=count: run(count, key))
-        entry = compiled(f"{name}, {count:,}", program, jax.random.key(0))
+        entry = compiled(f"{name}, {count:,}", partial(run, count), jax.random.key(0))
         keys = jax.random.split(jax.random.key(1), SEEDS * (1 if count > 10_000 else 3))
-        entry.error = float(np.sqrt(np.mean([contest.error(program(key)) ** 2 for key in keys])))
+        entry.error = float(np.sqrt(np.mean([contest.error(entry.call(key)) ** 2 for key in keys])))
         entries.append(entry)
     return entries
 

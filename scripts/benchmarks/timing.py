@@ -15,10 +15,10 @@ ROUNDS = 5
 
 @dataclasses.dataclass
 class Entry:
-    """One contender: a call with no arguments, and what was measured of it."""
+    """One contender: a call that needs no arguments, and what was measured of it."""
 
     name: str
-    call: Callable[[], Any]
+    call: Callable[..., Any]
     compile_seconds: float = 0.0
     megabytes: float = 0.0
     seconds: float = np.inf
@@ -32,7 +32,7 @@ def compiled(name: str, function: Callable[..., Any], *args: Any) -> Entry:
     program = jax.jit(function).lower(*args).compile()
     seconds, memory = time.perf_counter() - began, program.memory_analysis()
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Entry(name, lambda: program(*args), seconds, size / 1e6)
+    return Entry(name, lambda *others: program(*(others or args)), seconds, size / 1e6)
 
 
 def interpreted(name: str, function: Callable[[], Any]) -> Entry:
