@@ -23,7 +23,7 @@ def main() -> None:
         jf.filter(model, ys, times, keep_posteriors=True), times, ax=figure.subplots()
     )
     ax.plot(times, xs, color="black", linewidth=1, label="true state")
-    ax.plot(times, ekf(ys), color="tab:blue", linestyle="--", linewidth=1.2, label="EKF")
+    ax.plot(times, ekf(ys), color="tab:orange", linestyle="--", linewidth=1.2, label="EKF")
     ax.set(title="The sensor sees x², so the sign stays open. The EKF commits to one.", ylabel="x")
     ax.legend(loc="upper left", ncols=2)
     figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "two-modes.png", dpi=100)

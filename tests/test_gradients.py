@@ -138,3 +138,37 @@ def test_a_missing_row_never_reaches_a_likelihood_that_would_give_nan():
     variance = 1 + 1.25  # of log y, and the value is log N(log y; 0, variance) + log(scale) + c
     expected = 1 - 1 / variance + np.log(2) ** 2 / variance**2
     assert abs(jax.jit(jax.grad(value))(1.0) - expected) < 1e-4
+
+
+def long_record(steps):
+    """Long and regular, so that the shared operator's derivative is taken in blocks."""
+    ys = np.random.default_rng(1).normal(size=steps)
+    ys[5:9] = np.nan
+
+    def value(p, ys):
+        model = jf.Model(jf.Gaussian(p[0], 1.0), jf.Discrete(p[1], p[2]), jf.Sensor(1.0, p[3]))
+        return jf.log_likelihood(model, ys, method=jf.Grid(-10, 10, 128))
+
+    def oracle(p, ys=ys):
+        moves = [(np.eye(1), 0, 0)] + [(p[1] * np.eye(1), 0, p[2])] * (steps - 1)
+        return oracles.kalman(p[0], 1.0, moves, 1.0, p[3], ys).log_likelihood
+
+    return ys, value, oracle, np.array([0.2, 0.7, 0.5, 1.2])
+
+
+@pytest.mark.parametrize("steps", [250, pytest.param(2101, marks=pytest.mark.slow)])
+def test_a_shared_operator_on_a_long_record(steps, x64):
+    ys, value, oracle, p = long_record(steps)
+    slope = jax.jit(jax.value_and_grad(value))
+    surprising = np.where(np.arange(steps) == 20, 14.0, ys)  # too far out for the fast way
+    for record in (ys, surprising):
+        expected = differences(lambda p, record=record: oracle(p, record), 1e-5)(p)
+        assert abs(slope(p, record)[0] - oracle(p, record)) < 1e-4
+        np.testing.assert_allclose(slope(p, record)[1], expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_hessian_of_a_shared_operator(x64):
+    ys, value, oracle, p = long_record(250)
+    expected = differences(differences(oracle, 1e-4), 1e-4)(p)
+    np.testing.assert_allclose(jax.jit(jax.hessian(value))(p, ys), expected, atol=1e-3)

@@ -12,6 +12,7 @@ from jaxfilter.model.dynamics import SDE, Continuous
 from jaxfilter.model.functions import Function, is_constant
 
 STEP_RATE = 0.1  # the default substep, times the rate of the dynamics
+BASE = 24  # on a lattice, the default count of substeps goes up to its square
 MAX_RATE = 1.0  # above this a substep is flagged as too long
 
 

@@ -149,5 +149,5 @@ def time_to_accuracy() -> "Figure":
         ax.axhline(contest.goal, color="0.6", linestyle=":", label="goal")
         unit = "log-likelihood" if make is _volatility else "posterior deviations"
         ax.set(title=contest.title.split(",")[0], xlabel="time (s)", ylabel=f"error ({unit})")
-    ax.legend()
+    figure.axes[1].legend(loc="lower right")
     return figure

@@ -23,8 +23,6 @@ from jaxfilter.operators import dense, fourier, separable, sparse
 from jaxfilter.operators.base import Move, Operator
 from jaxfilter.operators.lattice import Lattice
 
-BASE = 24  # the default count of substeps goes up to its square
-
 
 class Plan(NamedTuple):
     """The static choices for an operator. `wide` says that no kernel of the record is narrow."""
@@ -91,7 +89,7 @@ class Substeps(Transition):
             lambda x: hop.rate(fixed[0], x, *fixed[1:]), lax.stop_gradient(lattice.points())
         )
         # The operator is shared by a batch, so the count can't follow the posterior. The flag can.
-        count = dynamics.substeps or hop.substeps_for(jnp.nanmedian(rates), gap, BASE**2)
+        count = dynamics.substeps or hop.substeps_for(jnp.nanmedian(rates), gap, hop.BASE**2)
         self.flow, self.lattice, self.start, self.u = flow, lattice, start, u
         self.count = jnp.int32(count)
         self.h = gap / self.count.astype(float)
@@ -117,7 +115,7 @@ class Substeps(Transition):
         first = Moved(masses, jnp.zeros_like(masses), jnp.int32(0))
         count = getattr(self.flow.dynamics, "substeps", None)
         if count is None:
-            return repeat(substep, first, self.count, BASE)
+            return repeat(substep, first, self.count, hop.BASE)
         return lax.fori_loop(0, count, jax.checkpoint(substep, prevent_cse=False), first)
 
 

@@ -23,7 +23,6 @@ from jaxfilter.model.functions import over_points
 from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes
 
-BASE = 24  # the default count of substeps goes up to its square
 MIN_SUBSTEPS = 2  # so that a start where the rate happens to vanish is looked at again
 
 
@@ -144,8 +143,8 @@ def carry(flow: Flow, cargo: Cargo, atoms: Array, tick: Tick) -> Cargo:
         start = tick.start + (tick.gap - left)
         speed = rate(cargo, start)
         if dynamics.substeps is None:  # the rate can change on the way, so each step plans afresh
-            count = hop.substeps_for(speed, left, BASE**2)
-            count = jnp.minimum(jnp.maximum(count, MIN_SUBSTEPS - i), BASE**2 - i)
+            count = hop.substeps_for(speed, left, hop.BASE**2)
+            count = jnp.minimum(jnp.maximum(count, MIN_SUBSTEPS - i), hop.BASE**2 - i)
         else:
             count = dynamics.substeps - i
         h = left / count.astype(float)
@@ -157,7 +156,7 @@ def carry(flow: Flow, cargo: Cargo, atoms: Array, tick: Tick) -> Cargo:
     if dynamics.substeps is not None:
         body = jax.checkpoint(substep, prevent_cse=False)
         return lax.fori_loop(0, dynamics.substeps, body, state)[0]
-    return repeat_while(substep, state, lambda state: state[1] > 0, BASE)[0]
+    return repeat_while(substep, state, lambda state: state[1] > 0, hop.BASE)[0]
 
 
 def to_logs(masses: Array) -> Array:
