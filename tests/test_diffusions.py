@@ -144,10 +144,11 @@ def growth(x, t, xp=jnp):
     ("dynamics", "method"),
     [
         (jf.Discrete(growth, 10.0), jf.Grid(-40, 40, 600)),
-        pytest.param(jf.Discrete(growth, 10.0), None, marks=slow),
+        (jf.Discrete(growth, 10.0), None),
         (jf.Markov(lambda z, x, t: norm.logpdf(z, growth(x, t), 10**0.5)), None),
     ],
 )
+@pytest.mark.slow
 def test_the_growth_model_matches_a_naive_grid(dynamics, method):
     x, ys = np.linspace(-40, 40, 2001), np.array([0.3, 6.0, 1.0, 12.0, 0.5, 9.0, 2.0])
     p, means, total = stats.norm.pdf(x, 0, 2) * 0.04, [], 0.0

@@ -237,6 +237,7 @@ def test_streaming_and_forecast(x64):
     np.testing.assert_allclose(ahead, A @ reference().mean[-1] + b, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_mixture_posterior():
     weights, means, spreads = np.array([0.3, 0.7]), np.array([-2.0, 1.0]), np.array([0.2, 1.0])
     covs = np.array([np.diag([s**2, 1.0]) for s in spreads])

@@ -88,6 +88,7 @@ def test_benes_increments_at_a_step_of_one(x64):
 
 
 @pytest.mark.parametrize("closed", [pytest.param(True, marks=slow), False])
+@pytest.mark.slow
 def test_smoothing_under_a_potential(closed):
     smoothed = benes_on_a_line()[1]
     result = jf.smooth(benes(closed), YS, TIMES, method=jf.Direct(), keep_posteriors=True)

@@ -61,7 +61,7 @@ def cases(quick):
     return [pytest.param(*c, id=k, marks=() if k in quick else slow) for k, c in CASES.items()]
 
 
-@pytest.mark.parametrize(("n", "method"), cases(["Grid 1-D", "MovingGrid 2-D"]))
+@pytest.mark.parametrize(("n", "method"), cases(["Grid 1-D", "MovingGrid 1-D"]))
 def test_gradients(n, method, x64):
     value = lambda p: jf.log_likelihood(model_at(p, n), YS + p[7], TIMES, method=method)  # noqa: E731
     expected = differences(lambda p: kalman(p, n).log_likelihood, 1e-5)(np.zeros(8))
@@ -89,6 +89,7 @@ def test_moments_in_forward_mode(n, method):
 @pytest.mark.parametrize(
     "method", [jf.Grid(-10, 10, 160), jf.MovingGrid(128)], ids=["fixed", "moving"]
 )
+@pytest.mark.slow
 def test_the_weights_inside_a_potential(method):
     """dx = a tanh(a x) dt + dW is the standard Beneš system in the units a·x and a²·t."""
     ys = YS[:, 1]

@@ -74,6 +74,7 @@ def test_any_spacing_of_times(kind, operator):
 
 @pytest.mark.parametrize("cov", [0.0, 1e-6, np.diag([0.0, 1.0])], ids=["point", "narrow", "line"])
 @pytest.mark.parametrize("t0", [None, -0.5])
+@pytest.mark.slow
 def test_priors_finer_than_a_cell(cov, t0):
     cov, times = cov * np.eye(2), np.arange(8) * 0.5
     F, eye = np.array([[-0.3, 0.4], [-0.4, -0.3]]), np.eye(2)
@@ -87,6 +88,7 @@ def test_priors_finer_than_a_cell(cov, t0):
 
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("angle", [0.7, np.pi / 2, 3.0])
+@pytest.mark.slow
 def test_fourier_operator_turns_by_any_angle(angle, traced):
     F, G = np.array([[-0.1, -angle], [angle, -0.1]]), np.diag([0.0, 0.3])
     times = np.arange(8.0)
@@ -166,6 +168,7 @@ def test_wrapped_angles():
     assert_close(jf.filter(model, wrapped, method=jf.Grid(1, 5, 128)), reference, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_constant_parameter_survives_a_long_record():
     times = np.arange(3000) * 1.0
     F, G = np.diag([-1.0, 0.0]), np.diag([1.0, 0.0])

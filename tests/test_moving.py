@@ -169,6 +169,7 @@ def test_real_data_with_the_default_method(load):
     assert abs(result.log_likelihood - data.expected) < 0.02
 
 
+@pytest.mark.slow
 def test_ranges_to_beacons():
     data = datasets.plaza()
     result = datasets.run(data)
@@ -192,6 +193,7 @@ def mixture_reference(weights, means, covs, steps, H, R, ys):
 
 @pytest.mark.parametrize("n", [1, 2])
 @pytest.mark.parametrize("variance", [0.0, 0.2], ids=["samples", "mixture"])
+@pytest.mark.slow
 def test_a_minor_mode_is_kept_until_it_wins(n, variance):
     weights, means, eye = [1 - 1e-6, 1e-6], np.outer([-3.0, 3.0], np.ones(n)), np.eye(n)
     steps = oracles.affine_steps(0 * eye, 0.05 * eye, range(12))

@@ -19,6 +19,7 @@ YS[5] = np.nan
 KALMAN = oracles.kalman(*LINEAR, YS)
 
 
+@pytest.mark.slow
 def test_matches_kalman_and_offers_a_posterior():
     result = jf.filter(MODEL, YS, TIMES, method=jf.Particles(50_000, KEY), keep_posteriors=True)
     assert oracles.rms_error(result, KALMAN) < 0.02
