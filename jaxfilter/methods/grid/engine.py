@@ -28,7 +28,7 @@ from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, deposit, is_rough, slopes, summarise
 from jaxfilter.operators.sampled import underflow
 
-EDGE = 5e-3  # see Summary.edge
+EDGE = 3e-3  # see Summary.edge
 LOST = 2e-3  # the mass that one prediction may lose
 RIPPLE = 5e-3  # the negative mass that a posterior may hold
 
