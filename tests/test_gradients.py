@@ -169,6 +169,26 @@ def test_a_shared_operator_on_a_long_record(steps, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_each_step_of_a_shared_operator(derivative):
+    ys, _, _, p = long_record(250)
+
+    def outputs(result, xp):
+        return xp.stack([result.mean[:, 0], result.cov[:, 0, 0], result.log_likelihoods])[:, ::31]
+
+    def ours(p):
+        model = jf.Model(jf.Gaussian(p[0], 1.0), jf.Discrete(p[1], p[2]), jf.Sensor(1.0, p[3]))
+        return outputs(jf.filter(model, ys, method=jf.Grid(-10, 10, 128)), jnp)
+
+    def oracle(p):
+        moves = [(np.eye(1), 0, 0)] + [(p[1] * np.eye(1), 0, p[2])] * (len(ys) - 1)
+        return outputs(oracles.kalman(p[0], 1.0, moves, 1.0, p[3], ys), np)
+
+    expected = np.moveaxis(differences(oracle, 1e-5)(p), 0, -1)
+    np.testing.assert_allclose(jax.jit(derivative(ours))(p), expected, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_the_hessian_of_a_shared_operator(x64):
     ys, value, oracle, p = long_record(250)
     expected = differences(differences(oracle, 1e-4), 1e-4)(p)

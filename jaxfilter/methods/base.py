@@ -50,6 +50,11 @@ class Engine(Pytree, abc.ABC):
 
     model: Model
 
+    @property
+    def spectral(self) -> bool:
+        """Whether it predicts by Fourier sums, which the quickest compiler makes a third slower."""
+        return False
+
     @abc.abstractmethod
     def init(self) -> Belief:
         """The prior as a belief."""

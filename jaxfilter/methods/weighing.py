@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.compiling import reduce_together
 from jaxfilter.core.control import once
 from jaxfilter.core.linalg import mm, safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
@@ -14,6 +15,7 @@ from jaxfilter.methods.base import Estimate
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.observations import Additive, Observation, Reading
 from jaxfilter.model.priors import Prior
+from jaxfilter.operators.sampled import underflow
 
 DOUBT = 0.02  # the share of a posterior that may rest on untrusted values
 NAN_MASS = 1e-9  # the mass on which a function may be NaN unnoticed, as far tails cross anything
@@ -49,7 +51,7 @@ def log_likelihoods(
     return value + reading.gap * flow.absorbed.energy(signals, reading.t, reading.u)
 
 
-def weigh(masses: Array, log_factors: Array, floor: Array, smallest: float) -> Weighed:
+def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
     """Multiply masses (N,), untrusted below `floor`, by a likelihood.
 
     Where the likelihood leaves nothing, the masses pass through and the evidence is zero.
@@ -57,7 +59,7 @@ def weigh(masses: Array, log_factors: Array, floor: Array, smallest: float) -> W
     fixed = lax.stop_gradient(masses)
     defined = log_factors < jnp.inf
     log_factors = jnp.where(defined, log_factors, -jnp.inf)
-    held = jnp.abs(fixed) > smallest
+    held = jnp.abs(fixed) > underflow()
     # The scale comes from nodes that hold mass, or an outlier would leave only underflow.
     top = lax.stop_gradient(jnp.where(held, log_factors, -jnp.inf)).max()
     possible = top > -jnp.inf
@@ -80,13 +82,15 @@ def weigh(masses: Array, log_factors: Array, floor: Array, smallest: float) -> W
 def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:
     """`weigh` in the log domain: normalised log masses, the log evidence and a status."""
     undefined = ~(log_factors < jnp.inf)
-    broken = jnp.where(undefined, lax.stop_gradient(log_masses), -jnp.inf).max() > math.log(
-        NAN_MASS
-    )
     log_factors = jnp.where(undefined, -jnp.inf, log_factors)
-    possible = (log_masses + log_factors).max() > -jnp.inf
+    on_undefined, top, prior_top = reduce_together(
+        ("max", jnp.where(undefined, log_masses, -jnp.inf)),
+        ("max", log_masses + log_factors),
+        ("max", log_masses),
+    )
+    broken, possible = on_undefined > math.log(NAN_MASS), top > -jnp.inf
     product = log_masses + jnp.where(possible, log_factors, 0)
-    top = lax.stop_gradient(product.max())
+    top = jnp.where(possible, top, prior_top)
     log_sum = jnp.log(jnp.exp(product - top).sum())
     status = flag(broken, Status.NOT_FINITE) | flag(~possible & ~broken, Status.OUT_OF_REACH)
     return product - top - log_sum, jnp.where(possible, top + log_sum, -jnp.inf), status

@@ -1,137 +1,124 @@
-"""Derivatives in a dense operator that every step shares.
+"""A record filtered by one dense operator, with cheap derivatives in that operator.
 
 Differentiated step by step, each step adds an outer product to the operator's cotangent, which
 costs more than all the rest. Here only the recursion is a scan, and those products become one
 matmul. The rule is a JVP written with the function itself, so higher derivatives stay right.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import batch_max, is_differentiated, once
+from jaxfilter.core.control import once
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import take
-from jaxfilter.methods import weighing
-from jaxfilter.methods.backward import lattice_flow
-from jaxfilter.methods.base import Pass, Work, scan
-from jaxfilter.methods.grid.transitions import Moved
+from jaxfilter.methods.base import Estimate
 from jaxfilter.methods.schedule import Tick
 from jaxfilter.model.observations import Reading
-from jaxfilter.operators.sampled import underflow
 
-SHORTEST = 200  # steps; under this the longer compilation never pays
-UNROLL = 4
+SHORTEST = 200  # steps; a shorter record has too little to gain to compile a second route for
 BLOCK = 2**18  # steps × nodes that are held at once
+LEAST_EVIDENCE = 1e-15  # as a share of the likelihood's peak; under it the tails may underflow
+
+Steps = tuple[Any, Tick, Reading]  # an engine's rows, the ticks and the readings, each stacked
 
 
-def _posteriors(predictions: Array, factors: Array) -> tuple[Array, Array]:
-    product = predictions * factors
-    scale = 1 / product.sum(-1, keepdims=True)
-    return product * scale, scale
+def _unroll(length: int) -> int:
+    """A few steps that divide the record if any do, since a remainder costs a copy of the rest."""
+    return next((count for count in (4, 5, 3, 6, 7) if length % count == 0), 4)
 
 
-def _sources(first: Array, posteriors: Array) -> Array:
-    return jnp.concatenate([first[None], posteriors[:-1]])
+def _before(first: Array, rows: Array) -> Array:
+    return jnp.concatenate([first[None], rows[:-1]])
 
 
 @jax.custom_jvp
-def _predictions(first: Array, matrix: Array, factors: Array, moves: Array) -> Array:
-    """The prediction of every step, (T, N), given its likelihood (T, N) and whether it moves."""
+def _recursion(
+    first: Array, matrix: Array, log_factors: Array, moves: Array
+) -> tuple[Array, Array]:
+    """Predictions (T, N) and evidences (T,), given log-likelihoods and which steps move."""
 
     def step(p: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         predicted = jnp.where(row[1], mm(p, matrix), p)
-        return _posteriors(predicted, row[0])[0], predicted
+        return predicted * row[0] * (1 / mm(predicted, row[0])), predicted
 
-    return lax.scan(step, first, (factors, moves), unroll=UNROLL)[1]
+    factors = jnp.exp(log_factors)
+    predictions = lax.scan(step, first, (factors, moves), unroll=_unroll(len(moves)))[1]
+    return predictions, (predictions * factors).sum(1)
 
 
-@_predictions.defjvp
-def _predictions_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    first, matrix, factors, moves = primals
-    d_first, d_matrix, d_factors, _ = tangents
-    predictions = _predictions(*primals)
-    posteriors, scale = _posteriors(predictions, factors)
-    pushes = jnp.where(moves[:, None], mm(_sources(first, posteriors), d_matrix), 0)
-
-    gains, forcing = factors * scale, predictions * scale * d_factors
+@_recursion.defjvp
+def _recursion_rule(primals: Any, tangents: Any) -> Any:
+    first, matrix, log_factors, moves = primals
+    d_first, d_matrix, d_log_factors, _ = tangents
+    predictions, evidences = _recursion(*primals)
+    gains = jnp.exp(log_factors) * (1 / evidences)[:, None]
+    sources = jnp.where(moves[:, None], _before(first, predictions * gains), 0)
+    tilts = predictions * d_log_factors
 
     def step(dp: Array, row: Any) -> tuple[Array, Array]:
-        push, gain, force, moves = row
-        d_predicted = jnp.where(moves, mm(dp, matrix), dp) + push
-        return d_predicted * gain + force, d_predicted
+        push, gain, moves = row
+        change = jnp.where(moves, mm(dp, matrix), dp) + push
+        return change * gain, change
 
-    # With the scales held fixed the loop is shorter. What that adds to each total comes off after.
-    unscaled = lax.scan(step, d_first, (pushes, gains, forcing, moves), unroll=UNROLL)[1]
-    excess = (unscaled * gains + forcing).sum(1, keepdims=True)
-    return predictions, unscaled - predictions * _sources(jnp.zeros(1), excess)
-
-
-def sweep(engine: Any, only: Any, work: Work, belief: Any, ticks: Tick, readings: Reading) -> Pass:
-    """`scan`, by the rule above if the operator is differentiated and no step is special."""
-    matrix, widened = only.operator.matrix, only.operator.repair.widened
-    flow, points, steps = lattice_flow(engine.model), engine.lattice.points(), len(ticks.t)
-
-    def score(reading: Reading) -> Array:
-        seen, signals = engine.model.observation, work.shared.signals
-        return weighing.log_likelihoods(seen, flow, reading, points, signals)
-
-    def finish(source: Array, predicted: Array, row: Any, tick: Tick, reading: Reading) -> Any:
-        moved = Moved(predicted, jnp.full((), underflow(), float), only.flags(source))
-        before = belief._replace(
-            masses=source, fresh=jnp.array(False), whole=lax.stop_gradient(source.sum())
-        )
-        return engine.update(
-            work.shared, row, engine.arrive(row, before, moved, tick.slot > 0), reading
-        )
-
-    def block(first: Array, inputs: Any) -> tuple[Array, Any]:
-        log_factors = once(jax.vmap(score)(inputs[2]))
-        top = lax.stop_gradient(log_factors).max(1, keepdims=True)
-        factors = jnp.exp(log_factors - top)
-        predictions = _predictions(first, matrix, factors, inputs[1].slot > 0)
-        posteriors, scale = _posteriors(predictions, factors)
-        _, estimates = jax.vmap(finish)(_sources(first, posteriors), predictions, *inputs)
-        # So that a caller who wants only this pays for nothing of `finish`.
-        estimates = estimates._replace(log_likelihood=(top - jnp.log(scale))[:, 0])
-        return posteriors[-1], (estimates, (scale < 1e15).all())
-
-    def chained() -> tuple[Pass, Array]:
-        count = -(-steps * engine.lattice.size // BLOCK)
-        size = -(-steps // count)
-        inputs = (work.rows, ticks, readings)
-        if count == 1:
-            last, (estimates, sound) = block(belief.masses, inputs)
-        else:  # the last block is filled with steps that neither move nor see
-            index = jnp.arange(count * size).reshape(count, size)
-            rows, padded, seen = take(inputs, jnp.minimum(index, steps - 1))
-            real = index < steps
-            padded = padded._replace(slot=jnp.where(real, padded.slot, 0))
-            real = real.reshape(real.shape + (1,) * (seen.seen.ndim - 2))
-            seen = seen._replace(seen=seen.seen & real, gap=jnp.where(index < steps, seen.gap, 0))
-            body = jax.checkpoint(block, prevent_cse=False)
-            last, (estimates, sound) = lax.scan(body, belief.masses, (rows, padded, seen))
-            estimates = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], estimates)
-        return Pass(
-            belief._replace(masses=last, whole=jnp.ones(()), noise=jnp.zeros(())), estimates, None
-        ), sound.all()
-
-    @jax.checkpoint
-    def stepwise() -> Pass:
-        return scan(engine, work, belief, ticks, readings, False)
-
-    # This is a constant, so without a derivative the compiler drops the chain and its memory.
-    wanted = is_differentiated(matrix) > 0
-    return lax.cond(
-        wanted,
-        lambda: _guarded(chained, stepwise, belief.fresh | (widened is not None and widened)),
-        stepwise,
-    )
+    # With the evidences held fixed the loop is shorter. Each total then drifts from one by the
+    # change in the log-likelihood so far, which comes off afterwards.
+    pushes = mm(sources, d_matrix) + tilts
+    changes = lax.scan(step, d_first, (pushes, gains, moves), unroll=_unroll(len(moves)))[1]
+    drift = (changes * gains).sum(1)
+    earlier = _before(jnp.zeros(()), drift)
+    d_predictions = changes - tilts - predictions * earlier[:, None]
+    return (predictions, evidences), (d_predictions, evidences * (drift - earlier))
 
 
-def _guarded(chained: Any, stepwise: Any, special: Array) -> Pass:
-    passed, sound = chained()
-    failed = batch_max(special | ~sound)
-    return lax.cond(failed, stepwise, lambda: passed)
+def sweep(
+    first: Array,
+    matrix: Array,
+    steps: Steps,
+    score: Callable[[Reading], Array],
+    estimate: Callable[[Array, Array, Steps], Estimate],
+) -> tuple[Array, Estimate, Array]:
+    """The last masses, the stacked estimates, and whether every step's evidence was sound.
+
+    Args:
+        first: The masses (N,) before the record.
+        matrix: The operator (N, N).
+        steps: The record.
+        score: The log-likelihood (N,) of a reading.
+        estimate: One step's moments and status, from its masses before and after the operator.
+    """
+
+    def block(first: Array, steps: Steps) -> tuple[Array, Any]:
+        log_factors = once(jax.vmap(score)(steps[2]))
+        top = lax.stop_gradient(log_factors).max(1)
+        log_factors -= top[:, None]
+        predictions, evidences = _recursion(first, matrix, log_factors, steps[1].slot > 0)
+        posteriors = predictions * jnp.exp(log_factors) * (1 / evidences)[:, None]
+        estimates = jax.vmap(estimate)(_before(first, posteriors), predictions, steps)
+        # So that a caller who wants only this pays for nothing of `estimate`.
+        estimates = estimates._replace(log_likelihood=top + jnp.log(evidences))
+        return posteriors[-1], (estimates, (evidences > LEAST_EVIDENCE).all())
+
+    length = len(steps[1].t)
+    count = -(-length * len(first) // BLOCK)
+    if count == 1:
+        last, (estimates, sound) = block(first, steps)
+        return last, estimates, sound
+    body = jax.checkpoint(block, prevent_cse=False)
+    last, (estimates, sound) = lax.scan(body, first, _in_blocks(steps, count))
+    estimates = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:length], estimates)
+    return last, estimates, sound.all()
+
+
+def _in_blocks(steps: Steps, count: int) -> Steps:
+    """Equal blocks. The last is filled with steps that neither move nor see."""
+    length = len(steps[1].t)
+    index = jnp.arange(count * -(-length // count)).reshape(count, -1)
+    rows, ticks, readings = take(steps, jnp.minimum(index, length - 1))
+    real = index < length
+    seen = readings.seen & real.reshape(real.shape + (1,) * (readings.seen.ndim - 2))
+    readings = readings._replace(seen=seen, gap=jnp.where(real, readings.gap, 0))
+    return rows, ticks._replace(slot=jnp.where(real, ticks.slot, 0)), readings

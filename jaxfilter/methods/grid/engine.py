@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import batch_max, when
+from jaxfilter.core.control import batch_max, is_differentiated, when
 from jaxfilter.core.linalg import diagonal, eps
 from jaxfilter.core.pytree import Pytree, select, take
 from jaxfilter.core.status import Status, flag
@@ -74,6 +74,10 @@ class GridEngine(MassEngine, Sweeping):
         self.lattice = lattice
         self.plan = plan
         self.resolved = start.is_resolved(model.prior, lattice)
+
+    @property
+    def spectral(self) -> bool:
+        return self.plan.operator == "fourier"
 
     def init(self) -> GridBelief:
         if start.is_atomic(self.model.prior):
@@ -165,9 +169,9 @@ class GridEngine(MassEngine, Sweeping):
         if shared.pauses:
             moved = select(moves, moved, Moved(belief.masses, floor, jnp.int32(0)))
         moved = moved._replace(floor=jnp.maximum(moved.floor, belief.noise))
-        return self.arrive(row, belief, moved, moves)
+        return self._arrive(row, belief, moved, moves)
 
-    def arrive(self, row: Any, belief: GridBelief, moved: Moved, moves: Array) -> Any:
+    def _arrive(self, row: Any, belief: GridBelief, moved: Moved, moves: Array) -> Any:
         """A prediction from moved masses: the belief, the masses, and how much is missing."""
         flow = lattice_flow(self.model)
         total = lax.stop_gradient(moved.masses.sum())
@@ -201,21 +205,18 @@ class GridEngine(MassEngine, Sweeping):
     ) -> tuple[GridBelief, Estimate]:
         belief, moved, total, lost = prediction
         shape = self.lattice.shape
-        score = partial(weighing.log_likelihoods, self.model.observation, lattice_flow(self.model))
-        log_factors = score(reading, self.lattice.points(), shared.signals)
+        log_factors = self._score(shared, reading)
         # With nothing left on the lattice, start again from knowing nothing.
         alive = (total > underflow()) & (total < jnp.inf)
         predicted = jnp.where(alive, moved.masses, 1 / self.lattice.size)
-        masses, evidence, status, noise = weighing.weigh(
-            predicted, log_factors, moved.floor, underflow()
-        )
+        masses, evidence, status, noise = weighing.weigh(predicted, log_factors, moved.floor)
         status |= flag(~alive | self._leaks(lost, log_factors, evidence), Status.LEFT_GRID)
         evidence += jnp.where(alive, 0, jnp.log(underflow()))
         rough = is_rough(masses.reshape(shape))
         if not (self.plan.wide and self.resolved):
             # It is one level for the whole lattice, so it has to fade. The Fourier operator
             # renews its floor at every step and needs none.
-            kept = (status == 0) & ~belief.fresh & (self.plan.operator != "fourier")
+            kept = (status == 0) & ~belief.fresh & (not self.spectral)
             belief = belief._replace(noise=jnp.where(kept, 0.3 * noise, 0))
             negative = -lax.stop_gradient(jnp.minimum(masses, 0).sum())
             rough |= negative > RIPPLE
@@ -236,9 +237,9 @@ class GridEngine(MassEngine, Sweeping):
         if belief.atoms.size:
 
             def on_atoms() -> tuple[GridBelief, Estimate]:
-                weights, estimate = weighing.weigh_atoms(
-                    self.model.prior, belief.atoms, partial(score, reading)
-                )
+                seen, flow = self.model.observation, lattice_flow(self.model)
+                score = partial(weighing.log_likelihoods, seen, flow, reading)
+                weights, estimate = weighing.weigh_atoms(self.model.prior, belief.atoms, score)
                 return belief._replace(atoms=weights), estimate
 
             result = when(belief.fresh, on_atoms, result)
@@ -247,12 +248,36 @@ class GridEngine(MassEngine, Sweeping):
     def sweep(
         self, work: Work, belief: GridBelief, ticks: Tick, readings: Reading, keep: bool
     ) -> Pass:
-        common = work.shared.common
-        only = common[0] if len(common) == 1 and not work.shared.irregular else None
-        chained = isinstance(only, transitions.Once) and isinstance(only.operator, Dense)
-        if not chained or keep or belief.atoms.size or len(ticks.t) < chain.SHORTEST:
-            return scan(self, work, belief, ticks, readings, keep)
-        return chain.sweep(self, only, work, belief, ticks, readings)
+        shared, stepwise = work.shared, lambda: scan(self, work, belief, ticks, readings, keep)
+        only = shared.common[0] if len(shared.common) == 1 and not shared.irregular else None
+        if not (isinstance(only, transitions.Once) and isinstance(only.operator, Dense)):
+            return stepwise()
+        if keep or belief.atoms.size or len(ticks.t) < chain.SHORTEST:
+            return stepwise()
+        matrix, widened = only.operator.matrix, only.operator.repair.widened
+        stepwise = jax.checkpoint(stepwise)
+
+        def estimate(source: Array, predicted: Array, step: chain.Steps) -> Estimate:
+            row, tick, reading = step
+            moved = Moved(predicted, jnp.full((), underflow(), float), only.flags(source))
+            whole = lax.stop_gradient(source.sum())
+            before = belief._replace(masses=source, fresh=jnp.array(False), whole=whole)
+            prediction = self._arrive(row, before, moved, tick.slot > 0)
+            return self.update(shared, row, prediction, reading)[1]
+
+        def chained() -> Pass:
+            steps, score = (work.rows, ticks, readings), partial(self._score, shared)
+            masses, estimates, sound = chain.sweep(belief.masses, matrix, steps, score, estimate)
+            last = belief._replace(masses=masses, whole=jnp.ones(()), noise=jnp.zeros(()))
+            special = belief.fresh | (widened is not None and widened) | ~sound
+            return lax.cond(batch_max(special), stepwise, lambda: Pass(last, estimates, None))
+
+        # This is a constant, so without a derivative the compiler drops the chain and its memory.
+        return lax.cond(is_differentiated(matrix) > 0, chained, stepwise)
+
+    def _score(self, shared: Shared, reading: Reading) -> Array:
+        seen, flow = self.model.observation, lattice_flow(self.model)
+        return weighing.log_likelihoods(seen, flow, reading, self.lattice.points(), shared.signals)
 
     def _estimate(self, masses: Array) -> Estimate:
         summary = summarise(masses.reshape(self.lattice.shape))

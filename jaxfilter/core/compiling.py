@@ -1,0 +1,76 @@
+"""Shorter compilation. A filter is many small kernels, and XLA's time goes by their number."""
+
+import os
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+# jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
+HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
+FEW = 1024  # values, up to which one plain loop is as fast as a tree of vectorised ones
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def jit(
+    *static_argnames: str, unless: Callable[..., bool] = lambda *args, **kwargs: False
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit`, with the quickest compiler for calls that no transformation encloses.
+
+    JAX takes compiler options only on an outermost `jit`, and they hold for that program alone.
+    `unless` gets a call's arguments, and says whether the default compiler should have it.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        nested = jax.jit(function, static_argnames=static_argnames)
+        if not HAS_QUICK_EMITTER:
+            return nested
+        options = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+        }
+        outermost = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            quick = get_opaque_trace_state() == _NO_TRACE and jax.default_backend() == "cpu"
+            return (outermost if quick and not unless(*args, **kwargs) else nested)(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+_REDUCTIONS: dict[str, tuple[Any, float]] = {
+    "sum": (lax.add, 0.0),
+    "max": (lax.max, -np.inf),
+    "min": (lax.min, np.inf),
+}
+
+
+def reduce_together(*requests: tuple[str, Array]) -> list[Array]:
+    """The "sum", "max" or "min" of each of several vectors of one length, with no gradient.
+
+    Apart, each takes three kernels: one for its terms and two for a tree. Together they take one.
+    """
+    names = [name for name, _ in requests]
+    vectors = [lax.stop_gradient(jnp.asarray(values, float)) for _, values in requests]
+    if len(vectors[0]) > FEW:
+        return [getattr(jnp, name)(values) for name, values in zip(names, vectors, strict=True)]
+    rules, starts = zip(*(_REDUCTIONS[name] for name in names), strict=True)
+
+    def combine(first: Any, second: Any) -> list[Array]:
+        return [rule(a, b) for rule, a, b in zip(rules, first, second, strict=True)]
+
+    return lax.reduce(vectors, [np.array(s, vectors[0].dtype) for s in starts], combine, (0,))
