@@ -51,7 +51,8 @@ def by_rows(matrix: Array, points: Array, offset: Array | None = None) -> Array:
     """matrix @ points + offset for points (n, N), as a stack that is free to take apart again."""
     if not 0 < max(matrix.shape) <= SMALL or not len(matrix):
         return mm(matrix, points) + (0 if offset is None else offset[:, None])
-    rows = [reduce(jnp.add, map(jnp.multiply, row, points)) for row in matrix]
+    parts = jnp.unstack(points)  # the transpose of indexing would pad each row to the whole
+    rows = [reduce(jnp.add, map(jnp.multiply, row, parts)) for row in matrix]
     return jnp.stack(rows if offset is None else list(map(jnp.add, rows, offset)))
 
 
@@ -88,6 +89,7 @@ def _sweep(count: int, body: Callable[[Any, T], T], carry: T) -> T:
     return carry
 
 
+@jax.jit
 def cholesky(a: Array) -> Array:
     """Lower triangular L with L Lᵀ = a, for a positive semi-definite (n, n) matrix.
 
@@ -121,8 +123,8 @@ def solve_lower(root: Array, b: Array) -> Array:
 
 def _substitute(root: Array, b: Array) -> list[Array]:
     rows: list[Array] = []
-    for i in range(len(root)):
-        rest = reduce(jnp.subtract, (root[i, j] * rows[j] for j in range(i)), b[i])
+    for i, part in enumerate(b if isinstance(b, list) else jnp.unstack(b)):
+        rest = reduce(jnp.subtract, (root[i, j] * rows[j] for j in range(i)), part)
         rows.append(rest * safe_divide(1.0, root[i, i]))
     return rows
 
@@ -162,9 +164,12 @@ def normal_log_prob(deviation: Array, root: Array) -> Array:
     return -0.5 * squares - (log_diagonal(root) + 0.5 * len(root) * LOG_2PI)
 
 
+@jax.jit
 def is_covariance(a: Array) -> Array:
     """Whether an (n, n) matrix is finite, symmetric and positive semi-definite, up to rounding."""
     a = lax.stop_gradient(a)
+    if len(a) == 1:
+        return (a[0, 0] >= 0) & (a[0, 0] < jnp.inf)
     scale = safe_sqrt(diagonal(a))
     unit = safe_divide(safe_divide(a, scale[:, None]), scale[None, :])
     # Rounding leaves a singular covariance slightly indefinite, which the margin forgives.

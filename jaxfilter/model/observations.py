@@ -126,9 +126,8 @@ class Additive(Observation):
         if len(signals) > SMALL:
             residuals: Any = self.residual(reading, signals)
         else:  # channel by channel, which XLA vectorises, where slices of one array it does not
-            residuals = [
-                y - exposure * signal for y, signal in zip(reading.y, signals, strict=True)
-            ]
+            pairs = zip(reading.y, jnp.unstack(signals), strict=True)
+            residuals = [y - exposure * signal for y, signal in pairs]
             residuals = [_wrapped(r) if j in self.angles else r for j, r in enumerate(residuals)]
             residuals = [jnp.where(s, r, 0) for s, r in zip(reading.seen, residuals, strict=True)]
         value = normal_log_prob(residuals, root)

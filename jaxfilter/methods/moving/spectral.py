@@ -23,7 +23,7 @@ from jaxfilter.operators.lattice import Lattice, along, summarise
 
 
 def _log_normal(rows: Array) -> Array:
-    return -0.5 * (reduce(jnp.add, (row**2 for row in rows)) + len(rows) * LOG_2PI)
+    return -0.5 * (reduce(jnp.add, (row**2 for row in jnp.unstack(rows))) + len(rows) * LOG_2PI)
 
 
 def _on_faces(values: Array) -> Array:
