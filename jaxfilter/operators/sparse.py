@@ -43,7 +43,7 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
 
     def tiling(tile: Shape) -> Tiling:
         width = np.minimum(stretch @ (np.array(tile) - 1) + 2 * reach, shape)
-        return Tiling(tile, tuple(int(w) for w in np.minimum(np.ceil(width) + 1, shape)))
+        return Tiling(tile, tuple(int(w) for w in np.minimum(np.ceil(width + 0.1), shape)))
 
     def cost(choice: Tiling) -> float:
         # Measured on batches: a source's gather costs as much as this many products with it.
@@ -117,18 +117,25 @@ class Sparse(Operator):
         self.blocks = jnp.exp(log_entries)
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
-        n, counts, tile = len(self.shape), self.tiling.counts(self.shape), self.tiling.tile
         windows = masses.at[self.index].get(mode="promise_in_bounds")
         tiles = jnp.einsum("tjw,tw->tj", self.blocks, windows, precision=lax.Precision.HIGHEST)
-        interleaved = [a + offset for a in range(n) for offset in (0, n)]
-        padded = tiles.reshape(counts + tile).transpose(interleaved)
-        padded = padded.reshape([c * t for c, t in zip(counts, tile, strict=True)])
-        moved = once(padded[tuple(map(slice, self.shape))].reshape(-1))
+        moved = tiles.reshape(-1)
+        if len(self.shape) > 1:  # a gather is twice as fast as the transposition that it stands for
+            moved = moved.at[self._order()].get(mode="promise_in_bounds")
+        moved = once(moved[: masses.size])
         cut = math.exp(-self.threshold)
         # A deep cut is bounded well enough without a pass to find the peak.
         return self.repair.finish(
             moved, self.shape, lambda p: cut * (p.max() if cut > 1e-9 else 0.1)
         )
+
+    def _order(self) -> Array:
+        """Where each node is among the tiles."""
+        n, counts, tile = len(self.shape), self.tiling.counts(self.shape), self.tiling.tile
+        interleaved = [a + offset for a in range(n) for offset in (0, n)]
+        padded = jnp.arange(math.prod(counts + tile)).reshape(counts + tile).transpose(interleaved)
+        padded = padded.reshape([c * t for c, t in zip(counts, tile, strict=True)])
+        return padded[tuple(map(slice, self.shape))].reshape(-1)
 
 
 def _windows(move: Move, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:

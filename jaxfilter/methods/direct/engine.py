@@ -97,7 +97,7 @@ class DirectEngine(Sweeping, Smoothing):
         """One step, and the moments after it."""
         bank, gained = advance(belief.bank, step)
         tilted = tilt(self.flow, t, bank.log_weights, bank.means, bank.covs)
-        status = tilted.status | flag(gained == -jnp.inf, Status.OUT_OF_REACH)
+        status = tilted.status
         if self.points is not None:
             status |= self.points.status(tilted.log_weights)
         mean, cov = moments(tilted.log_weights, bank.means + tilted.shifts, tilted.covs)
@@ -128,6 +128,8 @@ class DirectEngine(Sweeping, Smoothing):
         estimates = Estimate(mean.reshape(-1, n), cov.reshape(-1, n, n), *rest)
         bent = bends_nearby(*lax.stop_gradient((self.model, ticks, estimates.mean, estimates.cov)))
         status |= estimates.status | flag(bent, Status.OUT_OF_CLASS)
+        # Outside the scan, so that the status of a batch stays shared inside it.
+        status |= flag(estimates.log_likelihood == -jnp.inf, Status.OUT_OF_REACH)
         terms = jnp.where(bent, -jnp.inf, estimates.log_likelihood)
         return passed._replace(estimates=estimates._replace(log_likelihood=terms, status=status))
 
