@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import full_precision
+from jaxfilter.core.compiling import jit
+from jaxfilter.core.control import full_precision, once
 from jaxfilter.core.linalg import cholesky, eps
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag, merge
@@ -24,7 +25,7 @@ from jaxfilter.model.observations import Additive, Reading
 BLUR = 30  # the fewest floating-point steps that a posterior deviation must span
 
 
-@partial(jax.jit, static_argnames="unit")
+@jit("unit")
 @full_precision
 def start(method: Method, engine: Engine, clock: Clock, unit: int | None) -> State:
     """The state at t0."""
@@ -87,17 +88,18 @@ def _audit(problem: Problem, readings: Reading, skipped: Array, estimates: Estim
         blurred |= ((BLUR * eps() * mean) ** 2 > variance) & (variance > 0)
     invalid = _invalid_model(fixed, ticks, readings, seen.mean)
     outside = _outside_class(fixed, ticks, seen)
+    faults = flag(invalid, Status.INVALID_INPUT) | flag(outside, Status.OUT_OF_CLASS)
+    faults = once(faults.astype(float)).astype(jnp.int32)
     status = (
         estimates.status
         | problem.timing.status
         | skipped
-        | flag(invalid, Status.INVALID_INPUT)
-        | flag(outside, Status.OUT_OF_CLASS)
+        | faults
         | flag(~finite | jnp.isnan(seen.log_likelihood), Status.NOT_FINITE)
         | flag(blurred, Status.PRECISION)
     )
     # `log_likelihood` returns no status, so a sampler must be able to reject on the value alone.
-    impossible = invalid | outside | ((skipped | problem.timing.status) & Status.INVALID_INPUT != 0)
+    impossible = (faults != 0) | ((skipped | problem.timing.status) & Status.INVALID_INPUT != 0)
     terms = jnp.where(impossible, -jnp.inf, estimates.log_likelihood)
     return estimates._replace(log_likelihood=terms, status=status)
 
@@ -120,6 +122,10 @@ def _finish(state: State, belief: Belief, clock: Clock, estimates: Estimate) -> 
     return _strongly_typed(state)
 
 
+def _is_spectral(problem: Problem, *rest: Any, **options: Any) -> bool:
+    return problem.engine.spectral
+
+
 def _open(problem: Problem, unit: int | None) -> State:
     if problem.state is not None:
         return problem.state
@@ -136,7 +142,7 @@ def _empty(problem: Problem, state: State, keep: bool) -> Result:
     return Result(mean, cov, terms, jnp.zeros(0, jnp.int32), state, posteriors)
 
 
-@partial(jax.jit, static_argnames=("unit", "keep", "smooth"))
+@jit("unit", "keep", "smooth", unless=_is_spectral)
 @full_precision
 def run(
     problem: Problem, unit: int | None, keep: bool, smooth: bool = False, work: Work | None = None
@@ -160,14 +166,14 @@ def run(
     return Result(*estimates, _finish(state, belief, problem.timing.after, estimates), posteriors)
 
 
-@partial(jax.jit, static_argnames="unit")
+@jit("unit", unless=_is_spectral)
 def total(problem: Problem, unit: int | None) -> tuple[Array, Array]:
     """The log-likelihood and the status. The compiler drops what only the rest would need."""
     result = run(problem, unit, keep=False)
     return result.log_likelihood, result.status
 
 
-@partial(jax.jit, static_argnames=("unit", "count"))
+@jit("unit", "count", unless=lambda key, problem, *rest: _is_spectral(problem))
 @full_precision
 def paths(key: Array, problem: Problem, unit: int | None, count: int) -> tuple[Array, Array]:
     """Sampled paths and the filter's status."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.compiling import jit
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.linalg import cholesky, is_covariance, mm, real
 from jaxfilter.core.pytree import take
@@ -202,7 +203,7 @@ def _blank(values: Array, valid: Array) -> Array:
     return jnp.where(jnp.expand_dims(valid, range(1, values.ndim)), values, jnp.nan)
 
 
-@jax.jit
+@jit()
 @full_precision
 def draw(key: Array, model: Model, schedule: Schedule) -> tuple[Array, Array, Array]:
     """The states, the measurements and the status of each step."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfilter.core.compiling import jit
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import is_traced
@@ -43,7 +44,7 @@ def _remember(owners: tuple[Any, ...], detail: Any, make: Callable[[], T]) -> T:
     return value
 
 
-@jax.jit
+@jit()
 @full_precision
 def _prepare(engine: Engine, schedule: Schedule) -> Work:
     return engine.prepare(schedule)

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter import kernels
-from jaxfilter.core.control import evaluate_now, full_precision
+from jaxfilter.core.compiling import jit
+from jaxfilter.core.control import evaluate_now, full_precision, once
 from jaxfilter.core.linalg import by_precision, diagonal, eps, mm, real, safe_sqrt, symmetrize
 from jaxfilter.core.pytree import Pytree, select
 from jaxfilter.core.status import Status, flag
@@ -74,6 +75,7 @@ class Flow(Pytree):
             terms.append(self.absorbed.energy(self.absorbed.signal_at(x, t, u), t, u))
         return jnp.stack(terms)
 
+    @jax.jit  # so that the kernels and the audit share one trace
     def coefficients(self, t: Array, u: Any) -> Coefficients:
         """F, l and G, with the Taylor coefficients of V where anything is killed."""
         F, l, G = self._yau.affine_at(self.n, t, u)
@@ -92,7 +94,7 @@ class Flow(Pytree):
         W = symmetrize(_cancel(curvatures, reach[:, None] * reach[None, :]))
         slope = _cancel(slopes, reach * size)
         w0 = terms.sum() - mm(slope, x) + 0.5 * mm(x, W, x)
-        return Coefficients(F, l, G, W, slope - mm(W, x), w0)
+        return Coefficients(F, l, G, once(W), once(slope - mm(W, x)), once(w0))
 
     def kernel(self, start: Array, gap: Array, u: Any) -> tuple[Kernel, Array]:
         """The kernel from `start` over `gap`, and a status. It is the identity for a gap of 0."""
@@ -144,7 +146,7 @@ def _cancel(terms: Array, size: Array) -> Array:
     return total - lax.stop_gradient(jnp.where(jnp.abs(total) < rounding, total, 0))
 
 
-@jax.jit
+@jit()
 @full_precision
 def breaks_class_anywhere(flow: Flow, t: Array, u: Any) -> Array:
     """Whether V is not quadratic at the probes."""
@@ -158,7 +160,8 @@ def check_class(flow: Flow, t: Any, u: Any) -> None:
             "`scheme='yau-yau'` needs Affine, Benes or Yau dynamics. Use scheme='split'."
         )
     exact = flow.killed and flow.dynamics.has_kernel
-    if not (exact and evaluate_now(breaks_class_anywhere, flow, t, u)):
+    broken = evaluate_now(breaks_class_anywhere, flow, t, u) if exact else None
+    if not broken:
         return
     if flow.absorbed is not None:
         raise ValueError(

@@ -10,22 +10,29 @@ from jax import Array
 
 import jaxfilter as jf
 from benchmarks import batches, problems
-from benchmarks.timing import compiled, essentials, race, report
+from benchmarks.timing import called, compiled, essentials, race, report
 
 
 def first_example() -> None:
-    """The README's model with the default method, compiled from nothing."""
+    """The README's example, with each entry compiled from empty caches."""
+    model = jf.Model(
+        jf.Gaussian(0.0, 1.0),
+        jf.Benes(lambda x: jnp.log(jnp.cosh(x[0])), diffusion=1.0),
+        jf.Sensor(lambda x: x**2, cov=0.5),
+    )
+    key, times, long = jax.random.key(0), np.linspace(0, 5, 100), np.linspace(0, 5, 10_000)
+    ys, more = (np.asarray(jf.simulate(key, model, t)[1]) for t in (times, long))
+    run = lambda ys, times=times: essentials(jf.filter(model, ys, times))  # noqa: E731
+    makers = [
+        lambda: called("`filter`", lambda: run(ys)),
+        lambda: called("`filter`, 10,000 steps", lambda: run(more, long)),
+        lambda: compiled("`filter` inside your own `jit`", run, ys),
+        lambda: called("`simulate`", lambda: jf.simulate(key, model, times)),
+    ]
     entries = []
-    for steps in (100, 10_000):
+    for make in makers:
         jax.clear_caches()
-        model = jf.Model(
-            jf.Gaussian(0.0, 1.0),
-            jf.Benes(lambda x: jnp.log(jnp.cosh(x[0])), diffusion=1.0),
-            jf.Sensor(lambda x: x**2, cov=0.5),
-        )
-        record = problems.Record(model, np.ones(steps), np.linspace(0, 5, steps))
-        run = lambda ys, record=record: essentials(record.filter(ys, None))  # noqa: E731
-        entries.append(compiled(f"{steps:,} steps", run, record.ys))
+        entries.append(make())
     race(entries, None, 3)
     report("The README's example", entries)
 

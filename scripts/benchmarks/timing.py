@@ -35,6 +35,16 @@ def compiled(name: str, function: Callable[..., Any], *args: Any) -> Entry:
     return Entry(name, lambda *others: program(*(others or args)), seconds, size / 1e6)
 
 
+def called(name: str, function: Callable[[], Any]) -> Entry:
+    """A JAX contender with no `jit` around it. Compiling is what its first call takes longer."""
+    seconds = []
+    for _ in range(2):
+        began = time.perf_counter()
+        jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - began)
+    return Entry(name, function, seconds[0] - seconds[1], np.nan)
+
+
 def interpreted(name: str, function: Callable[[], Any]) -> Entry:
     """A NumPy contender. Its memory is the peak of Python's allocations in one call."""
     tracemalloc.start()
@@ -64,9 +74,10 @@ def report(title: str, entries: list[Entry]) -> None:
     for entry in entries:
         ratio = entry.seconds / entries[0].seconds
         error = "" if np.isnan(entry.error) else f"{entry.error:.1e}"
+        memory = "" if np.isnan(entry.megabytes) else f"{entry.megabytes:,.1f}"
         print(
             f"| {entry.name} | {1e3 * entry.seconds:,.1f} | {ratio:.2f} | {error} "
-            f"| {entry.compile_seconds:.1f} | {entry.megabytes:,.1f} |",
+            f"| {entry.compile_seconds:.1f} | {memory} |",
             flush=True,
         )
 

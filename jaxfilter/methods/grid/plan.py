@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfilter.core.compiling import jit
 from jaxfilter.core.control import evaluate_now, full_precision
 from jaxfilter.core.linalg import by_precision
 from jaxfilter.core.pytree import is_traced, take
@@ -30,7 +31,7 @@ def default_threshold(n: int) -> float:
     return by_precision(36.0 if n == 1 else 25.0, 50.0)
 
 
-@jax.jit
+@jit()
 @full_precision
 def _all_moves(
     flow: Flow, lattice: Lattice, schedule: Schedule

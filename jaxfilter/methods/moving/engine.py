@@ -40,6 +40,10 @@ class MovingEngine(MassEngine):
         self.shape = shape
 
     @property
+    def spectral(self) -> bool:
+        return len(self.shape) > 2
+
+    @property
     def _samples(self) -> bool:
         """Whether the prior is a set of points, which keep their own weights until time moves."""
         return isinstance(self.model.prior, Mixture) and self.model.prior.atomic
@@ -65,7 +69,7 @@ class MovingEngine(MassEngine):
         else:
             belief, status = when(moves, lambda: self._carry(belief, tick), (belief, jnp.int32(0)))
             kernel, source = identity(flow.n), belief.log_masses
-        engine = ratio if flow.n <= 2 else spectral
+        engine = spectral if self.spectral else ratio
         steep = flow.killed and flow.dynamics.has_kernel
         prediction = engine.predict(belief.lattice, source, belief.doubt, kernel, steep)
         return belief, self._open(prediction, belief, kernel, tick), status, tick

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.compiling import reduce_together
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, inverse_lower, mm
 from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes, summarise
 
@@ -44,16 +45,17 @@ def _temper(prior: Array, likelihood: Array, shape: Shape, limit: float) -> tupl
     its peaks, and the other peaks would be lost.
     """
     likelihood = jnp.where(likelihood < jnp.inf, likelihood, -jnp.inf)
-    likelihood = jnp.where((prior + likelihood).max() > -jnp.inf, likelihood, 0)
-    peak = jnp.stack(jnp.unravel_index(jnp.argmax(prior + likelihood), shape))
-    near = lax.dynamic_slice(likelihood.reshape(shape), jnp.maximum(peak - 1, 0), (3,) * len(shape))
+    best = jnp.argmax(prior + likelihood)
+    corner = jnp.maximum(jnp.stack(jnp.unravel_index(best, shape)) - 1, 0)
+    near = lax.dynamic_slice(likelihood.reshape(shape), corner, (3,) * len(shape))
     lines = jnp.stack(
         [near[(1,) * a + (slice(None),) + (1,) * (near.ndim - a - 1)] for a in range(near.ndim)]
     )
     bends = jnp.abs(lines[:, 0] - 2 * lines[:, 1] + lines[:, 2])
     power = limit / jnp.maximum(jnp.where(jnp.isfinite(bends), bends, 0).max(), limit)
     tempered = prior + power * likelihood
-    return tempered - tempered.max(), power
+    top, prior_top = reduce_together(("max", tempered), ("max", prior))
+    return jnp.where(top > -jnp.inf, tempered - top, prior - prior_top), power
 
 
 def _orient(cov: Array, metric: Array) -> Array:
@@ -105,7 +107,6 @@ def around_mass(trial: Trial, first: Lattice, metric: Array) -> Lattice:
         excess = 1 + level / search.depth
         # Mass on a face goes on beyond it, the further the higher it is.
         on_face = jnp.abs(u) == half
-        reached = jnp.where(on_face.any(0), excess, 0).max()
         u = u * (1 + jnp.where(on_face, jnp.maximum(excess + 2 * excess**3, 0)[None], 0))
         axes = jnp.eye(1)
         if len(shape) > 1:
@@ -114,13 +115,19 @@ def around_mass(trial: Trial, first: Lattice, metric: Array) -> Lattice:
             axes = _orient(cov, mm(back, metric, back.T))
         back = inverse_and_log_det(axes)[0]
         projected, margin = mm(back, u), jnp.abs(back).sum(1)
-        low = jnp.where(excess[None] > 0, projected, jnp.inf).min(1) - margin
-        high = jnp.where(excess[None] > 0, projected, -jnp.inf).max(1) + margin
+        reached, held, *ends = reduce_together(
+            ("max", jnp.where(on_face.any(0), excess, 0)),
+            ("sum", excess > 0),
+            *(("min", jnp.where(excess > 0, row, jnp.inf)) for row in projected),
+            *(("max", jnp.where(excess > 0, row, -jnp.inf)) for row in projected),
+        )
+        low, high = jnp.stack(ends).reshape(2, -1)
+        low, high = low - margin, high + margin
         inner = box(jnp.zeros(len(shape)), axes, low, high, shape)
         stalled = jnp.linalg.det(inner.basis) > 0.75 if len(shape) > 1 else inner.basis[0, 0] > 0.75
         contained, shallow = reached < 0.6, search.depth <= SHALLOW
         # Few nodes on a narrow prediction or a bounded likelihood place the box only roughly.
-        placed = ((excess > 0).sum() > 0.02 * len(excess)) | stalled
+        placed = (held > 0.02 * len(excess)) | stalled
         give_up = contained & (power < 1) & stalled
         return search._replace(
             frame=Lattice(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.control import when
+from jaxfilter.core.control import once, when
 from jaxfilter.core.linalg import by_precision, diagonal, eps, mm, safe_sqrt
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.moving import frames
@@ -40,17 +40,19 @@ def _log_taps(variance: Array, size: int) -> tuple[Array, Array]:
 
     The other share stays in place. The mixture is positive, and smooth down to a variance of zero.
     """
-    offsets = jnp.arange(1 - size, size, dtype=float)
-    log_taps = -0.5 * offsets**2 / jnp.maximum(variance, 0.25)
-    log_taps -= jnp.log(jnp.exp(log_taps).sum())
-    return log_taps, variance / (jnp.exp(log_taps) * offsets**2).sum()
+    offsets, wide = jnp.arange(1 - size, size, dtype=float), jnp.maximum(variance, 0.25)
+    # The samples' sum and variance by Poisson's formula, whose third term is below 1e-19.
+    q = jnp.exp(-2 * np.pi**2 * wide)
+    ripple = 1 + 2 * (q + q**4)
+    sampled = wide - 8 * np.pi**2 * wide**2 * (q + 4 * q**4) / ripple
+    return -0.5 * (offsets**2 / wide + jnp.log(2 * np.pi * wide * ripple**2)), variance / sampled
 
 
 def _blur(values: Array, variance: Array, a: int) -> Array:
     """Convolve axis `a` of values (channels, ...) with a Gaussian."""
     size = values.shape[a]
     log_taps, share = _log_taps(variance, size)
-    taps = share * jnp.exp(log_taps) + (1 - share) * (np.arange(2 * size - 1) == size - 1)
+    taps = once(share * jnp.exp(log_taps) + (1 - share) * (np.arange(2 * size - 1) == size - 1))
     if values.ndim > 2:
         index = jnp.arange(size)
         return contract(values, taps[index[None, :] - index[:, None] + size - 1], a)
@@ -64,7 +66,9 @@ def _blur(values: Array, variance: Array, a: int) -> Array:
         jnp.arange(BLOCK)
     )
     blurred = jnp.einsum("Is,ics->cIi", rows, columns, precision=lax.Precision.HIGHEST)
-    return blurred.reshape(len(values), -1)[:, :size]
+    # The sum is one but for rounding. Reading the taps twice keeps XLA from computing them again
+    # for each entry of `rows`.
+    return blurred.reshape(len(values), -1)[:, :size] * (1 / taps.sum())
 
 
 def _blur_logs(log_r: Array, doubt: Array, variance: Array) -> tuple[Array, Array]:
