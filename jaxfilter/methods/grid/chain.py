@@ -41,13 +41,12 @@ def _recursion(
 ) -> tuple[Array, Array]:
     """Predictions (T, N) and evidences (T,), given log-likelihoods and which steps move."""
 
-    def step(p: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(p: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         predicted = jnp.where(row[1], mm(p, matrix), p)
-        return predicted * row[0] * (1 / mm(predicted, row[0])), predicted
+        evidence = mm(predicted, row[0])
+        return predicted * row[0] * (1 / evidence), (predicted, evidence)
 
-    factors = jnp.exp(log_factors)
-    predictions = lax.scan(step, first, (factors, moves), unroll=_unroll(len(moves)))[1]
-    return predictions, (predictions * factors).sum(1)
+    return lax.scan(step, first, (jnp.exp(log_factors), moves), unroll=_unroll(len(moves)))[1]
 
 
 @_recursion.defjvp
@@ -55,20 +54,20 @@ def _recursion_rule(primals: Any, tangents: Any) -> Any:
     first, matrix, log_factors, moves = primals
     d_first, d_matrix, d_log_factors, _ = tangents
     predictions, evidences = _recursion(*primals)
-    gains = jnp.exp(log_factors) * (1 / evidences)[:, None]
-    sources = jnp.where(moves[:, None], _before(first, predictions * gains), 0)
+    factors, scales = jnp.exp(log_factors), 1 / evidences
+    sources = jnp.where(moves[:, None], _before(first, predictions * factors * scales[:, None]), 0)
     tilts = predictions * d_log_factors
 
-    def step(dp: Array, row: Any) -> tuple[Array, Array]:
-        push, gain, moves = row
+    def step(dp: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
+        push, factors, scale, moves = row
         change = jnp.where(moves, mm(dp, matrix), dp) + push
-        return change * gain, change
+        dp = change * (factors * scale)
+        return dp, (change, dp.sum())
 
     # With the evidences held fixed the loop is shorter. Each total then drifts from one by the
     # change in the log-likelihood so far, which comes off afterwards.
-    pushes = mm(sources, d_matrix) + tilts
-    changes = lax.scan(step, d_first, (pushes, gains, moves), unroll=_unroll(len(moves)))[1]
-    drift = (changes * gains).sum(1)
+    rows = (mm(sources, d_matrix) + tilts, factors, scales, moves)
+    changes, drift = lax.scan(step, d_first, rows, unroll=_unroll(len(moves)))[1]
     earlier = _before(jnp.zeros(()), drift)
     d_predictions = changes - tilts - predictions * earlier[:, None]
     return (predictions, evidences), (d_predictions, evidences * (drift - earlier))
