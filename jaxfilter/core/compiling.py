@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend import core
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -19,8 +19,11 @@ P = ParamSpec("P")
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
 FEW = 1024  # values, up to which one plain loop is as fast as a tree of vectorised ones
 
-with jax.core.eval_context():
-    _NO_TRACE = get_opaque_trace_state()
+
+def _is_outermost() -> bool:
+    present = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present == core.get_opaque_trace_state()
 
 
 def jit(
@@ -44,7 +47,7 @@ def jit(
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            quick = get_opaque_trace_state() == _NO_TRACE and jax.default_backend() == "cpu"
+            quick = _is_outermost() and jax.default_backend() == "cpu"
             return (outermost if quick and not unless(*args, **kwargs) else nested)(*args, **kwargs)
 
         return call
