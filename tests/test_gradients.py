@@ -130,6 +130,25 @@ def test_inputs_and_times(x64):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jf.Direct(), jf.MovingGrid(128)], ids=["direct", "moving"])
+def test_a_mixed_derivative_through_the_users_own_scan(method):
+    """The inner derivative leaves the kernel alone, and JAX then drops any custom rule in it."""
+    times = np.arange(1.0, 4.0)
+
+    def value(rate, shift):
+        model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Affine(-rate, 1.0), jf.Sensor(1.0, 1.0))
+        step = lambda state, t: (jf.step(model, state, shift, t), None)  # noqa: E731
+        return jax.lax.scan(step, jf.init(model, method=method), times)[0].log_likelihood
+
+    def oracle(p):
+        moves = oracles.affine_steps(-p[0], 1.0, times, 0.0)
+        return oracles.kalman(0.0, 1.0, moves, 1.0, 1.0, np.full(3, p[1])).log_likelihood
+
+    expected = differences(differences(oracle, 1e-4), 1e-4)(np.array([0.7, 1.0]))[0, 1]
+    assert abs(jax.jit(jax.grad(jax.grad(value, 1)))(0.7, 1.0) - expected) < 1e-3
+
+
 def test_a_missing_row_never_reaches_a_likelihood_that_would_give_nan():
     def value(scale):
         lognormal = jf.Likelihood(lambda y, x: -0.5 * ((jnp.log(y) - x[0]) / scale) ** 2)

@@ -82,7 +82,7 @@ def read_stamps(times: Any, unit: int | None, name: str) -> Stamps:
                 f"`{name}` holds dates, so say what one unit of the model's time is: pass "
                 "`time_unit`, such as 's' or 'D'."
             )
-        missing = missing or np.isnat(array).any()
+        missing = missing or bool(np.isnat(array).any())
         # Whole seconds apart from the rest, as nanoseconds overflow outside 1678 to 2262.
         seconds = array.astype(f"{array.dtype.kind}8[s]")
         rest = (array - seconds).astype("m8[ns]").astype(np.int64)

@@ -1,8 +1,5 @@
 """The kernel of constant coefficients: a power series for a short step, then doubling."""
 
-from functools import partial
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -78,12 +75,11 @@ def _short_killed(step: Coefficients) -> tuple[Kernel, Array]:
     return kernel, -mm(At, E[p, p]).T
 
 
-def _double(pair: tuple[Kernel, Array], killed: bool) -> tuple[Kernel, Array]:
+def _double(kernel: Kernel, D: Array, killed: bool) -> tuple[Kernel, Array]:
     """Compose a kernel with itself, carrying D = A − I beside A.
 
     Near I, A has lost the digits that D holds; near 0 it is the other way round.
     """
-    kernel, D = pair
     eye = jnp.eye(len(D))
     twice = (compose if killed else compose_gaussians)(kernel, kernel)
     D = 2 * D + mm(D, D)
@@ -92,20 +88,6 @@ def _double(pair: tuple[Kernel, Array], killed: bool) -> tuple[Kernel, Array]:
         D -= mm(kernel.A, inverse_and_log_det(eye + QJ)[0], QJ, kernel.A)
     near = (jnp.abs(D) < 0.5) & (eye == 1)
     return twice._replace(A=jnp.where(near, eye + D, twice.A)), jnp.where(near, D, twice.A - eye)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _doubled(short: tuple[Kernel, Array], count: Array, killed: bool) -> Kernel:
-    """The kernel doubled `count` times. This loop compiles sooner, but has no reverse mode."""
-    return lax.fori_loop(0, count, lambda _, pair: _double(pair, killed), short)[0]
-
-
-@_doubled.defjvp
-def _doubled_rule(killed: bool, primals: Any, tangents: Any) -> tuple[Kernel, Kernel]:
-    def doubled(short: tuple[Kernel, Array]) -> Kernel:
-        return repeat(lambda _, pair: _double(pair, killed), short, primals[1], base=8)[0]
-
-    return jax.jvp(doubled, primals[:1], tangents[:1])
 
 
 def _norm(a: Array) -> Array:
@@ -138,4 +120,4 @@ def solve(coefficients: Coefficients, t: Array | float) -> Kernel:
     h = t * jnp.ldexp(1.0, -count)
     step = jax.tree.map(lambda a: a * h, Coefficients(F, l, G, W, w, w0))
     short = (_short_killed if killed else _short_free)(step)
-    return _doubled(short, count, killed)
+    return repeat(lambda _, pair: _double(*pair, killed), short, count, base=8)[0]
