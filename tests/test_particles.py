@@ -21,7 +21,9 @@ KALMAN = oracles.kalman(*LINEAR, YS)
 
 @pytest.mark.slow
 def test_matches_kalman_and_offers_a_posterior():
-    result = jf.filter(MODEL, YS, TIMES, method=jf.Particles(50_000, KEY), keep_posteriors=True)
+    # Rounding changes who is resampled, so the test must hold for any draw. At this count the log
+    # density varies by 0.015 between keys.
+    result = jf.filter(MODEL, YS, TIMES, method=jf.Particles(10**6, KEY), keep_posteriors=True)
     assert oracles.rms_error(result, KALMAN) < 0.02
     assert oracles.cov_error(result, KALMAN) < 0.06
     assert result.log_likelihood == pytest.approx(KALMAN.log_likelihood, abs=0.1)
