@@ -93,7 +93,7 @@ def point_mass() -> None:
     ]
     if has("stonesoup"):
         entries.append(interpreted("Stone Soup, 17⁴", lambda: _stone_soup(record.ys, 17)))
-    race(entries, distance_from(problems.converged(record, jf.Direct())), 3)
+    race(entries, distance_from(problems.converged(record, jf.Direct())), 10)
     report("Constant velocity in 4-D: 30 steps", entries)
 
 
