@@ -40,6 +40,10 @@ class Score:
     compile_seconds: float
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 class Report(Mapping[str, Score]):
     """A `Score` for each method's name. It prints as a table, also in a notebook.
 
@@ -70,7 +74,7 @@ class Report(Mapping[str, Score]):
 
     def _caption(self) -> str:
         origin = "" if self.reference is None else f", distances from {self.reference}"
-        return f"{self.runs:,} runs of {len(self.times):,} steps{origin}"
+        return f"{_counted(self.runs, 'run')} of {_counted(len(self.times), 'step')}{origin}"
 
     def _rows(self) -> list[list[str]]:
         columns = [
