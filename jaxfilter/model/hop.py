@@ -64,6 +64,7 @@ def hop(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -> Hop:
         root = cholesky(middle)
         middle = mm(root, root.T)
         S = jax.vmap(lambda row: jax.jvp(lambda x: diffusion(x, t), (x,), (row,))[1])(G)
+        S *= (diagonal(G) >= 0).all()  # past that boundary there is no noise to be skewed
         skew = 0.5 * h**2 * (S + S.transpose(1, 2, 0) + S.transpose(2, 0, 1))
     E = jnp.eye(len(x)) + 0.5 * h * D
     return Hop(mean, symmetrize(h * mm(E, middle, E.T) + h**3 / 12 * mm(D, middle, D.T)), skew)
