@@ -6,7 +6,7 @@ never divides by a prediction that may be zero.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from jaxfilter.methods.base import Belief, Estimate, Smoothing, Work, advance, s
 from jaxfilter.methods.lattice_posterior import soften
 from jaxfilter.methods.posterior import Posterior
 from jaxfilter.methods.schedule import Tick
+from jaxfilter.methods.support import Place, Support
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Increments, Reading
-from jaxfilter.operators.lattice import Lattice
 
 BLOB = 0.36  # cells²: the width of a node, so that a singular kernel can still reach its neighbours
 
@@ -33,17 +33,6 @@ def lattice_flow(model: Model) -> Flow:
     seen = model.observation
     absorbed = seen if isinstance(seen, Increments) and seen.scheme == "yau-yau" else None
     return Flow(model.dynamics, model.dim, absorbed)
-
-
-class Support(NamedTuple):
-    """Where a belief's masses lie: on the nodes of a lattice, and then on atoms (n, K)."""
-
-    lattice: Lattice
-    atoms: Array
-
-    def points(self) -> Array:
-        """Nodes and atoms, of shape (n, N + K)."""
-        return jnp.concatenate([self.lattice.points(), self.atoms], 1)
 
 
 class MassEngine(Smoothing):
@@ -121,15 +110,15 @@ class MassEngine(Smoothing):
             drawn = jnp.where(tick.gap > 0, drawn, later)
             return drawn, drawn
 
-        def back_by_adjoint(later: Array, row: Any) -> tuple[Array, Array]:
+        def back_by_adjoint(later: Place, row: Any) -> tuple[Place, Array]:
             belief, inputs, keys = row
-            pull = self._pull_back(work.shared, belief, inputs)
+            pull, support = self._pull_back(work.shared, belief, inputs), self.support(belief)
 
-            def draw(pair: tuple[Array, Array]) -> Array:
-                return pick(pair[0], safe_log(pull((jnp.arange(size) == pair[1]).astype(float))))
+            def draw(pair: tuple[Array, Place]) -> Place:
+                return support.draw(pair[0], pull(support.weights(pair[1])))
 
-            index = lax.map(draw, (keys, later), batch_size=batch)
-            return index, self.support(belief).points().T[index]
+            places = lax.map(draw, (keys, later), batch_size=batch)
+            return places, support.locate(places)
 
         rows = (
             take(beliefs, slice(-1)),
@@ -143,8 +132,10 @@ class MassEngine(Smoothing):
             end = (centres[:, index] + mm(root, jax.random.normal(within, (flow.n, count)))).T
             _, earlier = lax.scan(back_by_kernel, end, rows, reverse=True)
         else:
-            end = self.support(last).points().T[index]
-            _, earlier = lax.scan(back_by_adjoint, index, rows, reverse=True)
+            support = self.support(last)
+            places = Place(index, support.coordinates().T[index])
+            end = support.locate(places)
+            _, earlier = lax.scan(back_by_adjoint, places, rows, reverse=True)
         return jnp.concatenate([earlier, end[None]]).swapaxes(0, 1), filtered
 
 

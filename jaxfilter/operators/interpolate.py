@@ -67,6 +67,18 @@ def cubic(values: Array, coordinates: Array) -> Array:
     return _read(padded, values.shape, coordinates, 4, _cubic)
 
 
+def weights_at(coordinates: Array, shape: Shape) -> Array:
+    """The nodes' weights (N,) in quadratic interpolation at one point's coordinates (n,)."""
+    weights = jnp.ones(())
+    for coordinate, size in zip(coordinates, shape, strict=True):
+        position = _position(coordinate, size)
+        middle = jnp.clip(jnp.round(position), 1, size - 2)
+        t, offsets = position - middle, jnp.arange(size, dtype=float) - middle
+        side = jnp.where(jnp.abs(offsets) == 1, t * (t + offsets) / 2, 0)
+        weights = jnp.outer(weights, jnp.where(offsets == 0, 1 - t**2, side)).reshape(-1)
+    return weights
+
+
 def nearest(values: Array, coordinates: Array) -> Array:
     """The value at the nearest node."""
     index = tuple(

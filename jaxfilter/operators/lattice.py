@@ -112,6 +112,13 @@ def summarise(masses: Array) -> Summary:
     return Summary(jnp.stack(means), cov, marginals)
 
 
+def weighted_moments(weights: Array, points: Array) -> tuple[Array, Array]:
+    """The mean and covariance of points (K, n), under weights that sum to one."""
+    mean = mm(weights, points)
+    spread = points - mean[None]
+    return mean, mm(spread.T * weights[None], spread)
+
+
 def is_rough(masses: Array) -> Array:
     """Whether too much of masses that sum to one lies in detail finer than their lattice.
 
@@ -138,7 +145,7 @@ def slopes(values: Array) -> Array:
     return jnp.stack([jnp.asarray(jnp.gradient(values, axis=a)) for a in range(values.ndim)])
 
 
-def narrower_than(cov: Array, variance: float) -> Array:
+def narrower_than(cov: Array, variance: Array | float) -> Array:
     """Whether a covariance is below this variance in some direction."""
     return (diagonal(cholesky(lax.stop_gradient(cov) - variance * jnp.eye(len(cov)))) == 0).any()
 

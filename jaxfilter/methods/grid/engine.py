@@ -13,13 +13,14 @@ from jaxfilter.core.pytree import Pytree, select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods import weighing
-from jaxfilter.methods.backward import MassEngine, Support, lattice_flow
+from jaxfilter.methods.backward import MassEngine, lattice_flow
 from jaxfilter.methods.base import Estimate, Pass, Sweeping, Work, scan
 from jaxfilter.methods.grid import chain, start, transitions
 from jaxfilter.methods.grid.transitions import Moved, Plan, Transition
 from jaxfilter.methods.lattice_posterior import LatticePosterior
 from jaxfilter.methods.posterior import Posterior
 from jaxfilter.methods.schedule import Schedule, Tick, kernel_table
+from jaxfilter.methods.support import Support
 from jaxfilter.model.dynamics import Continuous
 from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model

@@ -14,7 +14,7 @@ from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.kernels import Kernel, identity
 from jaxfilter.methods import weighing
-from jaxfilter.methods.backward import MassEngine, Support, lattice_flow
+from jaxfilter.methods.backward import MassEngine, lattice_flow
 from jaxfilter.methods.base import Estimate, Work
 from jaxfilter.methods.lattice_posterior import LatticePosterior
 from jaxfilter.methods.moving import carry, opening, ratio, spectral
@@ -22,6 +22,7 @@ from jaxfilter.methods.moving.belief import LOG_FLOOR, Field, MovingBelief, Pred
 from jaxfilter.methods.moving.whiten import White
 from jaxfilter.methods.posterior import Posterior
 from jaxfilter.methods.schedule import Schedule, Tick, kernel_table
+from jaxfilter.methods.support import Support
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Reading
 from jaxfilter.model.priors import Density, Mixture
