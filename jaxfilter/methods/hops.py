@@ -26,6 +26,7 @@ from jaxfilter.operators.lattice import Lattice, Shape, narrower_than, nodes
 from jaxfilter.operators.sampled import Repair
 
 TORN = 0.05  # the mass that may sit on torn nodes
+NARROW = 1e-3  # the mass that may take narrow steps with no remedy
 
 
 class Target(NamedTuple):
@@ -58,16 +59,21 @@ def hops_from(flow: Flow, points: Array, start: Array, h: Array, u: Any) -> tupl
     return jax.vmap(one)(sound), broken
 
 
-def spread(steps: Hop, broken: Array, target: Target, matters: Array | bool = True) -> Dense:
+def spread(
+    steps: Hop, broken: Array, target: Target, limits: Any = None, shares: Array | None = None
+) -> Dense:
     """Gaussians, corrected for their third cumulants, sampled on a lattice.
 
-    All are widened if any that `matters` is narrow.
+    One is narrow if it has a variance under its limit, in cells². All are widened if any is narrow
+    or, given their `shares` of the mass, if the narrow ones hold more than `NARROW`.
     """
     lattice, back, _, idle = target
     eye = jnp.eye(len(back))
     covs = jax.vmap(lambda cov: mm(back, cov, back.T) + idle)(steps.cov)
-    thin = jax.vmap(lambda cov: narrower_than(cov, narrow.limit(len(cov))))(covs)
-    widened = (thin & matters & ~broken).any()
+    limits = narrow.limit(len(back)) if limits is None else limits
+    thin = jax.vmap(narrower_than)(covs, jnp.full(len(covs), limits, float))
+    counted = thin & ~broken
+    widened = counted.any() if shares is None else jnp.where(counted, shares, 0).sum() > NARROW
     at = nodes(lattice.shape)
 
     def row(step: Hop, cov: Array, thin: Array) -> Array:

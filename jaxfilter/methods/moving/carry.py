@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
@@ -14,16 +15,19 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.methods import hops
 from jaxfilter.methods.moving import frames
 from jaxfilter.methods.moving.belief import LOG_FLOOR
+from jaxfilter.methods.moving.departure import depart
 from jaxfilter.methods.moving.whiten import from_root
 from jaxfilter.methods.schedule import Tick
 from jaxfilter.model import hop
 from jaxfilter.model.dynamics import Continuous, Markov
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import over_points
+from jaxfilter.operators import narrow
 from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes
 
 MIN_SUBSTEPS = 2  # so that a start where the rate happens to vanish is looked at again
+THINNEST = 0.05  # cells²: a step from a node that lands narrower, as at a fold, is not sampled
 
 
 class Cargo(NamedTuple):
@@ -89,10 +93,11 @@ def _land(cargo: Cargo, operator: Dense, broken: Array, lattice: Lattice) -> Car
     fixed = lax.stop_gradient(cargo.masses)
     masses, _ = operator.apply(cargo.masses)
     plain, doubted = lax.stop_gradient(mm(jnp.stack([fixed, fixed * doubt]), operator.matrix))
-    # Ripple is cut from both sides of zero, or the next box would grow to hold its crests.
-    ripple = -lax.stop_gradient(jnp.minimum(masses, 0))
-    known = masses > 1.5 * ripple.max()
-    doubt = jnp.where(masses > 10 * ripple.max(), jnp.clip(safe_divide(doubted, plain), 0, 1), 1)
+    # Sharpening's ripple is cut from both sides of zero, or the next box would hold its crests.
+    ripple, widened = -lax.stop_gradient(jnp.minimum(masses, 0)), operator.repair.widened
+    crest = 0.0 if widened is None else jnp.where(widened, ripple.max(), 0)
+    known = masses > 1.5 * crest
+    doubt = jnp.where(masses > 10 * crest, jnp.clip(safe_divide(doubted, plain), 0, 1), 1)
     total, before = lax.stop_gradient(masses.sum()), fixed.sum()
     gaps = mm(fixed[:size], hops.torn(operator.matrix[:size], shape).astype(float))
     rough = (ripple.sum() > 5e-3 * total) | (gaps > hops.TORN * before)
@@ -108,6 +113,8 @@ def _land(cargo: Cargo, operator: Dense, broken: Array, lattice: Lattice) -> Car
 def carry(flow: Flow, cargo: Cargo, atoms: Array, tick: Tick) -> Cargo:
     """Move masses over a tick's interval, which is not empty. Atoms land on the lattice."""
     dynamics, shape = flow.dynamics, cargo.lattice.shape
+    # The steps from nodes add up to a smooth density, so each may be narrower than an atom's.
+    limits = np.repeat([THINNEST, narrow.limit(len(shape))], [cargo.lattice.size, atoms.shape[1]])
 
     def points(cargo: Cargo) -> Array:
         return jnp.concatenate([cargo.lattice.points(), atoms], 1)
@@ -116,10 +123,13 @@ def carry(flow: Flow, cargo: Cargo, atoms: Array, tick: Tick) -> Cargo:
         cargo = cargo._replace(
             masses=cargo.masses * hops.absorb(flow, points(cargo), start, h, tick.u)
         )
-        steps, broken = hops.hops_from(flow, points(cargo), start, h, tick.u)
-        target = _around_steps(steps, jnp.where(broken, 0, cargo.masses), shape)
-        matters = cargo.masses > 1e-9 * cargo.masses.max()
-        cargo = _land(cargo, hops.spread(steps, broken, target, matters), broken, target.lattice)
+        masses, steps, broken, status = depart(
+            flow, cargo.lattice, atoms, cargo.masses, start, h, tick.u
+        )
+        target = _around_steps(steps, jnp.where(broken, 0, masses), shape)
+        operator = hops.spread(steps, broken, target, limits, masses / masses.sum())
+        cargo = cargo._replace(masses=masses, status=cargo.status | status)
+        cargo = _land(cargo, operator, broken, target.lattice)
         survival = hops.absorb(flow, points(cargo), start + h, h, tick.u)
         return cargo._replace(masses=cargo.masses * survival)
 
