@@ -25,13 +25,13 @@ def _as_matrices(model: Model, u: Any) -> Model:
     if (
         isinstance(dynamics, Discrete)
         and not dynamics.has_kernel
-        and is_affine(dynamics.mean_at, n, u)
+        and is_affine(dynamics.transition, n, u)
     ):
         dynamics = dynamics._replace(transition=np.ones(()))
     if (
         not _has_matrix(observation)
         and isinstance(observation, Additive)
-        and is_affine(observation.signal_at, n, u)
+        and is_affine(observation.h, n, u)
     ):
         observation = observation._replace(h=np.ones(()))
     return model._replace(dynamics=dynamics, observation=observation)

@@ -225,6 +225,9 @@ def pose(
     time_unit: Any,
 ) -> tuple[Problem, int | None]:
     """The problem for `filter` and its relatives, and the length of its time unit."""
+    if method is None and state is None:  # the choice and the filter then share one trace
+        check_model(model)
+        model = recorded(model, model.dim, _one_input(inputs))
     method = choose_method(model, method, state, inputs)
     unit = nanoseconds(time_unit) or (None if state is None else state._unit)
     times, ys = times_or_index(ys, times, unit), as_array(ys, "ys")

@@ -1,6 +1,5 @@
 """What can be told of a function from its operations alone, whatever its numbers are."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +7,8 @@ from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxfilter.core.linalg import real
+from jaxfilter.model.functions import Function
+from jaxfilter.model.recorded import recorded
 
 # Their derivatives are zero or hide the function, so a constant slope says nothing of them.
 _STEPS = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_type", "rem"}
@@ -31,16 +32,26 @@ def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
     return False
 
 
-def is_affine(function: Callable[[Array, Array, Any], Array], n: int, u: Any) -> bool:
+def _value(x: Array, function: Function, t: Array, u: Any) -> Array:
+    return function(x, t, u).astype(float)
+
+
+def _slope(x: Array, along: Array, *rest: Any) -> Array:
+    return jax.jvp(lambda x: _value(x, *rest), (x,), (along,))[1]
+
+
+def is_affine(function: Function, n: int, u: Any) -> bool:
     """Whether a function of (x, t, u) is affine in x: its slope is computed without x.
 
     One that cannot be traced, as for want of an input, counts as not affine.
     """
     x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+    rest = (recorded(function, n, u), t, u)  # an argument, so that JAX keeps both traces
     try:
-        values = jax.make_jaxpr(lambda x, t, u: function(x, t, u))(x, t, u).jaxpr
-        along = lambda x, v, t, u: jax.jvp(lambda x: function(x, t, u), (x,), (v,))[1]  # noqa: E731
-        slopes = jax.make_jaxpr(along)(x, x, t, u).jaxpr
+        slopes = jax.make_jaxpr(_slope)(x, x, *rest).jaxpr
     except Exception:  # the method that is chosen meets the same fault, and reports it
         return False
-    return not dce_jaxpr(slopes, [True])[1][0] and not _steps_in(values, {values.invars[0]})
+    if dce_jaxpr(slopes, [True])[1][0]:
+        return False
+    values = jax.make_jaxpr(_value)(x, *rest).jaxpr
+    return not _steps_in(values, {values.invars[0]})

@@ -7,6 +7,8 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.inference.default import default_method
+from jaxfilter.inference.problem import pose
+from jaxfilter.model.functions import Function
 from jaxfilter.model.structure import is_affine
 
 
@@ -24,7 +26,7 @@ from jaxfilter.model.structure import is_affine
     ],
 )
 def test_affine_functions_are_told_by_their_operations(function, affine):
-    assert is_affine(function, 2, np.ones((2, 2))) == affine
+    assert is_affine(Function(function, "h", ("x", "t", "u")), 2, np.ones((2, 2))) == affine
 
 
 def model(n, dynamics=0.9, h=1.0, **more):
@@ -58,3 +60,16 @@ def test_the_default_follows_the_structure_inside_and_outside_jit(case, kind):
     chosen = [default_method(case)]
     jax.eval_shape(lambda case: chosen.append(default_method(case)), case)
     assert [type(method) for method in chosen] == [kind, kind]
+
+
+def test_the_default_traces_a_function_once_a_call_and_sees_that_it_changed():
+    calls, power = [], 1
+
+    def h(x):
+        calls.append(power)
+        return x[0] ** power
+
+    stated = model(3, h=h)
+    for power, kind in [(1, jf.Direct), (2, jf.GaussianSum), (1, jf.Direct)]:  # noqa: B007
+        assert type(pose(stated, [0.0], None, None, None, None, None, None)[0].method) is kind
+    assert calls == [1, 2, 1]
