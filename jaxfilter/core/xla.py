@@ -3,8 +3,8 @@
 import inspect
 import os
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cache, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,24 +34,50 @@ def is_outermost() -> bool:
         return present == _trace_state()
 
 
+class Tuning(NamedTuple):
+    """What a program asks of the CPU's compiler. Measured on jaxlib 0.10, and used only there.
+
+    Attributes:
+        quick: Use the emitter that compiles sooner. It makes Fourier sums a third slower.
+        threads: Share a kernel among threads. For small ones the handover costs more than it saves.
+        optimised: Run LLVM's optimiser, which takes half of XLA's time.
+    """
+
+    quick: bool = True
+    threads: bool = True
+    optimised: bool = True
+
+    def options(self) -> dict[str, Any]:
+        """As options of `jax.jit`."""
+        quick = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+        }
+        serial = {
+            "xla_cpu_multi_thread_eigen": False,
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        }
+        options: dict[str, Any] = {} if self.optimised else {"xla_backend_optimization_level": 0}
+        return options | (quick if self.quick else {}) | ({} if self.threads else serial)
+
+
 def jit(
-    *static_argnames: str, unless: Callable[..., bool] = lambda *args, **kwargs: False
+    *static_argnames: str, tuning: Callable[..., Tuning] = lambda *args, **kwargs: Tuning()
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit`, with the quickest compiler for calls that no transformation encloses.
+    """`jax.jit`, with the `tuning` of its arguments for calls that no transformation encloses.
 
     JAX takes compiler options only on an outermost `jit`, and they hold for that program alone.
-    `unless` gets a call's arguments, and says whether the default compiler should have it.
     Under `jax.shard_map` the function runs on each device apart.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         nested = jax.jit(function, static_argnames=static_argnames)
-        options = {
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-        }
-        outermost = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
         signature = inspect.signature(function)
+
+        @cache
+        def tuned(wish: Tuning) -> Callable[..., T]:
+            options = wish.options()
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -59,8 +85,9 @@ def jit(
                 traced = signature.bind(*args, **kwargs).arguments
                 fixed = {name: traced.pop(name) for name in static_argnames if name in traced}
                 return on_each_device(lambda traced: nested(**traced, **fixed), axes, traced)
-            quick = HAS_QUICK_EMITTER and is_outermost() and jax.default_backend() == "cpu"
-            return (outermost if quick and not unless(*args, **kwargs) else nested)(*args, **kwargs)
+            if HAS_QUICK_EMITTER and is_outermost() and jax.default_backend() == "cpu":
+                return tuned(tuning(*args, **kwargs))(*args, **kwargs)
+            return nested(*args, **kwargs)
 
         return call
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxfilter.core.pytree import Pytree
+from jaxfilter.core.xla import Tuning
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Measurement
@@ -35,6 +36,29 @@ class Tables(NamedTuple):
 
     shared: Any
     rows: Any
+
+
+class Record(NamedTuple):
+    """The rows that a pass takes, and the belief before them.
+
+    If `steps` is given, only so many rows are real. What is returned for the rest is not read.
+    """
+
+    tables: Tables
+    belief: Belief
+    intervals: Interval
+    measurements: Any
+    steps: Array | None = None
+
+    @property
+    def rows(self) -> tuple[Any, Interval, Any]:
+        """What each step takes, stacked."""
+        return self.tables.rows, self.intervals, self.measurements
+
+    @property
+    def last(self) -> Any:
+        """The index of the last real row."""
+        return (len(self.intervals.t) if self.steps is None else self.steps) - 1
 
 
 class ForwardPass(NamedTuple):
@@ -74,9 +98,9 @@ class Engine(Pytree, abc.ABC):
         return True
 
     @property
-    def spectral(self) -> bool:
-        """Whether it predicts by Fourier sums, which the quickest compiler makes a third slower."""
-        return False
+    def tuning(self) -> Tuning:
+        """How its programs are best compiled for a CPU."""
+        return Tuning()
 
     @abc.abstractmethod
     def init(self) -> Belief:
@@ -109,53 +133,19 @@ class RecordFiltering(Engine):
     """An engine that has a faster way over a whole record than `scan`, for some records."""
 
     @abc.abstractmethod
-    def filter_record(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-    ) -> ForwardPass:
+    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
         """The same result as `scan`."""
-
-    def filter_block(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-        count: Array,
-    ) -> ForwardPass | None:
-        """The same as `scan` of the first `count` rows, or None if that is the fastest way."""
-        return None
 
 
 class Smoothing(Engine):
     """An engine that can look back."""
 
     @abc.abstractmethod
-    def smooth(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-    ) -> tuple[Belief, Estimate, Posterior | None]:
+    def smooth(self, record: Record, keep: bool) -> tuple[Belief, Estimate, Posterior | None]:
         """The last belief, estimates with smoothed moments, and stacked posteriors if kept."""
 
     @abc.abstractmethod
-    def sample_paths(
-        self,
-        key: Array,
-        count: int,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-    ) -> tuple[Array, Estimate]:
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
         """Paths of shape (count, T, n) given the whole record, and the filter's estimates."""
 
 

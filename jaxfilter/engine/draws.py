@@ -14,6 +14,7 @@ from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import when
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import Pytree, take
+from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Tables
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
@@ -232,6 +233,14 @@ class BenesSampler(Sampler):
     def move(
         self, key: Array, shared: Any, row: Any, points: Array, interval: Interval
     ) -> tuple[Array, Array]:
+        moved, status = self.move_exactly(key, shared, row, points, interval)
+        stepped = lambda: SubstepSampler(self.flow).move(key, None, None, points, interval)  # noqa: E731
+        return when(status != 0, stepped, (moved, status))
+
+    def move_exactly(
+        self, key: Array, shared: Any, row: Any, points: Array, interval: Interval
+    ) -> tuple[Array, Array]:
+        """`move` for the two kinds of drift, and a flag for any other."""
         dynamics = self.flow.dynamics
         assert isinstance(dynamics, YauType)
         table, affine, tanh, speed = shared
@@ -243,9 +252,8 @@ class BenesSampler(Sampler):
         lean = jnp.where(jnp.isfinite(drift), safe_divide(drift, speed[:, None]), jnp.sign(x))
         sign = jnp.where(jax.random.uniform(which, x.shape, minval=-1) < lean, 1.0, -1.0)
         travel = b[:, None] + jnp.where(tanh, interval.gap * speed, 0)[:, None] * sign
-        exact = mm(A, points) + travel + mm(root, normals(noise, x.shape)), jnp.int32(0)
-        stepped = lambda: SubstepSampler(self.flow).move(key, None, None, points, interval)  # noqa: E731
-        return when(~(affine | tanh), stepped, exact)
+        moved = mm(A, points) + travel + mm(root, normals(noise, x.shape))
+        return moved, flag(~(affine | tanh), Status.OUT_OF_CLASS)
 
     def log_density(
         self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.engine.contract import Belief, Engine, Estimate, ForwardPass, Tables
+from jaxfilter.core.fusing import fused, fused_scan
+from jaxfilter.engine.contract import Belief, Engine, Estimate, ForwardPass, Record
 from jaxfilter.model.observations import Measurement
 from jaxfilter.records.schedule import Interval
 
@@ -31,10 +32,15 @@ def rematerialised(step: Callable[..., Any]) -> Callable[..., Any]:
     return jax.checkpoint(step, prevent_cse=False, policy=policy)
 
 
-def loop(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None = None) -> Any:
-    """`lax.scan`. With a `count` it stops there, leaves later outputs zero and has no gradient."""
-    if count is None:
-        return lax.scan(rematerialised(step), carry, rows)
+def loop(
+    step: Callable[..., Any], carry: Any, rows: Any, steps: Any = None, reverse: bool = False
+) -> Any:
+    """`lax.scan`. With `steps` it takes only so many rows, and has no gradient.
+
+    Those are the first rows, in either direction. The outputs of the others are zero.
+    """
+    if steps is None:
+        return fused_scan(rematerialised(step), carry, rows, reverse=reverse)
 
     def row(k: Any) -> Any:
         at = partial(
@@ -42,7 +48,8 @@ def loop(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None = 
         )
         return jax.tree.map(at, rows)
 
-    def body(k: Array, both: Any) -> Any:
+    def body(done: Array, both: Any) -> Any:
+        k = steps - 1 - done if reverse else done
         carry, output = traced(both[0], row(k))
         put = partial(
             lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
@@ -53,23 +60,31 @@ def loop(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None = 
     traced, size = jax.jit(step, inline=True), len(jax.tree.leaves(rows)[0])
     shapes = traced.eval_shape(carry, row(0))[1]
     outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
-    return lax.fori_loop(0, count, body, (carry, outputs))
+    return fused(lambda: lax.fori_loop(0, steps, body, (carry, outputs)))
 
 
-def scan(
-    engine: Engine,
-    tables: Tables,
-    belief: Belief,
-    intervals: Interval,
-    measurements: Measurement,
-    keep: bool,
-    count: Array | None = None,
-) -> ForwardPass:
-    """Filter a record, or its first `count` rows, one step after another."""
+def each_row(function: Callable[[Any], Any], rows: Any, steps: Any) -> Any:
+    """`lax.map`, as a `loop`."""
+    return loop(lambda _, row: (None, function(row)), None, rows, steps)[1]
+
+
+def loop_back(step: Callable[..., Any], carry: Any, rows: Any, final: Any, steps: Any) -> Any:
+    """The outputs of a reverse `loop` over the T − 1 rows between steps, followed by `final`."""
+    earlier = loop(step, carry, rows, None if steps is None else steps - 1, reverse=True)[1]
+    stacked = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, final)
+    if steps is None:
+        return stacked
+    return jax.tree.map(
+        lambda a, b: lax.dynamic_update_index_in_dim(a, b, steps - 1, 0), stacked, final
+    )
+
+
+def scan(engine: Engine, record: Record, keep: bool) -> ForwardPass:
+    """Filter a record, one step after another."""
 
     def step(belief: Belief, inputs: Any) -> tuple[Belief, Any]:
-        belief, estimate = advance(engine, tables.shared, belief, *inputs)
+        belief, estimate = advance(engine, record.tables.shared, belief, *inputs)
         return belief, (estimate, belief if keep else None)
 
-    last, outputs = loop(step, belief, (tables.rows, intervals, measurements), count)
+    last, outputs = loop(step, record.belief, record.rows, record.steps)
     return ForwardPass(last, *outputs)

@@ -19,8 +19,9 @@ from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.evaluation.report import Report
 from jaxfilter.evaluation.scoring import Estimator, Tally, Track, as_track, estimator, measure
-from jaxfilter.inference import simulate
 from jaxfilter.inference.problem import check_model, first_row
+from jaxfilter.inference.simulate import plan
+from jaxfilter.inference.trajectory import draw
 from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.recorded import is_key, recorded
@@ -118,7 +119,7 @@ def evaluate(
     if is_traced((key, model, truth, times, inputs)):
         raise TypeError("`evaluate` cannot run under jit, vmap or grad. Use `simulate` there.")
     runs = arguments.count(runs, "runs")
-    schedule = simulate.plan(truth, times, inputs, t0, time_unit)
+    schedule = plan(truth, times, inputs, t0, time_unit)
     if schedule is None:
         raise ValueError("`times` is empty. Give at least one time.")
     truth = recorded(truth, truth.dim, first_row(schedule)[1], keys=key)
@@ -126,14 +127,14 @@ def evaluate(
     estimators = {k: estimator(k, method, model, times, options) for k, method in methods.items()}
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("runs",))
     if chunk is None:
-        ys = jax.eval_shape(simulate.draw, key, truth, schedule)[1]
+        ys = jax.eval_shape(draw, key, truth, schedule)[1]
         chunk = mesh.size * _default_chunk(estimators, ys, key)
     # Chunks of one size compile once, and even ones waste the least on padding.
     rounds = -(-runs // arguments.count(chunk, "chunk"))
     size = mesh.size * -(-runs // (rounds * mesh.size))
 
-    def draw(index: Array) -> tuple[Array, Array, Array]:
-        return simulate.draw(jax.random.fold_in(key, index), truth, schedule)
+    def simulated(index: Array) -> tuple[Array, Array, Array]:
+        return draw(jax.random.fold_in(key, index), truth, schedule)
 
     def estimate(name: str, ys: Array, index: Array) -> Track:
         own = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 1)), index)
@@ -150,7 +151,7 @@ def evaluate(
         return sums, jnp.where(real, status, 0).max(0)
 
     simulator, tallies = (
-        _over_runs(draw, mesh, _batches_exactly(key)),
+        _over_runs(simulated, mesh, _batches_exactly(key)),
         {k: Tally() for k in methods},
     )
     filters, troubles = {}, np.zeros(len(schedule), np.int32)

@@ -1,6 +1,6 @@
 """The compiled part of the verbs: run an engine over a record, audit it, and build the result."""
 
-from functools import partial
+import math
 from typing import Any
 
 import jax
@@ -9,33 +9,30 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.linalg import cholesky
+from jaxfilter.core.devices import is_local
 from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import Status, flag, merge
-from jaxfilter.core.xla import jit, once
+from jaxfilter.core.xla import Tuning, jit
 from jaxfilter.engine.contract import (
     Belief,
     Engine,
     Estimate,
     Method,
+    Record,
     RecordFiltering,
     Smoothing,
     Tables,
 )
 from jaxfilter.engine.scan import scan
 from jaxfilter.inference import blocks
-from jaxfilter.inference.precision import is_blurred, is_rounded_away
+from jaxfilter.inference.audit import audit
 from jaxfilter.inference.problem import Problem, first_row
 from jaxfilter.inference.results import Result, State
-from jaxfilter.model.flow import PROBES, Flow
-from jaxfilter.model.functions import is_constant
-from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Measurement
 from jaxfilter.model.recorded import is_recorded, recorded
 from jaxfilter.model.switching import Switching
 from jaxfilter.records.clock import Clock
-from jaxfilter.records.measurements import per_regime, read
-from jaxfilter.records.schedule import Interval
+from jaxfilter.records.measurements import read
+from jaxfilter.records.schedule import Interval, Schedule
 
 
 @jit("unit")
@@ -55,83 +52,6 @@ def start(method: Method, engine: Engine, clock: Clock, unit: int | None) -> Sta
 def _strongly_typed(state: State) -> State:
     """A weak type would make the next call of a compiled step trace again."""
     return jax.tree.map(lambda a: lax.convert_element_type(a, a.dtype) if a.weak_type else a, state)
-
-
-def _invalid_model(
-    method: Method, model: Model, intervals: Interval, measurements: Measurement, means: Array
-) -> Array:
-    """For each step, whether a value that could not be checked beforehand is invalid."""
-    rows = (means, intervals.t, intervals.u)
-    if is_constant(model.dynamics) and model.dynamics.has_kernel:
-        valid = jnp.broadcast_to(
-            model.dynamics.is_valid(jnp.zeros(model.dim), *take(rows[1:], 0)), intervals.t.shape
-        )
-    else:
-        valid = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0)
-    if isinstance(model.observation, Additive):
-        check = partial(model.observation.is_valid, definite=not method._noiseless)
-        if is_constant(model.observation.cov):
-            whole = take(measurements, 0)._replace(seen=jnp.ones(measurements.seen.shape[1], bool))
-            valid &= check(whole)
-        else:
-            valid &= jax.vmap(check)(measurements)
-    return ~valid
-
-
-def _outside_class(flow: Flow | None, intervals: Interval, estimates: Estimate) -> Array:
-    """For each step, whether the killing rate is not quadratic, near the posterior or far."""
-    if flow is None or not (flow.killed and flow.dynamics.has_kernel):
-        return jnp.array(False)
-
-    def check(mean: Array, cov: Array, t: Array, u: Any, which: Array) -> Array:
-        root = cholesky(cov)
-        nearby = mean[:, None] + jnp.concatenate([root, -2 * root], 1)
-        return flow.breaks_class(jnp.concatenate([nearby, flow.probes(t, u, which)], 1), t, u)
-
-    # The steps share out the probes among them.
-    steps = len(intervals.t)
-    which = jnp.arange(steps * -(-PROBES // steps)).reshape(steps, -1) % PROBES
-    return jax.vmap(check)(estimates.mean, estimates.cov, intervals.t, intervals.u, which)
-
-
-def _audit(
-    problem: Problem,
-    measurements: Measurement,
-    skipped: Array,
-    estimates: Estimate,
-    count: Any = None,
-) -> Estimate:
-    """Add the flags that don't depend on the method. Rows from `count` on only fill a block."""
-    fixed, measurements, seen = lax.stop_gradient((problem, measurements, estimates))
-    assert fixed.timing.schedule is not None
-    intervals = fixed.timing.schedule.intervals
-    finite, blurred = jnp.array(True), is_blurred(seen.mean, seen.cov)
-    for a in range(seen.mean.shape[1]):
-        finite &= jnp.isfinite(seen.mean[:, a]) & jnp.isfinite(seen.cov[:, a, a])
-    before = jnp.zeros(()) if fixed.state is None else fixed.state.steps
-    steps = len(intervals.t) if count is None else count
-    invalid, outside = ~fixed.engine.model.is_valid(), jnp.array(False)
-    for model, rows in zip(fixed.engine.model.models, per_regime(measurements), strict=True):
-        invalid |= _invalid_model(fixed.method, model, intervals, rows, seen.mean)
-        outside |= _outside_class(fixed.method._flow(model), intervals, seen)
-        blurred |= is_rounded_away(model, rows, seen, before, fixed.engine.running_origin, steps)
-    if count is not None and outside.ndim:  # the last real row answers for their probes
-        index = jnp.arange(len(outside))
-        outside |= (index == count - 1) & (outside & (index >= count)).any()
-    faults = flag(invalid, Status.INVALID_INPUT) | flag(outside, Status.OUT_OF_CLASS)
-    faults = once(faults.astype(float)).astype(jnp.int32)
-    status = (
-        estimates.status
-        | problem.timing.status
-        | skipped
-        | faults
-        | flag(~finite | jnp.isnan(seen.log_likelihood), Status.NOT_FINITE)
-        | flag(blurred, Status.PRECISION)
-    )
-    # `log_likelihood` returns no status, so a sampler must be able to reject on the value alone.
-    impossible = (faults != 0) | ((skipped | problem.timing.status) & Status.INVALID_INPUT != 0)
-    terms = jnp.where(impossible, -jnp.inf, estimates.log_likelihood)
-    return estimates._replace(log_likelihood=terms, status=status)
 
 
 def _finish(state: State, belief: Belief, clock: Clock, estimates: Estimate, count: Any) -> State:
@@ -155,8 +75,8 @@ def _finish(state: State, belief: Belief, clock: Clock, estimates: Estimate, cou
     return _strongly_typed(state)
 
 
-def _is_spectral(problem: Problem, *rest: Any, **options: Any) -> bool:
-    return problem.engine.spectral
+def _tuning(problem: Problem, *rest: Any, **options: Any) -> Tuning:
+    return problem.engine.tuning
 
 
 def _open(problem: Problem, unit: int | None) -> State:
@@ -210,74 +130,77 @@ def _laid_out_like(given: State, state: State) -> State:
     return state._replace(_belief=belief._replace(**lacking))
 
 
-@jit("unit", "keep", "smooth", unless=_is_spectral)
-@full_precision
-def _run(
-    problem: Problem, unit: int | None, keep: bool, smooth: bool, tables: Tables | None
-) -> Result:
+def _record(
+    problem: Problem, state: State, tables: Tables | None, steps: Any
+) -> tuple[Record, Array]:
+    """What the engine gets, and the status of the rows that were skipped."""
     engine, schedule = problem.engine, problem.timing.schedule
-    state = _open(problem, unit)
-    if schedule is None:
-        return _empty(problem, state, keep)
+    assert schedule is not None
     tables = engine.prepare(schedule) if tables is None else tables
     measurements, skipped = read(engine.model, problem.ys, schedule.intervals)
-    record = (tables, state._belief, schedule.intervals, measurements, keep)
+    return Record(tables, state._belief, schedule.intervals, measurements, steps), skipped
+
+
+@jit("unit", "keep", "smooth", tuning=_tuning)
+@full_precision
+def _run(
+    problem: Problem,
+    unit: int | None,
+    keep: bool,
+    smooth: bool,
+    tables: Tables | None,
+    steps: Any = None,
+) -> Result:
+    """With `steps`, only so many rows are real."""
+    engine, state = problem.engine, _open(problem, unit)
+    if problem.timing.schedule is None:
+        return _empty(problem, state, keep)
+    record, skipped = _record(problem, state, tables, steps)
     if smooth:
         assert isinstance(engine, Smoothing)
-        belief, estimates, posteriors = engine.smooth(*record)
+        belief, estimates, posteriors = engine.smooth(record, keep)
     else:
-        passed = (
-            engine.filter_record(*record)
+        belief, estimates, beliefs = (
+            engine.filter_record(record, keep)
             if isinstance(engine, RecordFiltering)
-            else scan(engine, *record)
+            else scan(engine, record, keep)
         )
-        belief, estimates, beliefs = passed
-        posteriors = jax.vmap(engine.posterior)(beliefs, schedule.intervals) if keep else None
-    estimates = _audit(problem, measurements, skipped, estimates)
-    state = _finish(state, belief, problem.timing.after, estimates, len(schedule))
+        posteriors = jax.vmap(engine.posterior)(beliefs, record.intervals) if keep else None
+    estimates = audit(problem, record.measurements, skipped, estimates, steps)
+    state = _finish(state, belief, problem.timing.after, estimates, record.last + 1)
     return Result(estimates, state, posteriors, engine.model.angles)
 
 
-@jit("keep", unless=_is_spectral)
-@full_precision
-def _run_block(problem: Problem, count: Any, keep: bool) -> tuple[State, Estimate, Any]:
-    """The state, estimates and posteriors of the first `count` rows of a block."""
-    engine, schedule, state = problem.engine, problem.timing.schedule, _open(problem, None)
-    assert schedule is not None
-    measurements, skipped = read(engine.model, problem.ys, schedule.intervals)
-    tables = engine.prepare(schedule)
-    block = (tables, state._belief, schedule.intervals, measurements, keep, count)
-    passed = engine.filter_block(*block) if isinstance(engine, RecordFiltering) else None
-    belief, estimates, beliefs = passed or scan(engine, *block)
-    posteriors = jax.vmap(engine.posterior)(beliefs, schedule.intervals) if keep else None
-    estimates = _audit(problem, measurements, skipped, estimates, count)
-    real = jnp.arange(len(schedule)) < count
-    estimates = estimates._replace(
-        log_likelihood=jnp.where(real, estimates.log_likelihood, 0),
-        status=jnp.where(real, estimates.status, 0),
-    )
-    return _finish(state, belief, problem.timing.after, estimates, count), estimates, posteriors
-
-
-def _in_blocks(problem: Problem, unit: int | None, keep: bool, moments: bool) -> Any:
-    """The last state, and on the host the estimates and posteriors. `moments` keeps those too."""
+def _begun(problem: Problem, unit: int | None) -> tuple[Problem, Schedule, int, int]:
+    """The problem with a state, its schedule, its widest row and the bytes of a belief."""
     state = problem.state or start(problem.method, problem.engine, problem.timing.before, unit)
-    parts = []
-    for block, count in blocks.split(problem._replace(state=state), keep):
-        state, estimates, posteriors = _run_block(
-            block._replace(state=state), np.int32(count), keep
-        )
+    schedule, width = problem.timing.schedule, math.prod(problem.ys.shape[1:])
+    assert schedule is not None
+    width = max(problem.engine.model.dim, width)
+    return problem._replace(state=state), schedule, width, blocks.bytes_of(state._belief)
+
+
+def _in_blocks(problem: Problem, unit: int | None, keep: bool, smooth: bool, moments: bool) -> Any:
+    """The last state, and on the host the estimates and posteriors. `moments` keeps those too."""
+    problem, schedule, width, each = _begun(problem, unit)
+    size = blocks.rows_in_turn(schedule, width, each if keep else 0)
+    if smooth:
+        size = blocks.rows_at_once(schedule, width, each, getattr(problem.method, "key", None))
+    state, parts = problem.state, []
+    for block, steps in blocks.split(problem, size):
+        found = _run(block._replace(state=state), None, keep, smooth, None, steps)
+        state, estimates = found.state, found._estimates()
         if not moments:
             estimates = jax.tree.map(lambda a: a if a.ndim == 1 else None, estimates)
-        parts.append(blocks.trimmed((estimates, posteriors), count))
+        parts.append(blocks.trimmed((estimates, found.posteriors), steps))
     return state, *blocks.joined(parts)
 
 
-def run_record(problem: Problem, unit: int | None, keep: bool) -> Result:
-    """Filter a record of any length."""
+def run_record(problem: Problem, unit: int | None, keep: bool, smooth: bool = False) -> Result:
+    """Filter or smooth a record of any length."""
     if not blocks.applies(problem):
-        return run(problem, unit, keep)
-    state, estimates, posteriors = _in_blocks(problem, unit, keep, True)
+        return run(problem, unit, keep, smooth)
+    state, estimates, posteriors = _in_blocks(problem, unit, keep, smooth, True)
     result = Result(estimates, state, posteriors, problem.engine.model.angles)
     return jax.device_put(result._replace(state=None))._replace(state=state)
 
@@ -286,31 +209,36 @@ def total(problem: Problem, unit: int | None) -> tuple[Array, Array]:
     """The log-likelihood and the status."""
     if not blocks.applies(problem):
         return _total(problem, unit)
-    estimates = _in_blocks(problem, unit, False, False)[1]
+    estimates = _in_blocks(problem, unit, False, False, False)[1]
     return jax.device_put(estimates.log_likelihood.sum()), estimates.status
 
 
-@jit("unit", unless=_is_spectral)
+@jit("unit", tuning=_tuning)
 def _total(problem: Problem, unit: int | None) -> tuple[Array, Array]:
     """The compiler drops what only the rest of a result would need."""
     result = _run(problem, unit, False, False, None)
     return result.log_likelihood, result.status
 
 
-@jit("unit", "count", unless=lambda key, problem, *rest: _is_spectral(problem))
-@full_precision
 def paths(key: Array, problem: Problem, unit: int | None, count: int) -> tuple[Array, Array]:
     """Sampled paths and the filter's status."""
-    engine, schedule = problem.engine, problem.timing.schedule
+    if not (blocks.applies(problem) and is_local(key)):
+        return _paths(problem, key, unit, count, None)
+    problem, schedule, width, each = _begun(problem, unit)
+    keys = key, getattr(problem.method, "key", None)
+    size = blocks.rows_at_once(schedule, width, each + 8 * count * (width + 1), keys)
+    ((block, steps),) = blocks.split(problem, size)
+    drawn, status = _paths(block, key, None, count, steps)
+    return jax.device_put(np.asarray(drawn)[:, :steps]), blocks.trimmed(status, steps)
+
+
+@jit("unit", "count", tuning=_tuning)
+@full_precision
+def _paths(problem: Problem, key: Array, unit: int | None, count: int, steps: Any) -> Any:
+    engine = problem.engine
     assert isinstance(engine, Smoothing)
-    if schedule is None:
+    if problem.timing.schedule is None:
         return jnp.zeros((count, 0, engine.model.dim)), jnp.zeros(0, jnp.int32)
-    measurements, skipped = read(engine.model, problem.ys, schedule.intervals)
-    record = (
-        engine.prepare(schedule),
-        _open(problem, unit)._belief,
-        schedule.intervals,
-        measurements,
-    )
-    drawn, estimates = engine.sample_paths(key, count, *record)
-    return drawn, _audit(problem, measurements, skipped, estimates).status
+    record, skipped = _record(problem, _open(problem, unit), None, steps)
+    drawn, estimates = engine.sample_paths(key, count, record)
+    return drawn, audit(problem, record.measurements, skipped, estimates, steps).status

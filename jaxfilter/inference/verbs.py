@@ -9,6 +9,7 @@ from jaxfilter.inference import driver
 from jaxfilter.inference.problem import conclude, pose
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model import arguments
+from jaxfilter.model.keys import as_key
 from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel
 
@@ -67,7 +68,7 @@ def smooth(
     The arguments are those of `filter`, and so are the result's log-likelihoods and `state`.
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
-    result = driver.run(problem, unit, bool(keep_posteriors), smooth=True)
+    result = driver.run_record(problem, unit, bool(keep_posteriors), smooth=True)
     conclude(problem, result.status)
     return restored(result, model) if keep_posteriors else result
 
@@ -112,6 +113,6 @@ def sample_paths(
     The other arguments are those of `filter`.
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
-    drawn, status = driver.paths(key, problem, unit, arguments.count(count, "count"))
+    drawn, status = driver.paths(as_key(key), problem, unit, arguments.count(count, "count"))
     conclude(problem, status)
     return drawn

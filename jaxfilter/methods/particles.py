@@ -13,9 +13,9 @@ from jaxfilter.core.linalg import mm, safe_log, symmetrize
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.ancestry import ancestors, coincidence, draw_indices, shares_of, step_back
-from jaxfilter.engine.contract import Engine, Estimate, Method, Smoothing, Tables
+from jaxfilter.engine.contract import Engine, Estimate, Method, Record, Smoothing, Tables
 from jaxfilter.engine.draws import KernelSampler, Sampler, sampler_for
-from jaxfilter.engine.scan import rematerialised
+from jaxfilter.engine.scan import each_row, loop, loop_back
 from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.keys import as_key
@@ -247,8 +247,9 @@ class Bootstrap(Smoothing):
     def posterior(self, belief: Cloud, interval: Interval) -> Posterior:
         return on_circle(ParticlePosterior(belief.points, belief.log_weights), self.model.angles)
 
-    def _forward(self, tables: Tables, belief: Cloud, *record: Any) -> tuple[Cloud, Any]:
+    def _forward(self, record: Record) -> tuple[Cloud, Any]:
         """The last cloud, and for each step its cloud, the parents of that, and its estimate."""
+        tables = record.tables
 
         def step(belief: Cloud, inputs: Any) -> tuple[Cloud, Any]:
             row, interval, measurement = inputs
@@ -256,19 +257,13 @@ class Bootstrap(Smoothing):
             belief, estimate = self.update(tables.shared, row, prediction, measurement)
             return belief, (belief, prediction.parents, estimate)
 
-        return lax.scan(rematerialised(step), belief, (tables.rows, *record))
+        return loop(step, record.belief, record.rows, record.steps)
 
     def _backward(
-        self,
-        key: Array,
-        ends: Array,
-        tables: Tables,
-        clouds: Cloud,
-        parents: Array,
-        intervals: Interval,
+        self, key: Array, ends: Array, record: Record, clouds: Cloud, parents: Array
     ) -> Array:
         """The particles (T, M) through which paths pass, given those (M,) at which they end."""
-        engine, tables, clouds, intervals = lax.stop_gradient((self, tables, clouds, intervals))
+        engine, (tables, _, intervals, *_), clouds = lax.stop_gradient((self, record, clouds))
 
         def step(later: Array, inputs: Any) -> tuple[Array, Array]:
             t, key, (rows, chain), interval = inputs
@@ -294,20 +289,17 @@ class Bootstrap(Smoothing):
 
         steps = len(parents)
         rows = (jnp.arange(steps), jax.random.split(key, steps), tables.rows, intervals)
-        earlier = lax.scan(step, ends, take(rows, slice(1, None)), reverse=True)[1]
-        return jnp.concatenate([earlier, ends[None]])
+        return loop_back(step, ends, take(rows, slice(1, None)), ends, record.steps)
 
     def _too_few(self, shares: Array, paths: int) -> Array:
         return flag(coincidence(shares, paths) > 1 / self._fewest, Status.DEGENERATE)
 
-    def smooth(
-        self, tables: Tables, belief: Cloud, intervals: Interval, measurements: Any, keep: bool
-    ) -> tuple[Cloud, Estimate, Posterior | None]:
-        last, (clouds, parents, filtered) = self._forward(tables, belief, intervals, measurements)
+    def smooth(self, record: Record, keep: bool) -> tuple[Cloud, Estimate, Posterior | None]:
+        last, (clouds, parents, filtered) = self._forward(record)
         count, regimes = self.method.count, jnp.arange(len(self.model.models), dtype=jnp.int32)
         which, key = jax.random.split(self.method._wrap(last.bits))
         ends = ancestors(which, jnp.exp(lax.stop_gradient(last.log_weights)))
-        paths = self._backward(key, ends, tables, clouds, parents, intervals)
+        paths = self._backward(key, ends, record, clouds, parents)
 
         def report(row: tuple[Cloud, Estimate, Array, Array]) -> tuple[Estimate, Array]:
             cloud, known, passing, is_last = row
@@ -320,26 +312,20 @@ class Bootstrap(Smoothing):
                 smoothed = smoothed._replace(regimes=chances / chances.sum())
             return select(is_last, (known, cloud.log_weights), (smoothed, safe_log(shares)))
 
-        is_last = jnp.arange(len(paths)) == len(paths) - 1
-        smoothed, log_weights = lax.map(report, (clouds, filtered, paths, is_last))
-        posteriors = self.posterior(clouds._replace(log_weights=log_weights), intervals)
+        is_last = jnp.arange(len(paths)) == record.last
+        smoothed, log_weights = each_row(report, (clouds, filtered, paths, is_last), record.steps)
+        posteriors = self.posterior(clouds._replace(log_weights=log_weights), record.intervals)
         return last, smoothed, posteriors if keep else None
 
-    def sample_paths(
-        self,
-        key: Array,
-        count: int,
-        tables: Tables,
-        belief: Cloud,
-        intervals: Interval,
-        measurements: Any,
-    ) -> tuple[Array, Estimate]:
-        last, (clouds, parents, filtered) = self._forward(tables, belief, intervals, measurements)
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        last, (clouds, parents, filtered) = self._forward(record)
         # The filter may have been given this same key.
         which, key = jax.random.split(jax.random.fold_in(key, last.bits[0]))
         weights = jnp.exp(lax.stop_gradient(last.log_weights))
         ends = draw_indices(which, weights, max(count, FEWEST_PATHS))
-        paths = self._backward(key, ends, tables, clouds, parents, intervals)
-        thin = lax.map(lambda at: self._too_few(shares_of(at, len(weights)), len(ends)), paths)
+        paths = self._backward(key, ends, record, clouds, parents)
+        thin = each_row(
+            lambda at: self._too_few(shares_of(at, len(weights)), len(ends)), paths, record.steps
+        )
         drawn = jnp.take_along_axis(clouds.points, paths[:, None, :count], 2)
         return drawn.transpose(2, 0, 1), filtered._replace(status=filtered.status | thin)

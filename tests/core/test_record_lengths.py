@@ -40,6 +40,36 @@ def test_a_new_length_compiles_nothing():
     assert not seen
 
 
+def test_a_new_length_compiles_nothing_to_look_back_or_to_draw():
+    key = jax.random.key(0)
+
+    def run(length):
+        ys = YS[:length]
+        drawn = jf.sample_paths(key, MODEL, ys, count=300), jf.simulate(key, MODEL, range(length))
+        return jax.device_get((jf.smooth(MODEL, ys), *drawn))
+
+    longest = run(blocks.ROWS)[2]
+    with compilations() as seen:
+        for length in (1, 2, 37):
+            (smoothed, paths, simulated), exact = run(length), kalman(YS[:length]).smoothed
+            np.testing.assert_allclose(smoothed.mean, exact.mean, atol=1e-5)
+            np.testing.assert_allclose(smoothed.cov, exact.cov, atol=1e-5)
+            np.testing.assert_allclose(paths.mean(0), exact.mean, atol=0.15)
+            for part, whole in zip(simulated, longest, strict=True):
+                np.testing.assert_array_equal(part, whole[:length])
+    assert not seen
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
+def test_spare_rows_change_no_draw(generator):
+    def run(key):
+        return jf.simulate(key, MODEL, np.arange(7))
+
+    key = jax.random.key(3, impl=generator)
+    for padded, whole in zip(run(key), jax.jit(run)(key), strict=True):
+        np.testing.assert_allclose(padded, whole, atol=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "Direct-parallel"])
 def test_blocks_give_what_one_scan_gives(name, monkeypatch):
@@ -54,6 +84,22 @@ def test_blocks_give_what_one_scan_gives(name, monkeypatch):
 
     for cut, whole in zip(run(YS[:11]), jax.jit(run)(YS[:11]), strict=True):
         np.testing.assert_allclose(cut, whole, atol=5e-3 if name == "Particles" else 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.optimise(False)
+@pytest.mark.parametrize("name", ["Direct", "Grid", "EKF", "Particles"])
+def test_spare_rows_change_no_look_back(name):
+    method = jf.Particles(200, jax.random.key(1)) if name == "Particles" else METHODS[name](-6, 6)
+
+    def run(ys):
+        result = jf.smooth(MODEL, ys, method=method, keep_posteriors=True)
+        paths = jf.sample_paths(jax.random.key(0), MODEL, ys, count=3, method=method)
+        kept = result.posteriors[-1].expect(lambda x: x)
+        return result.mean, result.cov, result.state.mean, kept, paths
+
+    for padded, whole in zip(run(YS[:7]), jax.jit(run)(YS[:7]), strict=True):
+        np.testing.assert_allclose(padded, whole, atol=1e-4)
 
 
 def test_the_step_of_direct_has_no_branch_or_loop_that_depends_on_data():

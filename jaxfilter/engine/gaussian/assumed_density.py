@@ -10,12 +10,12 @@ from jaxfilter.core.angles import mixture_moments, wrap
 from jaxfilter.core.linalg import eps, mm, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.contract import Estimate, Smoothing, Tables
+from jaxfilter.engine.contract import Estimate, Record, Smoothing, Tables
 from jaxfilter.engine.gaussian import imm, kalman, monitors, rts, steps
 from jaxfilter.engine.gaussian.bank import NEVER, Bank
 from jaxfilter.engine.gaussian.kalman import Normal
 from jaxfilter.engine.gaussian.linearisation import Linearisation
-from jaxfilter.engine.scan import rematerialised
+from jaxfilter.engine.scan import loop
 from jaxfilter.model.dynamics import Markov
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive
@@ -192,28 +192,19 @@ class AssumedDensityEngine(Smoothing):
     def posterior(self, belief: KalmanBelief, interval: Interval) -> Posterior:
         return self._posterior(belief.log_weights, belief.normals.mean, _covs(belief.normals))
 
-    def _forward(
-        self, tables: Tables, belief: KalmanBelief, intervals: Interval, measurements: Any
-    ) -> tuple[KalmanBelief, tuple[Estimate, imm.Passage]]:
+    def _forward(self, record: Record) -> tuple[KalmanBelief, tuple[Estimate, imm.Passage]]:
         def one(belief: KalmanBelief, inputs: Any) -> tuple[KalmanBelief, Any]:
             row, interval, measurement = inputs
-            prediction = self.predict(tables.shared, row, belief, interval)
+            prediction = self.predict(record.tables.shared, row, belief, interval)
             belief, estimate, passage = self._update(prediction, measurement)
             return belief, (estimate, passage)
 
-        return lax.scan(rematerialised(one), belief, (tables.rows, intervals, measurements))
+        return loop(one, record.belief, record.rows, record.steps)
 
-    def smooth(
-        self,
-        tables: Tables,
-        belief: KalmanBelief,
-        intervals: Interval,
-        measurements: Any,
-        keep: bool,
-    ) -> tuple[KalmanBelief, Estimate, Posterior | None]:
-        last, (estimates, passages) = self._forward(tables, belief, intervals, measurements)
+    def smooth(self, record: Record, keep: bool) -> tuple[KalmanBelief, Estimate, Posterior | None]:
+        last, (estimates, passages) = self._forward(record)
         if self.mixes:
-            weights, shifts, covs = imm.smooth(last.log_weights, passages)
+            weights, shifts, covs = imm.smooth(last.log_weights, passages, record)
             estimates = estimates._replace(regimes=weights)
         else:
             shifts, covs = rts.look_back(
@@ -223,6 +214,7 @@ class AssumedDensityEngine(Smoothing):
                 passages.after.centred(),
                 lambda step: take(step, 0),
                 passages.steps,
+                record.steps,
             )
             weights = jnp.ones(shifts.shape[:2])
         means = passages.after.mean + (passages.after.rest + shifts)
@@ -231,26 +223,18 @@ class AssumedDensityEngine(Smoothing):
         posteriors = jax.vmap(self._posterior)(log_weights, means, covs) if keep else None
         return last, estimates._replace(mean=mean, cov=cov), posteriors
 
-    def sample_paths(
-        self,
-        key: Array,
-        count: int,
-        tables: Tables,
-        belief: KalmanBelief,
-        intervals: Interval,
-        measurements: Any,
-    ) -> tuple[Array, Estimate]:
-        last, (estimates, passages) = self._forward(tables, belief, intervals, measurements)
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        last, (estimates, passages) = self._forward(record)
         end_key, path_key = jax.random.split(key)
         end = MixturePosterior(
             last.log_weights[:, None], last.normals.centred().means, _covs(last.normals)
         )
         which, deviations = end.draw(end_key, count)
         if self.mixes:
-            paths = imm.draw_paths(path_key, which[0], deviations, passages)
+            paths = imm.draw_paths(path_key, which[0], deviations, passages, record.steps)
         else:
-            record = (passages.after.centred(), lambda step: take(step, 0), passages.steps)
-            paths = rts.draw_paths(path_key, which, deviations, *record)
+            passed = (passages.after.centred(), lambda step: take(step, 0), passages.steps)
+            paths = rts.draw_paths(path_key, which, deviations, *passed, record.steps)
             paths += passages.after.mean[None, :, 0]
         return wrap(paths, self.model.angles, 2), estimates
 

@@ -13,8 +13,10 @@ from jax.scipy.linalg import block_diag
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_log, symmetrize
 from jaxfilter.core.pytree import take
+from jaxfilter.engine.contract import Record
 from jaxfilter.engine.gaussian.bank import NEVER, Bank, Step, condition, joint
 from jaxfilter.engine.gaussian.kalman import Normal, two_sum
+from jaxfilter.engine.scan import loop
 from jaxfilter.posteriors.mixture import standard_rule
 
 NODES = 64  # of the rule that averages over a regime's smoothed Gaussian
@@ -120,7 +122,7 @@ def _origins(pairs: Backward, deviation: Array) -> tuple[Array, Array]:
     return pairs.log_weight - 0.5 * misfit, (pairs.gain * e[:, None]).sum(2)
 
 
-def smooth(log_weights: Array, passages: Passage) -> tuple[Array, Array, Array]:
+def smooth(log_weights: Array, passages: Passage, record: Record) -> tuple[Array, Array, Array]:
     """Each regime's smoothed probability (T, K), shift of its mean (T, K, n) and covariance.
 
     Kim's smoother takes the old regime to be independent of the new state, given the new regime.
@@ -128,7 +130,7 @@ def smooth(log_weights: Array, passages: Passage) -> tuple[Array, Array, Array]:
     then merges what falls to each old regime: expectation correction. `log_weights` are the
     filter's last.
     """
-    last = take(passages.after, -1)
+    last = take(passages.after, record.last)
     nodes, log_rule = standard_rule(NODES, last.mean.shape[1])
 
     def retreat(carry: tuple[Array, Array, Array], passage: Passage) -> tuple[tuple, tuple]:
@@ -153,10 +155,12 @@ def smooth(log_weights: Array, passages: Passage) -> tuple[Array, Array, Array]:
         return (totals / totals.sum(), shifts, covs), carry
 
     end = jnp.exp(log_weights), jnp.zeros_like(last.mean), jax.vmap(lambda one: one.cov)(last)
-    return lax.scan(jax.checkpoint(retreat, prevent_cse=False), end, passages, reverse=True)[1]
+    return loop(retreat, end, passages, record.steps, reverse=True)[1]
 
 
-def draw_paths(key: Array, regimes: Array, deviations: Array, passages: Passage) -> Array:
+def draw_paths(
+    key: Array, regimes: Array, deviations: Array, passages: Passage, steps: Array | None
+) -> Array:
     """Paths (count, T, n), from each one's last regime and deviation from that regime's mean."""
 
     def retreat(carry: tuple[Array, Array], inputs: tuple[Array, Passage]) -> tuple[tuple, Array]:
@@ -174,4 +178,4 @@ def draw_paths(key: Array, regimes: Array, deviations: Array, passages: Passage)
         return earlier, passage.after.mean[regimes] + deviations
 
     keyed = jax.random.split(key, len(passages.corrections)), passages
-    return lax.scan(retreat, (regimes, deviations), keyed, reverse=True)[1].transpose(1, 0, 2)
+    return loop(retreat, (regimes, deviations), keyed, steps, reverse=True)[1].transpose(1, 0, 2)

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxfilter.core.linalg import cholesky, mm, safe_sqrt, solve_lower, symmetrize
 from jaxfilter.core.pytree import take
 from jaxfilter.engine.gaussian.bank import Bank, Step, condition, innovate, joint, kill
+from jaxfilter.engine.scan import loop
 
 
 class Back(NamedTuple):
@@ -57,6 +58,7 @@ def look_back(
     banks: Bank,
     step_at: Callable[[Any], Step],
     rows: Any,
+    steps: Array | None,
 ) -> Any:
     """Carry something from the last step to the first, and stack a report on it at each.
 
@@ -67,6 +69,7 @@ def look_back(
         banks: The filter's banks after each step.
         step_at: Makes a step from its row.
         rows: One for each step.
+        steps: How many of those are real, if not all.
     """
 
     def retreat(carry: Any, inputs: Any) -> tuple[Any, Any]:
@@ -75,10 +78,7 @@ def look_back(
         back = jax.vmap(_reverse_group, (0, None))(take(banks, jnp.maximum(k - 1, 0)), step_at(row))
         return body(carry, back, row), report(carry, take(banks, k))
 
-    steps = jnp.arange(len(banks.L))
-    return lax.scan(jax.checkpoint(retreat, prevent_cse=False), carry, (steps, rows), reverse=True)[
-        1
-    ]
+    return loop(retreat, carry, (jnp.arange(len(banks.L)), rows), steps, reverse=True)[1]
 
 
 def pull_shifts(back: Back, shifts: Array) -> Array:
@@ -98,6 +98,7 @@ def draw_paths(
     banks: Bank,
     step_at: Callable[[Any], Step],
     rows: Any,
+    steps: Array | None,
 ) -> Array:
     """Paths (count, T, n), from each one's group, member and last deviation from that mean."""
     group, member = which
@@ -111,5 +112,5 @@ def draw_paths(
         return bank.means[group, :, member] + deviations
 
     keyed = (jax.random.split(key, len(banks.L)), rows)
-    paths = look_back(body, report, deviations, banks, lambda row: step_at(row[1]), keyed)
+    paths = look_back(body, report, deviations, banks, lambda row: step_at(row[1]), keyed, steps)
     return paths.transpose(1, 0, 2)

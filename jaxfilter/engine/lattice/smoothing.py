@@ -15,14 +15,14 @@ from jax import Array, lax
 from jaxfilter.core.linalg import cholesky, mm, normal_log_prob, safe_divide, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
-from jaxfilter.engine.contract import Belief, Estimate, Smoothing, Tables
+from jaxfilter.engine.contract import Belief, Estimate, Record, Smoothing
 from jaxfilter.engine.gaussian.rts import reverse
 from jaxfilter.engine.lattice.support import Place, Support
-from jaxfilter.engine.scan import advance, scan
+from jaxfilter.engine.scan import advance, loop_back, scan
 from jaxfilter.kernels.kernel import log_survival
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Increments, Measurement
+from jaxfilter.model.observations import Increments
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.lattice import soften
 from jaxfilter.records.schedule import Interval
@@ -82,15 +82,8 @@ class MassEngine(Smoothing):
             return lambda later: transpose((later, later.sum()))[0]
         return lambda later: transpose((safe_divide(later, filtered), later.sum()))[0]
 
-    def smooth(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-    ) -> tuple[Belief, Estimate, Posterior | None]:
-        last, filtered, beliefs = scan(self, tables, belief, intervals, measurements, True)
+    def smooth(self, record: Record, keep: bool) -> tuple[Belief, Estimate, Posterior | None]:
+        (last, filtered, beliefs), tables = scan(self, record, True), record.tables
 
         def report(belief: Belief, masses: Array) -> tuple[Estimate, Posterior | None]:
             estimate, posterior = self.describe(belief, masses)
@@ -106,16 +99,9 @@ class MassEngine(Smoothing):
             estimate = self.mended(tables.shared, row, masses, estimate, later[1], keep)
             return (masses, estimate), (estimate, posterior)
 
-        rows = (
-            take(beliefs, slice(-1)),
-            take((tables.rows, intervals, measurements), slice(1, None)),
-        )
-        end = self.masses(last)
-        final, body = report(last, end), jax.checkpoint(step, prevent_cse=False)
-        _, earlier = lax.scan(body, (end, final[0]), rows, reverse=True)
-        smoothed, posteriors = jax.tree.map(
-            lambda a, b: jnp.concatenate([a, b[None]]), earlier, final
-        )
+        rows, end = (take(beliefs, slice(-1)), take(record.rows, slice(1, None))), self.masses(last)
+        final = report(last, end)
+        smoothed, posteriors = loop_back(step, (end, final[0]), rows, final, record.steps)
         status = filtered.status | smoothed.status
         return (
             last,
@@ -123,18 +109,10 @@ class MassEngine(Smoothing):
             posteriors,
         )
 
-    def sample_paths(
-        self,
-        key: Array,
-        count: int,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-    ) -> tuple[Array, Estimate]:
-        last, filtered, beliefs = scan(self, tables, belief, intervals, measurements, True)
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        (last, filtered, beliefs), tables = scan(self, record, True), record.tables
         flow = lattice_flow(self.model)
-        keys = jax.random.split(key, (len(intervals.t), count))
+        keys = jax.random.split(key, (len(record.intervals.t), count))
         size = len(self.masses(last))
         batch = max(min(2**21 // size, count), 1)
 
@@ -157,23 +135,18 @@ class MassEngine(Smoothing):
             places = lax.map(draw, (keys, later), batch_size=batch)
             return places, support.locate(places)
 
-        rows = (
-            take(beliefs, slice(-1)),
-            take((tables.rows, intervals, measurements), slice(1, None)),
-            keys[1:],
-        )
+        rows = take(beliefs, slice(-1)), take(record.rows, slice(1, None)), keys[1:]
         which, within = jax.random.split(keys[0, 0])
         index = pick(which, safe_log(self.masses(last)), (count,))
         if flow.dynamics.has_kernel:
             centres, root = _blobs(self.support(last), self.masses(last))
             end = (centres[:, index] + mm(root, jax.random.normal(within, (flow.n, count)))).T
-            _, earlier = lax.scan(back_by_kernel, end, rows, reverse=True)
+            paths = loop_back(back_by_kernel, end, rows, end, record.steps)
         else:
             support = self.support(last)
             places = Place(index, support.coordinates().T[index])
-            end = support.locate(places)
-            _, earlier = lax.scan(back_by_adjoint, places, rows, reverse=True)
-        return jnp.concatenate([earlier, end[None]]).swapaxes(0, 1), filtered
+            paths = loop_back(back_by_adjoint, places, rows, support.locate(places), record.steps)
+        return paths.swapaxes(0, 1), filtered
 
 
 def _blobs(support: Support, masses: Array) -> tuple[Array, Array]:

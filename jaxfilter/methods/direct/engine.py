@@ -15,7 +15,14 @@ from jaxfilter.core.control import batch_max
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.contract import Estimate, ForwardPass, RecordFiltering, Smoothing, Tables
+from jaxfilter.engine.contract import (
+    Estimate,
+    ForwardPass,
+    Record,
+    RecordFiltering,
+    Smoothing,
+    Tables,
+)
 from jaxfilter.engine.gaussian import rts
 from jaxfilter.engine.gaussian.bank import Bank, Step, advance_exactly, make_bank, moments
 from jaxfilter.engine.gaussian.linear import exact_step, prepare_kernels, record_kernels
@@ -108,9 +115,8 @@ class DirectEngine(RecordFiltering, Smoothing):
     ) -> tuple[Belief, Estimate]:
         belief, interval = prediction
         rows, intervals, measurements = take((row, interval, measurement), None)
-        belief, estimates, _ = self.filter_record(
-            Tables(shared, rows), belief, intervals, measurements, False
-        )
+        record = Record(Tables(shared, rows), belief, intervals, measurements)
+        belief, estimates, _ = self.filter_record(record, False)
         return belief, take(estimates, 0)
 
     def step_at(self, table: Any, row: tuple[Array, Measurement]) -> Step:
@@ -128,25 +134,8 @@ class DirectEngine(RecordFiltering, Smoothing):
         estimate = Estimate(mean, cov, gained + (tilted.log_mass - belief.log_mass), status)
         return Belief(bank, tilted.log_mass, belief.fresh, rests), estimate
 
-    def filter_record(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-    ) -> ForwardPass:
-        return self.filter_block(tables, belief, intervals, measurements, keep, None)
-
-    def filter_block(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-        count: Array | None,
-    ) -> ForwardPass:
+    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
+        tables, belief, intervals, measurements, steps = record
         table, (index, status) = record_kernels(self.flow, self.observation, tables, intervals)
         bank = belief.bank
         if self.flow.gauged:
@@ -155,12 +144,12 @@ class DirectEngine(RecordFiltering, Smoothing):
         belief = Belief(bank, belief.log_mass, jnp.array(False), belief.rests)
 
         def run(seen: Array) -> ForwardPass:
-            way = _in_parallel if self.parallel else partial(_in_turn, count=count)
+            way = _in_parallel if self.parallel else partial(_in_turn, steps=steps)
             passed = way(self, table, belief, (index, measurements._replace(seen=seen)), keep)
             # Flat arrays leave the branch in the result's own layout, which saves a copy.
             return passed._replace(estimates=jax.tree.map(jnp.ravel, passed.estimates))
 
-        if count is None:
+        if steps is None:
             # Covariances depend on the data only through what is missing. Where a whole batch
             # agrees on that, this mask is not batched, and so they are computed once.
             common = batch_max(measurements.seen)
@@ -194,20 +183,16 @@ class DirectEngine(RecordFiltering, Smoothing):
             return MixturePosterior(*parts, self._blur(*parts))
         return TiltedPosterior(self._source(belief.bank, interval.t), None, self._blur(*parts))
 
-    def smooth(
-        self,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-    ) -> tuple[Belief, Estimate, Posterior | None]:
-        tables = record_kernels(self.flow, self.observation, tables, intervals)
-        belief, estimates, beliefs = self.filter_record(
-            tables, belief, intervals, measurements, True
-        )
-        assert beliefs is not None
-        last, t = belief.bank, intervals.t[-1]
+    def _forward(self, record: Record) -> tuple[Any, tuple[Any, ...]]:
+        """A pass that keeps its beliefs, and what `rts` needs to take the steps again."""
+        tables = record_kernels(self.flow, self.observation, record.tables, record.intervals)
+        rows = (tables.rows[0], record.measurements)
+        passed = self.filter_record(record._replace(tables=tables), True)
+        return passed, (partial(self.step_at, tables.shared), rows, record.steps)
+
+    def smooth(self, record: Record, keep: bool) -> tuple[Belief, Estimate, Posterior | None]:
+        (belief, estimates, beliefs), rows = self._forward(record)
+        last, t = belief.bank, record.intervals.t[record.last]
         tilted = tilt(self.flow, t, last.log_weights, last.means, last.covs)
 
         def body(carry: Any, back: rts.Back, row: Any) -> Any:
@@ -237,28 +222,15 @@ class DirectEngine(RecordFiltering, Smoothing):
             report,
             (tilted.shifts, tilted.covs, image),
             beliefs.bank,
-            partial(self.step_at, tables.shared),
-            (tables.rows[0], measurements),
+            *rows,
         )
         return belief, estimates._replace(mean=mean, cov=cov), posteriors
 
-    def sample_paths(
-        self,
-        key: Array,
-        count: int,
-        tables: Tables,
-        belief: Belief,
-        intervals: Interval,
-        measurements: Measurement,
-    ) -> tuple[Array, Estimate]:
-        tables = record_kernels(self.flow, self.observation, tables, intervals)
-        belief, estimates, beliefs = self.filter_record(
-            tables, belief, intervals, measurements, True
-        )
-        assert beliefs is not None
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        (belief, estimates, beliefs), rows = self._forward(record)
         last, (end_key, path_key) = belief.bank, jax.random.split(key)
         if self.flow.gauged:
-            source = self._source(last, intervals.t[-1])
+            source = self._source(last, record.intervals.t[record.last])
             pieces = split(*source, filled=True)
             centred = itself(source)._replace(offsets=jnp.zeros_like(source.means))
             shifted = as_mixture(pieces, centred)
@@ -268,20 +240,19 @@ class DirectEngine(RecordFiltering, Smoothing):
         else:
             end = MixturePosterior(last.log_weights, last.means, last.covs)
             which, deviations = end.draw(end_key, count)
-        step_at, rows = partial(self.step_at, tables.shared), (tables.rows[0], measurements)
-        paths = rts.draw_paths(path_key, which, deviations, beliefs.bank, step_at, rows)
+        paths = rts.draw_paths(path_key, which, deviations, beliefs.bank, *rows)
         return paths, estimates
 
 
 @partial(jax.jit, static_argnames="keep")
 def _in_turn(
-    engine: DirectEngine, table: Any, belief: Belief, rows: Any, keep: bool, count: Any = None
+    engine: DirectEngine, table: Any, belief: Belief, rows: Any, keep: bool, steps: Any = None
 ) -> ForwardPass:
     def one(belief: Belief, row: tuple[Array, Measurement]) -> tuple[Belief, Any]:
         belief, estimate = engine.read_off(belief, engine.step_at(table, row), row[1].t)
         return belief, (estimate, belief if keep else None)
 
-    last, outputs = loop(one, belief, rows, count)
+    last, outputs = loop(one, belief, rows, steps)
     return ForwardPass(last, *outputs)
 
 

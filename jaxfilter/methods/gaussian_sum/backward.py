@@ -13,6 +13,7 @@ from jaxfilter.core.pytree import select, take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
+from jaxfilter.engine.scan import loop
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.error import LIMIT, smoothed_errors
 from jaxfilter.methods.gaussian_sum.forward import SumBelief, flattened, transitions
@@ -29,18 +30,20 @@ from jaxfilter.records.schedule import Interval
 T = TypeVar("T")
 
 
-class Record(NamedTuple):
-    """A filtered record: the belief after each interval, and each regime's kernels."""
+class Filtered(NamedTuple):
+    """A filtered record: the belief after each interval and the last, and each regime's kernels."""
 
     model: AnyModel
     budget: Budget
     beliefs: SumBelief
+    last: SumBelief
     kernels: Any
     intervals: Interval
+    steps: Array | None
 
 
 def _through_interval(
-    record: Record, k: Array, regime: Any, retreat: Callable[[T, Joint, Array], T], carry: T
+    record: Filtered, k: Array, regime: Any, retreat: Callable[[T, Joint, Array], T], carry: T
 ) -> T:
     """Take something back over interval k, in one regime, by each of its legs from the last.
 
@@ -87,7 +90,7 @@ def _each_regime(function: Callable[[Any], T], regimes: int) -> T:
 
 
 def _backwards(
-    record: Record, body: Callable[[T, Array], T], report: Callable[[T, Array], Any], last: T
+    record: Filtered, body: Callable[[T, Array], T], report: Callable[[T, Array], Any], last: T
 ) -> Any:
     """Reports at each step on what is carried from the last one, by `body` where time moved."""
     gaps = record.intervals.gap
@@ -98,14 +101,12 @@ def _backwards(
             batch_max(moved), lambda: select(moved, body(carry, k), carry), lambda: carry
         ), report(carry, k)
 
-    return lax.scan(
-        jax.checkpoint(step, prevent_cse=False), last, jnp.arange(len(gaps)), reverse=True
-    )[1]
+    return loop(step, last, jnp.arange(len(gaps)), record.steps, reverse=True)[1]
 
 
-def smooth(record: Record, filtered: Estimate, keep: bool) -> tuple[Estimate, Any]:
+def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, Any]:
     """Estimates given the whole record, and if kept, its Gaussians with the origin of each step."""
-    angles, last = record.model.angles, take(record.beliefs, -1)
+    angles, last = record.model.angles, record.last
     regimes, size = last.gaussians.log_weights.shape
 
     # For each regime, K sums of Gaussians: one for each regime that follows it.
@@ -145,9 +146,9 @@ def smooth(record: Record, filtered: Estimate, keep: bool) -> tuple[Estimate, An
     ), kept
 
 
-def sample_paths(key: Array, count: int, record: Record) -> Array:
+def sample_paths(key: Array, count: int, record: Filtered) -> Array:
     """Paths of shape (count, T, n)."""
-    angles, last = record.model.angles, take(record.beliefs, -1)
+    angles, last = record.model.angles, record.last
     regimes, size = last.gaussians.log_weights.shape
     choice, noise, walk = jax.random.split(key, 3)
 

@@ -9,9 +9,17 @@ from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.pytree import select, take
-from jaxfilter.engine.contract import Estimate, ForwardPass, RecordFiltering, Smoothing, Tables
+from jaxfilter.core.xla import Tuning
+from jaxfilter.engine.contract import (
+    Estimate,
+    ForwardPass,
+    Record,
+    RecordFiltering,
+    Smoothing,
+    Tables,
+)
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.engine.scan import rematerialised, scan
+from jaxfilter.engine.scan import advance, rematerialised, scan
 from jaxfilter.methods.gaussian_sum import backward, forward
 from jaxfilter.methods.gaussian_sum.forward import (
     Diagnostics,
@@ -49,6 +57,10 @@ class SumEngine(RecordFiltering, Smoothing):
     @property
     def running_origin(self) -> bool:
         return True
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(threads=False)
 
     def init(self) -> SumBelief:
         model = self.model
@@ -91,64 +103,56 @@ class SumEngine(RecordFiltering, Smoothing):
     def posterior(self, belief: SumBelief, interval: Interval) -> Posterior:
         return self._posterior(flattened(belief.gaussians), belief.origin)
 
-    def filter_record(
-        self, tables: Tables, belief: SumBelief, intervals: Interval, measurements: Any, keep: bool
-    ) -> ForwardPass:
-        steps, size = (
-            len(intervals.t),
-            sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(belief)),
-        )
-        if keep or steps * size <= KEPT_BYTES:
-            return scan(self, tables, belief, intervals, measurements, keep)
+    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
+        steps = len(record.intervals.t)
+        size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(record.belief))
+        if keep or record.steps is not None or steps * size <= KEPT_BYTES:
+            return scan(self, record, keep)
         # Reverse mode then holds twice the root of the record's length in beliefs.
         length = int(np.ceil(steps**0.5))
         rows = np.minimum(np.arange(-(-steps // length) * length), steps - 1).reshape(-1, length)
         real = np.arange(rows.size).reshape(rows.shape) < steps
 
         def one(belief: SumBelief, row: Any) -> tuple[SumBelief, Estimate]:
-            inputs, is_real = take((tables.rows, intervals, measurements), row[0]), row[1]
-            after, estimate = self.update(tables.shared, inputs[0], (belief, inputs[1]), inputs[2])
+            inputs, is_real = take(record.rows, row[0]), row[1]
+            after, estimate = advance(self, record.tables.shared, belief, *inputs)
             return select(is_real, after, belief), estimate
 
         def stretch(belief: SumBelief, part: Any) -> tuple[SumBelief, Estimate]:
             return lax.scan(rematerialised(one), belief, part)
 
-        last, estimates = lax.scan(rematerialised(stretch), belief, (rows, real))
+        last, estimates = lax.scan(rematerialised(stretch), record.belief, (rows, real))
         return ForwardPass(
             last, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], estimates), None
         )
 
-    def _look_back(
-        self, tables: Tables, belief: SumBelief, intervals: Interval, measurements: Any
-    ) -> Any:
-        passed = scan(self, tables, belief, intervals, measurements, keep=True)
+    def _forward(self, record: Record) -> tuple[Estimate, backward.Filtered]:
+        passed, tables = scan(self, record, keep=True), record.tables
         assert passed.beliefs is not None
         kernels = (
             jax.vmap(_kernels, (None, 0))(tables.shared, tables.rows)
             if any(tables.rows)
             else tables.rows
         )
-        return passed, backward.Record(self.model, self.budget, passed.beliefs, kernels, intervals)
+        return passed.estimates, backward.Filtered(
+            self.model,
+            self.budget,
+            passed.beliefs,
+            passed.belief,
+            kernels,
+            record.intervals,
+            record.steps,
+        )
 
-    def smooth(
-        self, tables: Tables, belief: SumBelief, intervals: Interval, measurements: Any, keep: bool
-    ) -> tuple[SumBelief, Estimate, Posterior | None]:
-        passed, record = self._look_back(tables, belief, intervals, measurements)
-        estimates, kept = backward.smooth(record, passed.estimates, keep)
+    def smooth(self, record: Record, keep: bool) -> tuple[SumBelief, Estimate, Posterior | None]:
+        estimates, filtered = self._forward(record)
+        estimates, kept = backward.smooth(filtered, estimates, keep)
         posteriors = jax.vmap(self._posterior)(*kept) if keep else None
-        return passed.belief, estimates, posteriors
+        return filtered.last, estimates, posteriors
 
-    def sample_paths(
-        self,
-        key: Array,
-        count: int,
-        tables: Tables,
-        belief: SumBelief,
-        intervals: Interval,
-        measurements: Any,
-    ) -> tuple[Array, Estimate]:
-        passed, record = self._look_back(tables, belief, intervals, measurements)
-        return backward.sample_paths(key, count, record), passed.estimates
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        estimates, filtered = self._forward(record)
+        return backward.sample_paths(key, count, filtered), estimates
 
 
 def _kernels(shared: Any, row: Any) -> list[Any]:

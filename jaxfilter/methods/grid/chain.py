@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.fusing import fused_scan
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.xla import once
@@ -48,7 +49,7 @@ def _recursion(
         evidence = mm(predicted, row[0])
         return predicted * row[0] * (1 / evidence), (predicted, evidence)
 
-    return lax.scan(step, first, (jnp.exp(log_factors), moves), unroll=_unroll(len(moves)))[1]
+    return fused_scan(step, first, (jnp.exp(log_factors), moves), unroll=_unroll(len(moves)))[1]
 
 
 @_recursion.defjvp
@@ -69,7 +70,7 @@ def _recursion_rule(primals: Any, tangents: Any) -> Any:
     # With the evidences held fixed the loop is shorter. Each total then drifts from one by the
     # change in the log-likelihood so far, which comes off afterwards.
     rows = (mm(sources, d_matrix) + tilts, factors, scales, moves)
-    changes, drift = lax.scan(step, d_first, rows, unroll=_unroll(len(moves)))[1]
+    changes, drift = fused_scan(step, d_first, rows, unroll=_unroll(len(moves)))[1]
     earlier = _before(jnp.zeros(()), drift)
     d_predictions = changes - tilts - predictions * earlier[:, None]
     return (predictions, evidences), (d_predictions, evidences * (drift - earlier))

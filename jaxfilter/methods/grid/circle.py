@@ -12,10 +12,10 @@ from jaxfilter.core.angles import is_angle, wrap
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
-from jaxfilter.engine.contract import Belief, Estimate, Tables
+from jaxfilter.engine.contract import Estimate, Record
 from jaxfilter.engine.lattice.smoothing import MassEngine
 from jaxfilter.engine.lattice.support import Place, Support
-from jaxfilter.engine.scan import scan
+from jaxfilter.engine.scan import loop_back, scan
 from jaxfilter.model.cumulants import Cumulants
 from jaxfilter.model.dynamics import Continuous, Markov
 from jaxfilter.model.functions import over_points
@@ -142,23 +142,21 @@ def _draw_back(key: Array, support: Support, pull: Callable[[Array], Array], lat
 
 
 def sample_paths(
-    engine: MassEngine, key: Array, count: int, tables: Tables, belief: Belief, *record: Any
+    engine: MassEngine, key: Array, count: int, record: Record
 ) -> tuple[Array, Estimate]:
     """Paths (count, T, n) by the adjoint of each step, which wraps as the step does."""
-    intervals, measurements = record
-    last, filtered, beliefs = scan(engine, tables, belief, intervals, measurements, True)
-    keys, support = jax.random.split(key, (len(intervals.t), count)), engine.support(last)
+    last, filtered, beliefs = scan(engine, record, True)
+    keys, support = jax.random.split(key, (len(record.intervals.t), count)), engine.support(last)
     batch = max(min(2**21 // support.lattice.size, count), 1)
 
     def step(later: Place, row: Any) -> tuple[Place, Array]:
         belief, inputs, keys = row
-        pull = engine._pull_back(tables.shared, belief, inputs)
+        pull = engine._pull_back(record.tables.shared, belief, inputs)
         draw = lambda pair: _draw_back(pair[0], support, pull, pair[1])  # noqa: E731
         places = lax.map(draw, (keys, later), batch_size=batch)
         return places, support.locate(places)
 
     index = pick(keys[0, 0], safe_log(engine.masses(last)), (count,))
     ends = Place(index, support.coordinates().T[index])
-    rows = take(beliefs, slice(-1)), take((tables.rows, *record), slice(1, None)), keys[1:]
-    earlier = lax.scan(step, ends, rows, reverse=True)[1]
-    return jnp.concatenate([earlier, support.locate(ends)[None]]).swapaxes(0, 1), filtered
+    rows = take(beliefs, slice(-1)), take(record.rows, slice(1, None)), keys[1:]
+    return loop_back(step, ends, rows, support.locate(ends), record.steps).swapaxes(0, 1), filtered

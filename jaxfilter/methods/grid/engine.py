@@ -12,7 +12,8 @@ from jaxfilter.core.control import batch_max, is_differentiated, when
 from jaxfilter.core.linalg import diagonal, eps
 from jaxfilter.core.pytree import Pytree, select, take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.contract import Estimate, ForwardPass, RecordFiltering, Tables
+from jaxfilter.core.xla import Tuning
+from jaxfilter.engine.contract import Estimate, ForwardPass, Record, RecordFiltering, Tables
 from jaxfilter.engine.lattice import bayes
 from jaxfilter.engine.lattice.smoothing import MassEngine, lattice_flow
 from jaxfilter.engine.lattice.support import Support
@@ -81,8 +82,8 @@ class GridEngine(MassEngine, RecordFiltering):
         self.resolved = start.is_resolved(model.prior, lattice)
 
     @property
-    def spectral(self) -> bool:
-        return self.plan.operator == "fourier"
+    def tuning(self) -> Tuning:
+        return Tuning(quick=self.plan.operator != "fourier")
 
     def init(self) -> GridBelief:
         if start.is_atomic(self.model.prior):
@@ -224,7 +225,7 @@ class GridEngine(MassEngine, RecordFiltering):
         if not (self.plan.wide and self.resolved):
             # It is one level for the whole lattice, so it has to fade. The Fourier operator
             # renews its floor at every step and needs none.
-            kept = (status == 0) & ~belief.fresh & (not self.spectral)
+            kept = (status == 0) & ~belief.fresh & (self.plan.operator != "fourier")
             belief = belief._replace(noise=jnp.where(kept, 0.3 * noise, 0))
             negative = -lax.stop_gradient(jnp.minimum(masses, 0).sum())
             rough |= negative > RIPPLE
@@ -254,22 +255,21 @@ class GridEngine(MassEngine, RecordFiltering):
             result = lightly_when(belief.fresh, on_atoms, result)
         return result[0], result[1]._replace(status=result[1].status | moved.status)
 
-    def filter_record(
-        self,
-        tables: Tables,
-        belief: GridBelief,
-        intervals: Interval,
-        measurements: Measurement,
-        keep: bool,
-    ) -> ForwardPass:
-        shared, stepwise = (
-            tables.shared,
-            lambda: scan(self, tables, belief, intervals, measurements, keep),
+    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
+        shared, belief, stepwise = (
+            record.tables.shared,
+            record.belief,
+            lambda: scan(self, record, keep),
         )
         only = shared.common[0] if len(shared.common) == 1 and not shared.irregular else None
         if not (isinstance(only, transitions.Once) and isinstance(only.operator, Dense)):
             return stepwise()
-        if keep or belief.atoms.size or len(intervals.t) < chain.SHORTEST:
+        if (
+            keep
+            or belief.atoms.size
+            or record.steps is not None
+            or record.last + 1 < chain.SHORTEST
+        ):
             return stepwise()
         matrix, widened = only.operator.matrix, only.operator.repair.widened
         stepwise = jax.checkpoint(stepwise)
@@ -283,9 +283,8 @@ class GridEngine(MassEngine, RecordFiltering):
             return self.update(shared, row, prediction, measurement)[1]
 
         def chained() -> ForwardPass:
-            steps, score = (tables.rows, intervals, measurements), partial(self._score, shared)
             masses, estimates, sound = chain.filter_record(
-                belief.masses, matrix, steps, score, estimate
+                belief.masses, matrix, record.rows, partial(self._score, shared), estimate
             )
             last = belief._replace(masses=masses, whole=jnp.ones(()), noise=jnp.zeros(()))
             special = belief.fresh | (widened is not None and widened) | ~sound
@@ -342,10 +341,10 @@ class GridEngine(MassEngine, RecordFiltering):
     def posterior(self, belief: GridBelief, interval: Interval) -> Posterior:
         return self.describe(belief, self.masses(belief))[1]
 
-    def sample_paths(self, key: Array, count: int, *record: Any) -> tuple[Array, Estimate]:  # type: ignore[override]
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
         if self.lattice.angles:
-            return circle.sample_paths(self, key, count, *record)
-        return super().sample_paths(key, count, *record)
+            return circle.sample_paths(self, key, count, record)
+        return super().sample_paths(key, count, record)
 
 
 def _bends(log_factors: Array, masses: Array, shape: tuple[int, ...]) -> Array:
