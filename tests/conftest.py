@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 # The oracles' matrices are small, and idle threads of BLAS would spin on the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -52,11 +53,13 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _compiler(request):
-    """Obey the nearest `optimise` mark, and free compiled programs before the maps run out."""
-    mark = request.node.get_closest_marker("optimise")
-    plain = mark is not None and not mark.args[0] and not request.config.option.user_settings
+    """Skip LLVM's optimiser unless it is asked for, and free programs before the maps run out."""
+    plain = not (
+        request.node.get_closest_marker("optimised") or request.config.option.user_settings
+    )
     jax.config.update("jax_disable_most_optimizations", plain)
-    yield
+    with mock.patch.dict(os.environ, JAX_DISABLE_MOST_OPTIMIZATIONS=str(plain)):  # for subprocesses
+        yield
     jax.config.update("jax_disable_most_optimizations", False)
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MAX_MAPS:
         jax.clear_caches()

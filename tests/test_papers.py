@@ -15,6 +15,7 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.optimised
 def test_benes_examples_agree_with_simulation(number):
     # Kolmogorov's bound at the 1% level.
     assert papers.benes_example(number, 20_000).distance < 1.63 / np.sqrt(20_000)
@@ -42,6 +43,7 @@ def test_fourier_examples(n):
 
 @slow
 @pytest.mark.parametrize(("cov", "published"), [(0.1, 1.9671), (3, 2.1196), (10, 2.2753)])
+@pytest.mark.optimised
 def test_example_79_beats_the_published_table(cov, published, size):
     assert papers.chen_luo_yau(cov, size(200, 1000), "Grid").mean() < published
 
@@ -61,12 +63,14 @@ def test_example_79_equals_a_dense_filter_in_numpy():
 
 
 @slow
+@pytest.mark.optimised
 def test_the_ekf_loses_example_79():
     assert 6.5 < papers.chen_luo_yau(0.1, 1000, "EKF").mean() < 9
 
 
 @slow
 @pytest.mark.parametrize(("four_quadrant", "rmse"), [(True, 2.6), (False, 4.1)])
+@pytest.mark.optimised
 def test_bearings_only(four_quadrant, rmse, size):
     """The expected errors are those of a dense filter in NumPy, over 900 other runs."""
     found = papers.bearings_only(size(300, 1000), four_quadrant)

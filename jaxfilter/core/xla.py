@@ -1,4 +1,4 @@
-"""The shared workarounds for XLA, each with the version of jaxlib that needs it."""
+"""The shared workarounds for XLA, each with the jaxlib that needs it. `fusing` has one more."""
 
 import inspect
 import os

@@ -61,7 +61,10 @@ def _kernels(program: str) -> int:
 def _counts(model: jf.Model, method: Any) -> list[int]:
     """The kernels, branches and loops of a step, as it is traced on a machine with a GPU."""
     run = jax.jit(lambda ys: essentials(jf.filter(model, ys, method=method)))
-    with mock.patch("jax.default_backend", lambda: "gpu"):
+    with (
+        mock.patch("jax.default_backend", lambda: "gpu"),
+        mock.patch("jaxfilter.core.fusing.CAN_FUSE", False),
+    ):
         traced = run.trace(np.zeros((STEPS, model.dim)))
     waits = max(map(_waits, _steps(traced.jaxpr.jaxpr)), key=Counter.total)
     return [_kernels(traced.lower().compile().as_text()), waits["cond"], waits["while"]]

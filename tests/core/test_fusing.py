@@ -10,7 +10,10 @@ from jax.scipy import special
 import jaxfilter as jf
 from jaxfilter.core import fusing
 
-pytestmark = pytest.mark.skipif(not fusing.CAN_FUSE, reason="this jaxlib is left to its own rules")
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.skipif(not fusing.CAN_FUSE, reason="this jaxlib is left to its own rules"),
+]
 RNG = np.random.default_rng(0)
 
 
@@ -80,7 +83,6 @@ def test_what_needs_a_library_is_not_fused(function):
     assert not agree(function, jnp.asarray(RNG.normal(size=5), float))
 
 
-@pytest.mark.optimise(False)
 @pytest.mark.parametrize(
     ("left", "right", "fused"),
     [
@@ -101,7 +103,6 @@ def test_products_on_either_side_of_a_librarys_size(left, right, fused):
     assert agree(jnp.matmul, x, y) == fused
 
 
-@pytest.mark.optimise(False)
 @pytest.mark.parametrize("shape", [(4095,), (4096,), (63, 65), (33, 3, 41), (4, 1024)])
 def test_sums_on_either_side_of_a_librarys_size(shape):
     x = RNG.normal(size=shape).astype(np.float32) / 30

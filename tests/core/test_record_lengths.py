@@ -87,7 +87,6 @@ def test_blocks_give_what_one_scan_gives(name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.optimise(False)
 @pytest.mark.parametrize("name", ["Direct", "Grid", "EKF", "Particles"])
 def test_spare_rows_change_no_look_back(name):
     method = jf.Particles(200, jax.random.key(1)) if name == "Particles" else METHODS[name](-6, 6)

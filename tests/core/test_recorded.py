@@ -79,7 +79,6 @@ VERBS = [
 ]
 
 
-@pytest.mark.optimise(False)
 def test_fit_compiles_for_a_changed_array_and_not_for_another_record():
     gain = np.ones(1)
 

@@ -7,7 +7,6 @@ import pytest
 
 from jaxfilter.core.skipping import scan_wanted
 
-pytestmark = pytest.mark.optimise(False)
 ROWS = np.linspace(0.1, 1.0, 10, dtype=np.float32).reshape(5, 2)
 
 

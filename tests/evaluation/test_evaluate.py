@@ -13,7 +13,6 @@ import pytest
 
 import jaxfilter as jf
 
-pytestmark = pytest.mark.optimise(False)
 KEY = jax.random.key(0)
 ROOT = Path(__file__).parents[2]
 TIMES = np.arange(10.0)

@@ -12,7 +12,6 @@ from jaxfilter.fitting import search
 from jaxfilter.fitting.curvature import Point
 from jaxfilter.fitting.parameters import Layout
 
-pytestmark = pytest.mark.optimise(False)
 KEY = jax.random.key(0)
 
 
@@ -64,7 +63,7 @@ def test_nile_with_raw_variances(start):
 
 
 @pytest.mark.slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_sdv_from_a_poor_start():
     ys = datasets.sdv().ys
     result = fit(lambda p: datasets.sdv(*p).model, jnp.array([0.5, 1.0, 2.0]), ys)
@@ -74,7 +73,7 @@ def test_sdv_from_a_poor_start():
 
 
 @pytest.mark.slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_polio(x64):
     data = datasets.polio()
     start = {"phi": 0.1, "sigma": 1.0, "b": np.zeros(6)}
@@ -221,7 +220,7 @@ def test_bad_arguments():
 
 
 @pytest.mark.slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_an_equinox_sensor_approaches_the_true_held_out_likelihood():
     eqx = pytest.importorskip("equinox")
     grid, times = jf.Grid(-6.0, 6.0, 96), np.arange(40)
@@ -243,7 +242,7 @@ def test_an_equinox_sensor_approaches_the_true_held_out_likelihood():
 
 
 @pytest.mark.slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_nuts_agrees_with_quadrature():
     blackjax = pytest.importorskip("blackjax")
     ys = np.cumsum(np.random.default_rng(0).normal(size=30))

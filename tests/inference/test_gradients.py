@@ -10,7 +10,6 @@ import pytest
 
 import jaxfilter as jf
 
-pytestmark = pytest.mark.optimise(False)
 TIMES = np.array([0.0, 0.5, 0.5, 1.0, 1.5, 2.5, 3.0])
 YS = np.random.default_rng(0).normal(size=(len(TIMES), 2))
 YS[3], YS[4, 0] = np.nan, np.nan

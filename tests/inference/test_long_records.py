@@ -6,6 +6,8 @@ from scipy import signal
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

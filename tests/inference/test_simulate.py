@@ -44,7 +44,6 @@ def log_cosh(x):
     return jnp.log(jnp.cosh(x)).sum()
 
 
-@pytest.mark.optimise(False)
 def test_affine_with_singular_noise_and_tied_times():
     F, G, offset = np.array([[0.0, 1.0], [-2.0, -0.3]]), np.diag([0.0, 0.7]), np.array([0.1, 0.4])
     R = np.array([[0.5, 0.2], [0.2, 0.3]])
@@ -80,6 +79,7 @@ def test_quadratic_potential_at_any_step():
 
 
 @slow
+@pytest.mark.optimised
 def test_a_potential_with_no_shortcut_takes_substeps():
     a = np.array([0.6, 0.8])
     xs = after(jf.Benes(lambda x: jnp.logaddexp(x @ a, -x @ a), 1.0), 0.4 * a, 8.0)
@@ -89,6 +89,7 @@ def test_a_potential_with_no_shortcut_takes_substeps():
 
 @pytest.mark.parametrize("sigma", [0.5, 1.3])
 @slow
+@pytest.mark.optimised
 def test_square_root_noise_stays_positive(sigma):
     xs = after(jf.SDE(lambda x: 1.5 * (0.4 - x), lambda x: sigma**2 * x), 0.1, 1.0, 8000)[:, 0]
     scale = sigma**2 * (1 - np.exp(-1.5)) / 6
@@ -106,6 +107,7 @@ def test_square_root_noise_stays_positive(sigma):
     ],
     ids=["steep", "inflection", "plateau"],
 )
+@pytest.mark.optimised
 def test_one_long_step_reaches_the_stationary_density(dynamics, x0, t, psi):
     x = np.linspace(-12, 12, 20001)
     cdf = np.cumsum(np.exp(2 * psi(x)))
@@ -149,7 +151,6 @@ def test_discrete_functions_markov_and_inputs():
         assert ys[:, 2].mean() == pytest.approx(4.25, abs=0.2)
 
 
-@pytest.mark.optimise(False)
 def test_shapes_and_angles():
     def shape(n, h, times=(0, 1, 2)):
         model = jf.Model(jf.Gaussian(np.zeros(n), 1.0), jf.Discrete(1.0, 1.0), jf.Sensor(h, 1.0))
@@ -175,7 +176,6 @@ def test_shapes_and_angles():
     ids=["affine", "sde", "benes"],
 )
 @slow
-@pytest.mark.optimise(False)
 def test_pathwise_gradient_of_the_mean(make):
     def mean(a):
         model = jf.Model(jf.Gaussian(100.0, 0.0), make(a), SENSOR)
@@ -184,7 +184,6 @@ def test_pathwise_gradient_of_the_mean(make):
     assert jax.jit(jax.grad(mean))(0.5) == pytest.approx(-200 / np.e, rel=0.04)
 
 
-@pytest.mark.optimise(False)
 def test_an_invalid_traced_covariance_gives_nan():
     def run(q):
         return jf.simulate(

@@ -21,7 +21,6 @@ from jaxfilter.core.pytree import Pytree
 from jaxfilter.engine import contract
 from jaxfilter.inference import aliases, stored
 
-pytestmark = pytest.mark.optimise(False)
 FOLDER = Path(make.__file__).parent
 NAMES = list(make.cases())
 slow = pytest.mark.slow

@@ -11,7 +11,6 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.inference import streaming
 
-pytestmark = pytest.mark.optimise(False)
 TIMES = 1.7e9 + np.cumsum([0.5, 0.5, 0.0, 0.25, 0.5, 1.5, 0.5, 0.5])
 YS = np.array([0.3, -0.2, 0.1, np.nan, 1.0, 0.4, -0.5, 0.0])
 MODEL = jf.Model(jf.Gaussian(0.0, 1.0), jf.Affine(-0.4, 1.0, 0.2), jf.Sensor(1.0, 0.5))

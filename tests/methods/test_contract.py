@@ -19,7 +19,6 @@ from scipy import linalg, stats
 import jaxfilter as jf
 from jaxfilter.engine.contract import Smoothing
 
-pytestmark = pytest.mark.optimise(False)
 EXACT, ROUGH = 0.005, 0.2
 
 

@@ -13,7 +13,6 @@ from scipy import special, stats
 import jaxfilter as jf
 from jaxfilter.methods.direct import is_closed_form
 
-pytestmark = pytest.mark.optimise(False)
 F = np.array([[-0.3, 1.0], [-0.5, -0.1]])
 G = np.array([[0.5, 0.1], [0.1, 0.3]])
 H = np.array([[1.0, 0.5], [0.0, 1.0]])
@@ -122,7 +121,7 @@ def test_diffuse_prior_in_float32(parallel):
 
 
 @slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_long_record_stays_positive():
     model = jf.Model(
         jf.Gaussian([0.0, 0.0], 1e4), jf.catalog.constant_velocity(1e-6), jf.Sensor([1, 0], 1e-2)

@@ -13,7 +13,6 @@ import jaxfilter as jf
 from jaxfilter import catalog
 from jaxfilter.methods.direct import is_closed_form
 
-pytestmark = pytest.mark.optimise(False)
 TIMES = np.array([0.0, 0.01, 0.5, 0.5, 1.5, 2.5, 5.0, 5.2])
 YS = np.array([0.3, -0.2, 0.4, 0.1, np.nan, -1.0, 1.0, 0.5])
 X = np.linspace(-16, 16, 1601)
@@ -71,7 +70,7 @@ def test_equals_the_benes_filter(x64, closed, parallel):
 
 
 @slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_a_long_benes_record_in_float32():
     times = np.arange(1000) / 2
     ys = times + np.random.default_rng(0).normal(size=1000)
@@ -106,7 +105,7 @@ def test_smoothing_under_a_potential(closed):
 
 @slow
 @pytest.mark.parametrize("closed", [True, False])
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_paths_and_posteriors_under_a_potential(closed):
     filtered, smoothed = benes_on_a_line()
     options = {"method": jf.Direct()}
@@ -150,7 +149,7 @@ def test_a_potential_that_kills_and_varies_in_time(x64):
 
 
 @slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_quadrature_in_two_dimensions():
     prior = jf.Gaussian([0.2, 0.0], [[0.8, 0.2], [0.2, 0.5]])
     closed = catalog.benes_tanh([1.0, -0.5], [[1.0, 0.3], [0.3, 0.7]])

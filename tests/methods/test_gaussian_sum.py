@@ -156,6 +156,7 @@ def test_counts_of_a_diffusion_from_a_box():
     assert_close(jf.filter(model, ys, 0.5 * np.arange(1, 7), t0=0.0), filtered)
 
 
+@pytest.mark.optimised
 def test_a_share_of_the_campaign(size):
     script = Path(__file__).parents[2] / "scripts" / "nonlinear_campaign.py"
     campaign = SimpleNamespace(**runpy.run_path(str(script)))

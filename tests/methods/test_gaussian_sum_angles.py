@@ -24,6 +24,7 @@ def test_a_heading_across_the_jump():
     assert result.cov[0, 0, 0] == pytest.approx(0.005, rel=1e-3)
 
 
+@pytest.mark.optimised
 def test_a_phase_that_turns_a_thousand_times_from_any_origin():
     rng, steps, speed, q, r = np.random.default_rng(0), 4000, 1.6, 0.02, 0.3
     ys = np.sin(np.cumsum(speed + q**0.5 * rng.normal(size=steps))) + r**0.5 * rng.normal(
@@ -68,6 +69,7 @@ def plaza():
     return model, log[:, 5], times, inputs, log[:, 6:]
 
 
+@pytest.mark.optimised
 def test_a_real_robot_finds_its_heading():
     model, ys, times, inputs, truth = plaza()
     result = jf.filter(model, ys, times, inputs=inputs)

@@ -10,7 +10,6 @@ from scipy import integrate, stats
 
 import jaxfilter as jf
 
-pytestmark = pytest.mark.optimise(False)
 TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
 slow = pytest.mark.slow
 
@@ -193,7 +192,7 @@ def test_non_normal_drift_spreads_as_quadrature_says():
     ],
 )
 @slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_real_data(load, grid):
     data = load()
     result = datasets.run(data, method=grid)
@@ -212,7 +211,7 @@ def test_wrapped_angles():
 
 
 @slow
-@pytest.mark.optimise(True)
+@pytest.mark.optimised
 def test_a_constant_parameter_survives_a_long_record():
     times = np.arange(3000) * 1.0
     F, G = np.diag([-1.0, 0.0]), np.diag([1.0, 0.0])

@@ -165,6 +165,7 @@ def test_a_benes_state_that_travels_far(gap):
     ids=["sdv", "polio", "prices", "nile", "agn", "ou2"],
 )
 @slow
+@pytest.mark.optimised
 def test_real_data_with_the_default_method(load):
     data = load()
     result = datasets.run(data)
@@ -173,6 +174,7 @@ def test_real_data_with_the_default_method(load):
 
 
 @slow
+@pytest.mark.optimised
 def test_ranges_to_beacons():
     data = datasets.plaza()
     result = datasets.run(data)
@@ -196,7 +198,6 @@ def mixture_reference(weights, means, covs, steps, H, R, ys):
 
 @pytest.mark.parametrize(("n", "variance"), [(1, 0.0), (2, 0.2)], ids=["samples", "mixture"])
 @slow
-@pytest.mark.optimise(False)
 def test_a_minor_mode_is_kept_until_it_wins(n, variance):
     weights, means, eye = [1 - 1e-6, 1e-6], np.outer([-3.0, 3.0], np.ones(n)), np.eye(n)
     steps = oracles.affine_steps(0 * eye, 0.05 * eye, range(12))
@@ -211,7 +212,6 @@ def test_a_minor_mode_is_kept_until_it_wins(n, variance):
 
 
 @slow
-@pytest.mark.optimise(False)
 def test_a_uniform_prior_is_cut_where_it_ends():
     prior = jf.Density(lambda x: 0.0, 0.0, 1.0)
     result = jf.filter(

@@ -48,7 +48,6 @@ def test_against_direct(case):
 
 
 @pytest.mark.parametrize("scheme", ["split", "yau-yau"])
-@pytest.mark.optimise(False)
 def test_increments_agree_with_the_fixed_grid(scheme):
     model, times = catalog.chen_luo_yau(scheme=scheme), 0.01 * np.arange(1, 101)
     ys = np.random.default_rng(0).normal(0.01, 0.1, (100, 2))
@@ -59,6 +58,7 @@ def test_increments_agree_with_the_fixed_grid(scheme):
     assert abs(moving.log_likelihood - fixed.log_likelihood) < 1e-3
 
 
+@pytest.mark.optimised
 def test_a_constant_parameter_over_a_long_record_with_an_outage(size):
     F, G, H = np.diag([-1.0, 0.0]), np.diag([1.0, 0.0]), [1.0, 0.2]
     steps = [oracles.discretise(F, G, 1.0)] * size(2400, 6000)

@@ -115,6 +115,7 @@ def noisy_cosine(steps):
 
 
 @slow
+@pytest.mark.optimised
 def test_errors_do_not_build_up_over_a_long_record(precision, size):
     ys = noisy_cosine(400 if precision == "float32" else size(40, 400))
     result = jf.filter(oscillator(0.3, 1e-2), ys, t0=-1)
@@ -125,6 +126,7 @@ def test_errors_do_not_build_up_over_a_long_record(precision, size):
 
 @slow
 @pytest.mark.parametrize(("points", "noise"), [(20, 0.0), (32, 0.0), (32, 1e-4)])
+@pytest.mark.optimised
 def test_errors_that_creep_in_from_the_rim_are_flagged_in_time(points, noise):
     ys = noisy_cosine(400)
     with pytest.warns(jf.AccuracyWarning, match="OUT_OF_REACH"):

@@ -133,5 +133,6 @@ def test_a_few_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_many_draws(request, size):
     tally(KINDS, request.config.getoption("--draws") or size(200, 1000))

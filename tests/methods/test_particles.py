@@ -38,6 +38,7 @@ def test_matches_kalman_and_offers_a_posterior():
     np.testing.assert_allclose(last.sample(KEY, 4000).mean(0), KALMAN.mean[-1], atol=0.06)
 
 
+@pytest.mark.optimised
 def test_resampling_is_systematic_at_a_million():
     weights = np.random.default_rng(0).exponential(size=10**6) * (np.arange(10**6) % 3 == 1)
     weights /= weights.sum()
@@ -71,6 +72,7 @@ def test_impossible_and_degenerate_steps_are_flagged():
 @pytest.mark.parametrize(
     "dynamics", [jf.Benes(lambda x: jnp.log(jnp.cosh(x[0])), 1.0), jf.SDE(jnp.tanh, 1.0)]
 )
+@pytest.mark.optimised
 def test_matches_the_benes_filter(dynamics):
     times, ys = np.arange(10) / 2, np.random.default_rng(1).normal(size=10)
     model = jf.Model(jf.Mixture(*oracles.benes_prior(0.2, 0.5)), dynamics, jf.Sensor(1.0, 2.0))

@@ -134,6 +134,7 @@ DYNAMICS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dynamics", "kernel"), DYNAMICS.values(), ids=DYNAMICS)
+@pytest.mark.optimised
 def test_a_long_record_is_smoothed_without_losing_its_ancestors(dynamics, kernel):
     ys = np.random.default_rng(0).normal(size=300)
     model = jf.Model(jf.Gaussian(0.0, 1.0), dynamics, jf.Sensor(1.0, 1.0))

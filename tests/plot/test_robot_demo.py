@@ -7,6 +7,7 @@ from jaxfilter import cli
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_robot_finds_itself(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert cli.main(["demo", "robot"]) == 0
