@@ -24,6 +24,7 @@ def test_saved_with_small_clean_outputs(path):
 
 @pytest.mark.slow
 @each_notebook
+@pytest.mark.optimised
 def test_runs(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, 4)

@@ -116,7 +116,7 @@ def evaluate(
     """
     key, truth = as_key(key), model if truth is None else truth
     _check(model, truth, methods, reference, level)
-    if is_traced((key, model, truth, times, inputs)):
+    if is_traced((key, model, truth, times, inputs, t0)):
         raise TypeError("`evaluate` cannot run under jit, vmap or grad. Use `simulate` there.")
     runs = arguments.count(runs, "runs")
     schedule = plan(truth, times, inputs, t0, time_unit)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,17 +24,13 @@ MOST_KEPT = 3_000_000  # particles times steps, for cuthbert, which keeps those 
 
 def _cuthbert(problem: Problem, ys: np.ndarray) -> Callable[[int, Array], Any]:
     ((f, root),) = problem.motions
-    whiten = np.linalg.inv(np.linalg.cholesky(problem.R))
-    constant = np.log(np.diag(whiten) / np.sqrt(2 * np.pi)).sum()
+    constant = np.log(np.diag(problem.whitener) / np.sqrt(2 * np.pi)).sum()
 
     def noise(key: Array, root: np.ndarray) -> Array:
         return root @ jax.random.normal(key, root.shape[1:])
 
     def log_prob(y: Array, x: Array, t: Array) -> Array:
-        residual = y - problem.h(x, t)
-        for k in problem.angles:
-            residual = residual.at[k].add(-2 * np.pi * jnp.round(residual[k] / (2 * np.pi)))
-        return constant - 0.5 * ((whiten @ residual) ** 2).sum()
+        return constant - 0.5 * (problem.misfit(y, x, t) ** 2).sum()
 
     return partial(
         cuthbert_bootstrap,

@@ -42,6 +42,18 @@ class Problem(NamedTuple):
         return 1.0 + np.arange(self.steps)
 
     @property
+    def whitener(self) -> np.ndarray:
+        """W with W R Wᵀ = I."""
+        return np.linalg.inv(np.linalg.cholesky(self.R))
+
+    def misfit(self, y: Array, x: Array, t: Array) -> Array:
+        """The residual of a measurement, wrapped in its angles and whitened."""
+        residual, wraps = y - self.h(x, t), np.isin(np.arange(len(self.R)), self.angles)
+        if self.angles:
+            residual -= wraps * 2 * np.pi * jnp.round(residual / (2 * np.pi))
+        return self.whitener @ residual
+
+    @property
     def motions(self) -> list[tuple[Map, np.ndarray]]:
         """For each regime, f as a function, and a factor L of full column rank with L Lᵀ = Q."""
         return [

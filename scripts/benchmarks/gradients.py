@@ -37,8 +37,6 @@ def _particle_score(
     explodes with the derivative of a chaotic flow.
     """
     ((f, root),), first = problem.motions, factor(problem.cov)
-    whiten = np.linalg.inv(np.linalg.cholesky(problem.R))
-    wraps = np.isin(np.arange(len(whiten)), problem.angles)[None]
 
     def resampled(key: Array, x: Array, scores: Array, log_weights: Array) -> Any:
         edges = jnp.ceil(count * jnp.cumsum(jnp.exp(log_weights)) - jax.random.uniform(key))
@@ -52,8 +50,7 @@ def _particle_score(
         x, scores, log_weights = lax.cond(thin, resampled, lambda _, *same: same, choosing, *cloud)
         z = jax.random.normal(moving, (count, root.shape[1]))
         x = jax.vmap(f, (0, None))(x, t) + z @ root.T
-        residual = y[None] - jax.vmap(problem.h, (0, None))(x, t)
-        e = (residual - wraps * 2 * np.pi * jnp.round(residual / (2 * np.pi))) @ whiten.T
+        e = jax.vmap(problem.misfit, (None, 0, None))(y, x, t)
         scores += 0.5 * jnp.stack([(z**2 - 1).sum(1), (e**2 - 1).sum(1)], 1)
         log_weights -= 0.5 * (e**2).sum(1)
         term = jax.nn.logsumexp(log_weights)

@@ -111,3 +111,15 @@ def test_devices_and_processes_give_the_same_report(tmp_path):
         for name, score in one.items():
             for key in score.keys() - {"seconds", "compile_seconds"}:
                 np.testing.assert_allclose(other[name][key], score[key], rtol=1e-4, err_msg=key)
+
+
+def test_a_mesh_and_a_function_that_takes_a_key_first():
+    def noisy(key, ys):
+        return 0 * ys + 10 * jax.random.normal(key, ys.shape)
+
+    def score():
+        return evaluate({"noisy": noisy}, runs=40)["noisy"].mse
+
+    with jax.set_mesh(jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Explicit,))):
+        inside = score()
+    assert inside == pytest.approx(score()) == pytest.approx(101.8, rel=0.2)

@@ -73,3 +73,17 @@ def test_the_default_traces_a_function_once_a_call_and_sees_that_it_changed():
     for power, kind in [(1, jf.Direct), (2, jf.GaussianSum), (1, jf.Direct)]:  # noqa: B007
         assert type(pose(stated, [0.0], None, None, None, None, None, None)[0].method) is kind
     assert calls == [1, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("observation", "kind"),
+    [
+        (jf.Increments(lambda x, t, u: u * x, 1.0), jf.Direct),
+        (jf.Sensor(lambda x, t, u: u * x, np.diag([0.0, 1, 1, 1, 1])), jf.Direct),
+        (jf.Sensor(lambda x, t, u: u * x, 1.0), jf.GaussianSum),
+        (jf.Sensor(lambda x, t, u: u * x, lambda t: 1 + t), jf.GaussianSum),
+    ],
+)
+def test_before_any_input_a_large_model_gets_direct_where_nothing_else_is_exact(observation, kind):
+    case = jf.Model(jf.Gaussian(np.zeros(5), 1.0), jf.Affine(-1.0, 1.0), observation)
+    assert type(default_method(case)) is kind

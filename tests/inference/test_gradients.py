@@ -187,6 +187,7 @@ def long_record(steps):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_shared_operator_on_a_long_record(x64):
     steps = 2101
     ys, value, oracle, p = long_record(steps)

@@ -203,3 +203,11 @@ def test_errors_name_the_remedy():
         jf.simulate(0, jf.Model(prior, walk, SENSOR), [0.0])
     with pytest.raises(ValueError, match="`t0`"):
         jf.simulate(KEY, jf.Model(prior, walk, jf.Increments(1.0, 1.0)), [1.0])
+
+
+def test_increments_of_discrete_dynamics_with_inputs_in_a_tuple():
+    dynamics = jf.Discrete(lambda x, t, u: u[0] * x + u[1], 0.0)
+    model = jf.Model(jf.Gaussian(1.0, 0.0), dynamics, jf.Increments(1.0, 0.0))
+    inputs = np.array([2.0, 3.0]), np.array([0.0, 1.0])
+    xs, ys = jf.simulate(jax.random.key(0), model, [0.5, 2.5], t0=0.0, inputs=inputs)
+    np.testing.assert_allclose(np.c_[xs, ys], [[2, 1], [7, 14]])

@@ -77,6 +77,7 @@ def test_blobs_keep_the_moments_of_rough_masses_and_report_them(shape):
     ],
     ids=["SDE", "Discrete, more points"],
 )
+@pytest.mark.optimised
 def test_a_pendulum_with_no_noise(dynamics, pieces, points):
     ys, reference = pendulum_record(20, pieces)
     model, times = jf.Model(PRIOR, dynamics, SINE), DT * np.arange(1, 21)

@@ -20,6 +20,7 @@ KALMAN = oracles.kalman(*LINEAR, YS)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_matches_kalman_and_offers_a_posterior():
     # Rounding changes who is resampled, so the test must hold for any draw. At this count the log
     # density varies by 0.015 between keys.

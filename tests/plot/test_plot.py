@@ -96,6 +96,7 @@ def test_importing_leaves_matplotlib_and_tqdm_alone():
 
 
 @pytest.mark.parametrize("name", ["volatility", pytest.param("terrain", marks=pytest.mark.slow)])
+@pytest.mark.optimised
 def test_demo(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert cli.main(["demo"] if name == "volatility" else ["demo", name]) == 0

@@ -202,18 +202,12 @@ def normalise(bank: Bank) -> tuple[Bank, Array]:
     return bank._replace(log_weights=log_weights), peak + total
 
 
-def advance(bank: Bank, step: Step) -> tuple[Bank, Array]:
-    """The normalised bank after a step, and the log of the mass that the step left."""
-    bank, _, log_mass = advance_exactly(bank, jnp.zeros_like(bank.means), step)
-    return bank, log_mass
-
-
 def advance_exactly(
     bank: Bank, rests: Array, step: Step, all_noisy: bool = False
 ) -> tuple[Bank, Array, Array]:
-    """`advance` for the means `bank.means + rests`, with the new rests in second place.
+    """The normalised bank after a step, its rests, and the log of the mass that the step left.
 
-    `all_noisy` spares the test of channels that have no noise.
+    The means are `bank.means + rests`. `all_noisy` spares the test of channels that have no noise.
     """
     each = partial(_advance_group, step=step, all_noisy=all_noisy)
     bank, rests, refuted = jax.vmap(each)(bank, rests)
