@@ -57,4 +57,4 @@ def test_what_a_notebook_shows():
     with pytest.raises(TypeError, match="one posterior, not a stack"):
         len(result.posteriors[0])
     batch = jax.tree.map(lambda a: np.stack([a] * 5), result.state)
-    assert "status=int32[5]" in repr(batch)
+    assert "mean=float32[5,1]" in repr(batch)
