@@ -36,7 +36,10 @@ REFUSALS = [
     (lambda: catalog.manoeuvring_target(LINE.prior, LINE.observation, []), "`omega`.*of rates"),
     (lambda: catalog.benes_erf(1.0), "`skew` must lie strictly between"),
     (lambda: catalog.bearing_sensor(1.0, position=(0,)), "`position` must name a plane's two"),
-    (lambda: seen_by(catalog.bearing_sensor(1.0, (0, 1), np.ones(3))), r"`origin` has shape \(3,\)"),
+    (
+        lambda: seen_by(catalog.bearing_sensor(1.0, (0, 1), np.ones(3))),
+        r"`origin` has shape \(3,\)",
+    ),
     (lambda: catalog.poisson(0.0), "`rate` must be a positive scalar"),
     (lambda: catalog.LogSumExp([]), "`slopes` has shape.*Make it"),
     (lambda: catalog.LogSumExp([1.0, -1.0], [0.0] * 3), r"`offsets` has shape \(3,\)"),

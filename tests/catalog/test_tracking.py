@@ -48,6 +48,7 @@ def terrain_flight(seed, steps=40):
     return np.array(ys), oracles.moments(posteriors)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_terrain(size):
     for seed in range(size(2, 20)):

@@ -79,6 +79,7 @@ VERBS = [
 ]
 
 
+@pytest.mark.slow
 def test_fit_compiles_for_a_changed_array_and_not_for_another_record():
     gain = np.ones(1)
 

@@ -11,6 +11,7 @@ import jaxfilter as jf
 from jaxfilter import catalog
 
 
+@pytest.mark.slow
 def test_erf_potential(x64):
     """Here V = (x² + 1)/2, so the kernel is Mehler's between two gauges."""
     x, x0, t = np.linspace(-4, 5, 10), 0.4, 0.8

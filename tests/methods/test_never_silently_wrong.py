@@ -128,6 +128,7 @@ def tally(kinds, draws):
     assert counts["within 1e-3", "flagged"] < 0.05 * accurate
 
 
+@pytest.mark.slow
 def test_a_few_draws():
     tally(list(KINDS)[:2], 100)
 

@@ -164,6 +164,7 @@ def test_singular_noise_gives_paths_that_obey_it_and_a_flag_where_they_merge():
     np.testing.assert_allclose(np.diff(paths[..., 0]), paths[:, :-1, 1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_angle_is_smoothed_across_the_jump():
     ys, x = np.array([-3.1, 2.9, -2.6, np.nan, -1.9]), np.linspace(-np.pi, np.pi, 400, False)
     model = jf.Model(

@@ -70,6 +70,7 @@ def test_animation_of_particles(tmp_path):
         assert image.n_frames == 3
 
 
+@pytest.mark.slow
 def test_report_and_history():
     model = lambda r: jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(1.0, 1.0), jf.Sensor(1.0, r))  # noqa: E731
     methods = {"_raw $x^$": lambda ys: ys}
