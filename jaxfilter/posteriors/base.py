@@ -1,6 +1,7 @@
 """A posterior as users see it, whichever method carried it."""
 
 import abc
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.pytree import Pytree, is_traced, take
+from jaxfilter.core.xla import jit
 
 
 class Posterior(Pytree, abc.ABC):
@@ -68,12 +70,12 @@ class Posterior(Pytree, abc.ABC):
     @property
     def points(self) -> Array:
         """The points that carry the distribution, of shape (N, n)."""
-        return self._each(lambda one: one._rule()[0])
+        return _part_of_rule(self, 0)
 
     @property
     def weights(self) -> Array:
         """The probability of each point, of shape (N,). They sum to one."""
-        return self._each(lambda one: one._rule()[1])
+        return _part_of_rule(self, 1)
 
     def log_prob(self, x: Any) -> Array:
         """The log density at x of shape (..., n). In one dimension the last axis is optional."""
@@ -82,13 +84,13 @@ class Posterior(Pytree, abc.ABC):
             x = x[..., None]
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"`x` has shape {x.shape}. Make its last axis {self.dim} long.")
-        return self._each(lambda one: one._log_prob(x.reshape(-1, self.dim)).reshape(x.shape[:-1]))
+        return _log_prob(self, x)
 
     def expect(self, function: Callable[[Array], Any]) -> Any:
         """The expectation of a function of x, which may return any pytree of arrays."""
 
         def average(one: Posterior) -> Any:
-            points, weights = one._rule()
+            points, weights = _rule(one)
 
             def weigh(values: Array) -> Array:
                 column = weights.reshape((-1,) + (1,) * (values.ndim - 1))
@@ -105,7 +107,7 @@ class Posterior(Pytree, abc.ABC):
         inside = all(-self.dim <= a < self.dim for a in axes)
         if not axes or not inside or len({a % self.dim for a in axes}) < len(axes):
             raise ValueError(f"`axis` must name distinct components below {self.dim}, got {axis}.")
-        return self._each(lambda one: one._marginal(tuple(a % self.dim for a in axes)))
+        return _marginal(self, tuple(a % self.dim for a in axes))
 
     def quantile(self, q: Any) -> Array:
         """The quantiles of each component, of shape q.shape + (n,).
@@ -114,29 +116,15 @@ class Posterior(Pytree, abc.ABC):
         """
         if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
-        levels = jnp.asarray(q, float)
-
-        def find(one: Posterior) -> Array:
-            each = [one._marginal((a,))._quantile(levels.reshape(-1)) for a in range(self.dim)]
-            return jnp.stack(each, -1).reshape(*levels.shape, self.dim)
-
-        return self._each(find)
+        return _quantile(self, jnp.asarray(q, float))
 
     def mode(self) -> Array:
         """The state of highest density, of shape (n,)."""
-        return self._each(lambda one: one._mode())
+        return _mode(self)
 
     def sample(self, key: Array, count: int | Sequence[int] = ()) -> Array:
         """Independent draws, of shape (count, n), or one of shape (n,) with no count."""
-        shape = tuple(int(size) for size in np.atleast_1d(count))
-
-        def draw(one: Posterior, index: Array) -> Array:
-            flat = one._sample(jax.random.fold_in(key, index), int(np.prod(shape)))
-            return flat.reshape(*shape, self.dim)
-
-        return self._each(
-            draw, jnp.arange(int(np.prod(self.batch_shape))).reshape(self.batch_shape)
-        )
+        return _sample(self, key, tuple(int(size) for size in np.atleast_1d(count)))
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -158,3 +146,51 @@ class Posterior(Pytree, abc.ABC):
     def __repr__(self) -> str:
         stack = f", stack={self.batch_shape}" if self.batch_shape else ""
         return f"Posterior(dim={self.dim}{stack})"
+
+
+# Each query is one program. Run an operation at a time, it would compile about a hundred.
+
+
+@jit()
+def _rule(posterior: Posterior) -> tuple[Array, Array]:
+    return posterior._rule()
+
+
+@jit("part")
+def _part_of_rule(posterior: Posterior, part: int) -> Array:
+    return posterior._each(lambda one: one._rule()[part])
+
+
+@jit()
+def _log_prob(posterior: Posterior, x: Array) -> Array:
+    rows = x.reshape(-1, posterior.dim)
+    return posterior._each(lambda one: one._log_prob(rows).reshape(x.shape[:-1]))
+
+
+@jit("axes")
+def _marginal(posterior: Posterior, axes: tuple[int, ...]) -> Posterior:
+    return posterior._each(lambda one: one._marginal(axes))
+
+
+@jit()
+def _quantile(posterior: Posterior, levels: Array) -> Array:
+    def find(one: Posterior) -> Array:
+        each = [one._marginal((a,))._quantile(levels.reshape(-1)) for a in range(one.dim)]
+        return jnp.stack(each, -1).reshape(*levels.shape, one.dim)
+
+    return posterior._each(find)
+
+
+@jit()
+def _mode(posterior: Posterior) -> Array:
+    return posterior._each(lambda one: one._mode())
+
+
+@jit("shape")
+def _sample(posterior: Posterior, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(one: Posterior, index: Array) -> Array:
+        flat = one._sample(jax.random.fold_in(key, index), math.prod(shape))
+        return flat.reshape(*shape, one.dim)
+
+    stack = posterior.batch_shape
+    return posterior._each(draw, jnp.arange(math.prod(stack)).reshape(stack))

@@ -10,7 +10,7 @@ import oracles
 import pytest
 from every_method import METHODS
 from jax._src.core import jaxprs_in_params
-from test_recorded import compilations
+from watching import compilations
 
 import jaxfilter as jf
 from jaxfilter.inference import blocks

@@ -1,6 +1,5 @@
 """Compiled programs follow what a model's functions compute, not which objects they are."""
 
-import contextlib
 import gc
 import pickle
 import weakref
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from scipy import stats
+from watching import compilations
 
 import jaxfilter as jf
 from jaxfilter.inference import streaming
@@ -32,21 +32,6 @@ def level(h, transition=0.9):
 
 def exact_mean(gain):
     return gain / (gain**2 + 0.5)
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        seen = []  # listeners cannot be removed in every version of JAX
 
 
 def paths_mean(model):

@@ -68,6 +68,7 @@ PLANE = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("edit", [None, outage])
 @pytest.mark.parametrize(
     "case", [*LINE.values(), *PLANE.values()], ids=[*LINE, *(f"2-D {name}" for name in PLANE)]

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
+from watching import compilations
 
 import jaxfilter as jf
 
@@ -45,6 +46,23 @@ def test_samples(posteriors):
     draws = np.asarray(posteriors[-1].sample(jax.random.key(0), 40_000))
     np.testing.assert_allclose(draws.mean(0), MEAN, atol=0.05)
     np.testing.assert_allclose(np.cov(draws.T), COV + np.eye(2), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_query_is_one_program_for_any_step_and_any_numbers(posteriors):
+    def ask(posterior, level):
+        found = posterior.log_prob(jax.device_put(np.full((3, 2), level, np.float32)))
+        return found, posterior.quantile(jax.device_put(np.float32(level))), posterior.mode()
+
+    first, last = posteriors
+    with compilations() as seen:
+        ask(first, 0.3), ask(posteriors, 0.3)
+    assert len(seen) <= 6
+    with compilations() as seen:
+        answers = jax.device_get((ask(last, 0.6), ask(posteriors, 0.6)))
+    assert not seen
+    for alone, stacked in zip(*answers, strict=True):
+        np.testing.assert_allclose(alone, stacked[-1], atol=1e-4)
 
 
 def test_misuse(posteriors):
