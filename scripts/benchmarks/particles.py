@@ -125,7 +125,7 @@ def _contend(contest: Contest) -> dict[str, list[Entry]]:
         for name, grid in contest.grids.items()
     ]
     runs = {"Particles": lambda n, key: essentials(record.filter(record.ys, jf.Particles(n, key)))}
-    if has("cuthbert"):
+    if has("cuthbert.smc.particle_filter"):
         parts = contest.first, contest.move, lambda y, x, t: contest.log_prob(y, x)
         runs["cuthbert"] = partial(cuthbert_bootstrap, *parts, record.ys, record.times)
     rivals = {name: _particles(contest, name, run) for name, run in runs.items()}

@@ -1,7 +1,6 @@
 """Against dynamax, cuthbert and Stone Soup, each on its own ground."""
 
 import datetime
-import importlib
 from functools import partial
 from typing import Any
 
@@ -39,7 +38,9 @@ def gradient() -> None:
             first, matrix, norm.logpdf(ys[:, None], 0, beta * jnp.exp(x / 2))
         ).marginal_loglik
 
-    contenders = {"jaxfilter": ours} | ({"dynamax `hmm_filter`": theirs} if has("dynamax") else {})
+    contenders = {"jaxfilter": ours}
+    if has("dynamax.hidden_markov_model"):
+        contenders["dynamax `hmm_filter`"] = theirs
     args = jnp.asarray(problems.VOLATILITY), jnp.asarray(record.ys)
     entries = [compiled(name, jax.value_and_grad(f), *args) for name, f in contenders.items()]
     exact = problems.converged(record, jf.Grid(-6, 6, 512)).log_likelihood
@@ -122,8 +123,10 @@ def kalman() -> None:
     """The direct method as a Kalman filter, alone and in a batch."""
     record = problems.constant_velocity(10_000, 256)
     contenders = {"jaxfilter `Direct`": lambda ys: essentials(record.filter(ys, jf.Direct()))}
-    for peer, run in (("dynamax", _dynamax_kalman), ("cuthbert", _cuthbert_kalman)):
-        contenders |= {peer: run} if has(peer) else {}
+    if has("dynamax.linear_gaussian_ssm"):
+        contenders["dynamax"] = _dynamax_kalman
+    if has("cuthbert.gaussian.kalman"):
+        contenders["cuthbert"] = _cuthbert_kalman
     error = distance_from(problems.converged(record, jf.Direct(), 1))
     for title, wrap, ys in (
         ("alone", lambda f: f, record.ys[0]),
@@ -155,8 +158,7 @@ def unscented() -> None:
         return found.filtered_means, found.filtered_covariances, found.marginal_loglik
 
     contenders = {"default": partial(ours, method=None), "`UKF`": partial(ours, method=jf.UKF())}
-    if has("dynamax"):
-        importlib.import_module("dynamax.nonlinear_gaussian_ssm")  # not part of its first call
+    if has("dynamax.nonlinear_gaussian_ssm"):
         contenders["dynamax's unscented filter"] = theirs
     entries = []
     for name, run in contenders.items():

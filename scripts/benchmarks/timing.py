@@ -127,6 +127,10 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (headings, rule, *rows))
 
 
+def _ratio(value: float) -> str:
+    return f"{value:.2f}" if value >= 0.1 else figure(value)
+
+
 def report(title: str, entries: list[Entry]) -> None:
     """Print a table, with each median time also as a multiple of the first."""
     headings = "contender", "time (ms)", "ratio", "error", "compile (s)", "memory (MB)"
@@ -134,7 +138,7 @@ def report(title: str, entries: list[Entry]) -> None:
         [
             entry.name,
             spread(entry.samples, 1e3),
-            f"{entry.seconds / entries[0].seconds:.2f}",
+            _ratio(entry.seconds / entries[0].seconds),
             "" if np.isnan(entry.error) else f"{entry.error:.1e}",
             f"{entry.compile_seconds:.1f}",
             "" if np.isnan(entry.megabytes) else f"{entry.megabytes:,.1f}",
@@ -144,12 +148,14 @@ def report(title: str, entries: list[Entry]) -> None:
     print(f"\n### {title}\n\n{table(headings, rows)}", flush=True)
 
 
-def has(peer: str) -> bool:
-    """Whether a peer is installed. If not, say how to get it."""
-    found = importlib.util.find_spec(peer) is not None
-    if not found:
+def has(module: str) -> bool:
+    """Import a peer's module, or that would count as its compiling. If it is absent, say so."""
+    peer = module.partition(".")[0]
+    if importlib.util.find_spec(peer) is None:
         print(f'\nLeaving out {peer}: pip install ".[benchmark]" to include it.')
-    return found
+        return False
+    importlib.import_module(module)
+    return True
 
 
 def distance_from(reference: Any) -> Callable[[Any], float]:
