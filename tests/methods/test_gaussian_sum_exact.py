@@ -15,6 +15,7 @@ import jaxfilter as jf
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_ten_linear_states_match_kalman_through_gaps_and_ties():
     rng, n = np.random.default_rng(0), 10
     F, H = rng.normal(size=(n, n)) / 4 - 0.5 * np.eye(n), rng.normal(size=(3, n))
