@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxfilter.core.control import batch_max
-from jaxfilter.core.program import opened
+from jaxfilter.core.derivatives import converted, differentiated_as
 
 T = TypeVar("T")
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -53,32 +52,10 @@ def scan_wanted(
 ) -> tuple[T, Any]:
     """`lax.scan` over the rows that any member of a batch wants. The others give zeros."""
     first = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(carry, first)
-    program, structure = opened(traced), jax.tree.structure(shapes)
+    step, captured, (_, shapes) = converted(function, carry, first)
 
-    def bound(constants: list[Any]) -> Step:
-        def step(*args: Any) -> tuple[Any, Any]:
-            results = jax.core.eval_jaxpr(program, [], *constants, *jax.tree.leaves(args))
-            return jax.tree.unflatten(structure, results)
+    def run(way: Callable[..., Any], captured: list[Any], *loop: Any) -> tuple[Any, Any]:
+        return way(partial(step, captured), *loop, shapes)
 
-        return step
-
-    @jax.custom_jvp
-    def run(constants: list[Any], *loop: Any) -> tuple[Any, Any]:
-        return _by_jumps(bound(constants), loop[0], loop[1], loop[2], shapes[1])
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        (values, layout), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-        moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-        def result(*given: Any) -> tuple[Any, Any]:
-            new = dict(zip(moving, given, strict=True))
-            constants, carry, rows, wanted = jax.tree.unflatten(
-                layout, [new.get(*old) for old in enumerate(values)]
-            )
-            return _by_branches(bound(constants), carry, rows, wanted, shapes[1])
-
-        return jax.jvp(result, [values[k] for k in moving], [changes[k] for k in moving])
-
-    run.defjvp(rule, symbolic_zeros=True)
-    return run(list(traced.consts), carry, rows, batch_max(wanted))
+    either = differentiated_as(partial(run, _by_branches), partial(run, _by_jumps))
+    return either(captured, carry, rows, batch_max(wanted))

@@ -21,6 +21,7 @@ P = ParamSpec("P")
 # jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
 FEW = 1024  # values, up to which one plain loop is as fast as a tree of vectorised ones
+SHORT_SUM = 4096  # terms, up to which a sum in float32 needs no tree for its digits
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
     core if hasattr(core, "get_opaque_trace_state") else jax.core
@@ -40,11 +41,13 @@ class Tuning(NamedTuple):
     Attributes:
         quick: Use the emitter that compiles sooner. It makes Fourier sums a third slower.
         threads: Share a kernel among threads. For small ones the handover costs more than it saves.
+        trees: Take a long sum as a tree. That keeps its digits, and is a sixth of LLVM's work.
         optimised: Run LLVM's optimiser, which takes half of XLA's time.
     """
 
     quick: bool = True
     threads: bool = True
+    trees: bool = True
     optimised: bool = True
 
     def options(self) -> dict[str, Any]:
@@ -53,12 +56,12 @@ class Tuning(NamedTuple):
             "xla_cpu_use_fusion_emitters": False,
             "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
         }
-        serial = {
-            "xla_cpu_multi_thread_eigen": False,
-            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        }
+        passes = {"cpu-parallel-task-assigner": self.threads, "tree_reduction_rewriter": self.trees}
+        skipped = ",".join(name for name, wanted in passes.items() if not wanted)
         options: dict[str, Any] = {} if self.optimised else {"xla_backend_optimization_level": 0}
-        return options | (quick if self.quick else {}) | ({} if self.threads else serial)
+        options |= {} if self.threads else {"xla_cpu_multi_thread_eigen": False}
+        options |= {"xla_disable_hlo_passes": skipped} if skipped else {}
+        return options | (quick if self.quick else {})
 
 
 def jit(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfilter.core.platforms import is_for_cpu
 from jaxfilter.core.skipping import scan_wanted
 
 T = TypeVar("T")
@@ -15,7 +16,7 @@ BLOCK = 128
 
 def block_size(size: int) -> int:
     """The slots in a block. An accelerator would rather do everything than wait for a branch."""
-    return BLOCK if size % BLOCK == 0 and jax.default_backend() == "cpu" else size
+    return BLOCK if size % BLOCK == 0 and is_for_cpu() else size
 
 
 def in_blocks(tree: T, block: int) -> T:

@@ -8,6 +8,7 @@ with W = S^(−1/2) and K = P Bᵀ Wᵀ. Restricting ν to the nodes splits that
 means are affine in the node. So the moments of all that falls to each node are one matmul.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -173,7 +174,6 @@ def _split(lattice: Lattice, targets: tuple[Array, ...], block: Gaussians) -> tu
     return (u, W, _features(*_pieces(lattice, z, Z, W, law / mass[None]), weights)), near
 
 
-@jax.jit
 def cut(source: Gaussians, lattice: Lattice) -> Gaussians:
     """One Gaussian for each node.
 
@@ -181,14 +181,19 @@ def cut(source: Gaussians, lattice: Lattice) -> Gaussians:
     few nodes it meets. Nodes and sources go in order along the first axis, and a block of one is
     left out for a block of the other that it cannot reach.
     """
+    return _cut(source, lattice, block_size(source.size), block_size(len(lattice.expected)))
+
+
+@partial(jax.jit, static_argnames=("block", "node_block"))
+def _cut(source: Gaussians, lattice: Lattice, block: int, node_block: int) -> Gaussians:
     (mean, white, _), expected = lattice.frame, lattice.expected
-    peak, block = lax.stop_gradient(source.log_weights.max()), block_size(source.size)
+    peak = lax.stop_gradient(source.log_weights.max())
     source = source._replace(means=source.means - mean[:, None]).scaled(-peak)
     source = _in_order(source, white[0]) if block < source.size else source
     used = (source.log_weights > np.log(LEAST)).reshape(-1, block).any(1)
     nodes, alive, monomials = in_blocks(
         (lattice.nodes, (expected > 0).astype(float), _monomials(lattice.nodes)),
-        block_size(len(expected)),
+        node_block,
     )
     targets = nodes, alive, monomials.swapaxes(1, 2)
     split = lambda _, block: (None, _split(lattice, targets, block))  # noqa: E731

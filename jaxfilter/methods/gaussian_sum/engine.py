@@ -1,5 +1,6 @@
 """`GaussianSum` bound to a model."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
+from jaxfilter.core.platforms import for_each_platform
 from jaxfilter.core.pytree import select, take
-from jaxfilter.core.xla import Tuning
+from jaxfilter.core.xla import SHORT_SUM, Tuning
 from jaxfilter.engine.contract import (
     Estimate,
     ForwardPass,
@@ -60,7 +62,7 @@ class SumEngine(RecordFiltering, Smoothing):
 
     @property
     def tuning(self) -> Tuning:
-        return Tuning(threads=False)
+        return Tuning(threads=False, trees=self.budget.size > SHORT_SUM)
 
     def init(self) -> SumBelief:
         model = self.model
@@ -104,9 +106,14 @@ class SumEngine(RecordFiltering, Smoothing):
         return self._posterior(flattened(belief.gaussians), belief.origin)
 
     def filter_record(self, record: Record, keep: bool) -> ForwardPass:
+        if record.steps is not None:  # a call from Python, which runs where it was traced
+            return scan(self, record, keep)
+        return for_each_platform(partial(SumEngine._filter, keep=keep), self, record)
+
+    def _filter(self, record: Record, keep: bool) -> ForwardPass:
         steps = len(record.intervals.t)
         size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(record.belief))
-        if keep or record.steps is not None or steps * size <= KEPT_BYTES:
+        if keep or steps * size <= KEPT_BYTES:
             return scan(self, record, keep)
         # Reverse mode then holds twice the root of the record's length in beliefs.
         length = int(np.ceil(steps**0.5))

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import mm
+from jaxfilter.core.platforms import is_for_cpu
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
@@ -137,7 +138,7 @@ def _through_moves(
             return performer.all(source, settled, which)
 
         return lax.map(regime, (jnp.arange(len(rows)), stack, belief.settled, chances.T)), status
-    performer, start = Performer(rows, origin, budget), take(stack, 0)
+    start = take(stack, 0)
     if flow is not None:
         assert belief.untilted is not None
         fresh = ~belief.untilted.used.any()
@@ -146,7 +147,10 @@ def _through_moves(
         tilt = moves.tilting(flow, origin, interval.t, 1.0, jnp.int32(1))
         psi = lambda points: flow.gauge(points, interval.t, None)  # noqa: E731
         rows[0][1] = rows[0][1]._replace(lean=lambda g: quadrature.leaning(g, origin, psi))
-        performer = Performer([[untilt, *rows[0], tilt]], origin, budget)
+        rows = [[untilt, *rows[0], tilt]]
+    # On an accelerator the host would wait at every branch.
+    straight = not is_for_cpu() and ahead[0].most < moves.UNKNOWN
+    performer = Performer(rows, origin, budget, straight=straight)
     done = performer.all(plain(start, start.size), belief.settled[0], 0)
     return jax.tree.map(lambda a: a[None], done), status
 

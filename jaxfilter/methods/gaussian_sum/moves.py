@@ -26,6 +26,7 @@ from jaxfilter.records.schedule import Interval
 STEP_RATE = 0.5  # the default substep of a diffusion, times its rate
 MOST_SUBSTEPS = 500
 LEGS = 32  # two nested loops of this length hold the legs of that many substeps
+UNKNOWN = LEGS**2  # the bound on the legs of a diffusion whose substeps go by its rates
 
 
 class Move(NamedTuple):
@@ -192,7 +193,8 @@ def _by_substeps(
         relative = G / (jnp.abs(G).mean(1, keepdims=True) + 1e-30) - 1
         return jnp.concatenate([curving(points, root), relative**2])
 
-    return Move(step, bending, jnp.where(gap > 0, 2 * count + 1, 0), most=LEGS**2)
+    most = UNKNOWN if dynamics.substeps is None else 2 * min(dynamics.substeps, MOST_SUBSTEPS) + 1
+    return Move(step, bending, jnp.where(gap > 0, 2 * count + 1, 0), most=most)
 
 
 def transition(

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import repeat, when
+from jaxfilter.core.control import regardless, repeat, when
 from jaxfilter.core.pytree import select
 from jaxfilter.methods.gaussian_sum.axes import Bending
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.lattice import Budget
 from jaxfilter.methods.gaussian_sum.moves import LEGS, Move
-from jaxfilter.methods.gaussian_sum.refine import Source, Tally, refine, tally_of
+from jaxfilter.methods.gaussian_sum.refine import Source, Tally, most_looks, refine, tally_of
 from jaxfilter.methods.gaussian_sum.sigma import Outcome
 
 
@@ -66,6 +66,7 @@ class Performer(NamedTuple):
     origin: Array
     budget: Budget
     merges: bool = False  # whether a source may have more Gaussians than the budget
+    straight: bool = False  # whether to do all the work that may be needed, with no branch
 
     @property
     def may_cut(self) -> bool:
@@ -101,7 +102,13 @@ class Performer(NamedTuple):
             groups = [[move.bending for move in row if move.bending] for row in self.moves]
             bending = _together(groups, regime, self.origin)
             weighs = self._pick("weighs", regime, stage)
-            outcome, tally = refine(source, step, bending, weighs, settled, self.budget, lean)
+            looks = None
+            if self.straight:
+                move = self.moves[regime][stage]
+                looks = most_looks(move.bending is not None, move.weighs)
+            outcome, tally = refine(
+                source, step, bending, weighs, settled, self.budget, lean, looks
+            )
         else:
             outcome = step(source.merged)
             tally = tally_of(outcome, source.merged.weights, outcome.gaussians.weights)
@@ -113,6 +120,14 @@ class Performer(NamedTuple):
     def move(self, progress: Progress, regime: Any, stage: Any) -> Progress:
         """A move, as often as it repeats."""
         count = self._pick("repeats", regime, stage)
+        if self.straight:
+
+            def take(now: Progress, leg: Array) -> tuple[Progress, None]:
+                after = lambda: self.once(now, regime, stage, leg)[0]  # noqa: E731
+                return regardless(leg < count, after, now), None
+
+            legs = jnp.arange(self.moves[regime][stage].most, dtype=jnp.int32)
+            return lax.scan(jax.checkpoint(take, prevent_cse=False), progress, legs)[0]
         if all(move.most == 1 for row in self.moves for move in row):
             return when(
                 count > 0, lambda: self.once(progress, regime, stage, jnp.int32(0))[0], progress
@@ -126,7 +141,7 @@ class Performer(NamedTuple):
             source, settled, tally = self.move(begin(source, row[1]), regime, row[0])
             return source, (source.merged, settled, tally)
 
-        if self.may_cut or len(self.moves) > 1:
+        if not self.straight and (self.may_cut or len(self.moves) > 1):
             return lax.scan(take, source, (jnp.arange(len(settled)), settled))[1]
         results = []
         for row in enumerate(settled):

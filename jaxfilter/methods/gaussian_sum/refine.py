@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import when
+from jaxfilter.core.control import regardless, when
+from jaxfilter.core.derivatives import differentiable_search
 from jaxfilter.core.pytree import select
-from jaxfilter.core.search import differentiable_search
 from jaxfilter.engine.gaussian.bank import NEVER
 from jaxfilter.methods.gaussian_sum.axes import Bending
 from jaxfilter.methods.gaussian_sum.batched import averaged
@@ -63,6 +63,11 @@ class _Look(NamedTuple):
     again: Array
 
 
+def most_looks(bends: bool, weighs: bool) -> int:
+    """The cuts that a step can call for. Only one that changes the weights can zoom."""
+    return 0 if not bends else LOOKS if weighs else 2
+
+
 def _entropy(weights: Array) -> Array:
     return -(weights * jnp.log(weights + 1e-30)).sum()
 
@@ -97,6 +102,7 @@ def refine(
     settled: Array,
     budget: Budget,
     lean: Callable[[Gaussians], Gaussians],
+    looks: int | None = None,
 ) -> tuple[Outcome, Tally]:
     """Take a step, cutting only if its residual has grown past that of the last cut.
 
@@ -111,6 +117,7 @@ def refine(
         settled: The residual that the last cut left.
         budget: The limits of a cut.
         lean: Takes Gaussians to a guess of the posterior that they stand for.
+        looks: If given, so many cuts are made whether or not they are needed, with no branch.
     """
     step, size = jax.jit(step), budget.size
 
@@ -124,9 +131,8 @@ def refine(
         lattice = fit_lattice(guess, bending, budget, last.zoom, thrifty=last.tally.cuts == 0)
         return lattice, pieces_on(lattice)
 
-    def look(last: _Look) -> _Look:
+    def judge(last: _Look, lattice: Lattice, pieces: Gaussians) -> _Look:
         cuts = last.tally.cuts + 1
-        lattice, pieces = when(cuts > 0, lambda: cut_anew(last), (last.lattice, source.merged))
         outcome = step(pieces)
         weights = jnp.where(weighs, lean(outcome.gaussians).weights, pieces.weights)
         tally = tally_of(outcome, pieces.weights, weights)
@@ -145,6 +151,13 @@ def refine(
         worse = (cuts > 1) & (residual > last.tally.residual)
         return select(worse, last._replace(again=jnp.array(False)), new)
 
+    def look_if_needed(last: _Look) -> _Look:
+        uncut = last.lattice, source.merged
+        return judge(last, *when(last.tally.cuts >= 0, lambda: cut_anew(last), uncut))
+
+    def look_anyway(last: _Look, _: None) -> tuple[_Look, None]:
+        return select(last.again, judge(last, *cut_anew(last)), last), None
+
     def search() -> tuple[Any, Outcome]:
         blank = jax.tree.map(
             lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(step, source.merged)
@@ -152,11 +165,21 @@ def refine(
         tally = Tally(*jnp.zeros(len(Tally._fields)))._replace(cuts=-jnp.ones(()))
         lattice = blank_lattice(len(source.merged.means), budget)
         first = _Look(lattice, source.merged, blank, tally, jnp.array(False), jnp.array(True))
-        last = lax.while_loop(lambda last: last.again, look, first)
+        if looks is None:
+            # The bound is implied. Given `again` alone, XLA takes it for a counter, and copies the
+            # whole cut many times to find its last value. Seen on jaxlib 0.10.
+            goes_on = lambda last: last.again & (last.tally.cuts < LOOKS)  # noqa: E731
+            last = lax.while_loop(goes_on, look_if_needed, first)
+        else:
+            last = judge(first, lattice, source.merged)
+            last = lax.scan(look_anyway, last, length=looks)[0] if looks else last
         return (last.lattice, last.tally), last.outcome
 
     def repeat(plan: tuple[Lattice, Tally]) -> Outcome:
-        return step(when(plan[1].cuts > 0, lambda: pieces_on(plan[0]), source.merged))
+        if looks == 0:
+            return step(source.merged)
+        choose = when if looks is None else regardless
+        return step(choose(plan[1].cuts > 0, lambda: pieces_on(plan[0]), source.merged))
 
     (_, tally), outcome = differentiable_search(search, repeat)
     return outcome, tally

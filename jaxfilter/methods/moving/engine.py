@@ -1,5 +1,6 @@
 """Predict and update on a lattice that follows the posterior."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxfilter.core.control import when
 from jaxfilter.core.linalg import inverse_and_log_det, log_diagonal, mm, safe_log, solve_lower
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import Tuning, once
+from jaxfilter.core.xla import SHORT_SUM, Tuning, once
 from jaxfilter.engine.contract import Estimate, Tables
 from jaxfilter.engine.lattice import bayes
 from jaxfilter.engine.lattice.smoothing import MassEngine, lattice_flow
@@ -49,7 +50,7 @@ class MovingEngine(MassEngine):
 
     @property
     def tuning(self) -> Tuning:
-        return Tuning(quick=not self.spectral)
+        return Tuning(quick=not self.spectral, trees=math.prod(self.shape) > SHORT_SUM)
 
     @property
     def _samples(self) -> bool:
