@@ -33,6 +33,7 @@ def by_precision(single: T, double: T) -> T:
     return single if real() == np.float32 else double
 
 
+@jax.jit  # traced and lowered once for each pair of shapes
 def _product(a: Array, b: Array) -> Array:
     if a.ndim > 2 or b.ndim > 2 or not 0 < a.shape[-1] <= SMALL:
         # The default precision is TF32 on a GPU and bfloat16 on a TPU.
@@ -164,6 +165,16 @@ def normal_log_prob(deviation: Array, root: Array) -> Array:
     return -0.5 * squares - (log_diagonal(root) + 0.5 * len(root) * LOG_2PI)
 
 
+def _pivots(a: Array) -> Array:
+    """The pivots of Gaussian elimination, by a loop, which compiles sooner than `cholesky`."""
+
+    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+        reduced = rest[1:, 1:] - rest[1:, :1] * safe_divide(rest[:1, 1:], rest[0, 0])
+        return jnp.pad(reduced, (0, 1)), rest[0, 0]
+
+    return lax.scan(eliminate, a, length=len(a))[1]
+
+
 @jax.jit
 def is_covariance(a: Array) -> Array:
     """Whether an (n, n) matrix is finite, symmetric and positive semi-definite, up to rounding."""
@@ -173,7 +184,7 @@ def is_covariance(a: Array) -> Array:
     scale = safe_sqrt(diagonal(a))
     unit = safe_divide(safe_divide(a, scale[:, None]), scale[None, :])
     # Rounding leaves a singular covariance slightly indefinite, which the margin forgives.
-    definite = diagonal(cholesky(symmetrize(unit) + 1e-4 * jnp.eye(len(a)))) > 0
+    definite = _pivots(symmetrize(unit) + 1e-4 * jnp.eye(len(a))) > 4 * eps()
     idle_rows_are_zero = jnp.where((scale == 0)[:, None], a == 0, True)
     symmetric = jnp.abs(unit - unit.T) < 1e-4
     return definite.all() & (idle_rows_are_zero & symmetric & jnp.isfinite(a)).all()

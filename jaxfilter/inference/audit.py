@@ -11,17 +11,14 @@ from jaxfilter.core.linalg import cholesky
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
-from jaxfilter.engine.contract import (
-    Estimate,
-    Method,
-)
+from jaxfilter.engine.contract import Estimate, Method
 from jaxfilter.inference.precision import is_blurred, is_rounded_away
 from jaxfilter.inference.problem import Problem
 from jaxfilter.model.flow import PROBES, Flow
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Measurement
-from jaxfilter.records.measurements import per_regime
+from jaxfilter.records.measurements import per_regime, read
 from jaxfilter.records.schedule import Interval
 
 
@@ -62,17 +59,12 @@ def _outside_class(flow: Flow | None, intervals: Interval, estimates: Estimate) 
     return jax.vmap(check)(estimates.mean, estimates.cov, intervals.t, intervals.u, which)
 
 
-def audit(
-    problem: Problem,
-    measurements: Measurement,
-    skipped: Array,
-    estimates: Estimate,
-    steps: Any = None,
-) -> Estimate:
+def audit(problem: Problem, estimates: Estimate, steps: Any) -> Estimate:
     """Add the flags that don't depend on the method. Rows from `steps` on only fill a block."""
-    fixed, measurements, seen = lax.stop_gradient((problem, measurements, estimates))
+    fixed, seen = lax.stop_gradient((problem, estimates))
     assert fixed.timing.schedule is not None
     intervals = fixed.timing.schedule.intervals
+    measurements, skipped = read(fixed.engine.model, fixed.ys, intervals)
     finite, blurred = jnp.array(True), is_blurred(seen.mean, seen.cov)
     for a in range(seen.mean.shape[1]):
         finite &= jnp.isfinite(seen.mean[:, a]) & jnp.isfinite(seen.cov[:, a, a])

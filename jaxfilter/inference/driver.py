@@ -1,7 +1,7 @@
 """The compiled part of the verbs: run an engine over a record, audit it, and build the result."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,15 @@ from jaxfilter.inference import blocks
 from jaxfilter.inference.audit import audit
 from jaxfilter.inference.problem import Problem, first_row
 from jaxfilter.inference.results import Result, State
+from jaxfilter.model.priors import Gaussian
 from jaxfilter.model.recorded import is_recorded, recorded
 from jaxfilter.model.switching import Switching
+from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.clock import Clock
 from jaxfilter.records.measurements import read
 from jaxfilter.records.schedule import Interval, Schedule
+
+T = TypeVar("T")
 
 
 @jit("unit")
@@ -49,12 +53,12 @@ def start(method: Method, engine: Engine, clock: Clock, unit: int | None) -> Sta
     return _strongly_typed(state)
 
 
-def _strongly_typed(state: State) -> State:
+def _strongly_typed(tree: T) -> T:
     """A weak type would make the next call of a compiled step trace again."""
-    return jax.tree.map(lambda a: lax.convert_element_type(a, a.dtype) if a.weak_type else a, state)
+    return jax.tree.map(lambda a: lax.convert_element_type(a, a.dtype) if a.weak_type else a, tree)
 
 
-def _finish(state: State, belief: Belief, clock: Clock, estimates: Estimate, count: Any) -> State:
+def _finish(state: State, clock: Clock, estimates: Estimate, count: Any) -> State:
     """The state after `count` rows. Any later ones have a log-likelihood and a status of zero."""
     # Kahan's sum: a stream's total soon dwarfs each of its terms.
     term = estimates.log_likelihood.sum() + state._rounding
@@ -66,7 +70,6 @@ def _finish(state: State, belief: Belief, clock: Clock, estimates: Estimate, cou
         log_likelihood=total,
         status=state.status | merge(estimates.status),
         steps=state.steps + count,
-        _belief=belief,
         _clock=clock,
         _error=take(estimates.error, count - 1),
         _regimes=take(estimates.regimes, count - 1),
@@ -79,14 +82,18 @@ def _tuning(problem: Problem, *rest: Any, **options: Any) -> Tuning:
     return problem.engine.tuning
 
 
-def _open(problem: Problem, unit: int | None) -> State:
-    if problem.state is not None:
-        return problem.state._replace(_belief=problem.engine.resume(problem.state._belief))
-    return start(problem.method, problem.engine, problem.timing.before, unit)
+def _opened(problem: Problem, unit: int | None) -> Problem:
+    """The problem with a state that its engine can go on from."""
+    if problem.state is None:
+        state = start(problem.method, problem.engine, problem.timing.before, unit)
+    else:
+        state = problem.state._replace(_belief=problem.engine.resume(problem.state._belief))
+    return problem._replace(state=state)
 
 
-def _empty(problem: Problem, state: State, keep: bool) -> Result:
-    zero = jnp.zeros(())
+def _empty(problem: Problem, keep: bool) -> Result:
+    zero, state = jnp.zeros(()), problem.state
+    assert state is not None
     posteriors = None
     if keep:
         one = problem.engine.posterior(
@@ -130,32 +137,22 @@ def _laid_out_like(given: State, state: State) -> State:
     return state._replace(_belief=belief._replace(**lacking))
 
 
-def _record(
-    problem: Problem, state: State, tables: Tables | None, steps: Any
-) -> tuple[Record, Array]:
-    """What the engine gets, and the status of the rows that were skipped."""
-    engine, schedule = problem.engine, problem.timing.schedule
-    assert schedule is not None
+def _record(problem: Problem, tables: Tables | None, steps: Any) -> Record:
+    """What the engine gets."""
+    engine, schedule, state = problem.engine, problem.timing.schedule, problem.state
+    assert schedule is not None and state is not None
     tables = engine.prepare(schedule) if tables is None else tables
-    measurements, skipped = read(engine.model, problem.ys, schedule.intervals)
-    return Record(tables, state._belief, schedule.intervals, measurements, steps), skipped
+    measurements = read(engine.model, problem.ys, schedule.intervals)[0]
+    return Record(tables, state._belief, schedule.intervals, measurements, steps)
 
 
-@jit("unit", "keep", "smooth", tuning=_tuning)
+@jit("keep", "smooth", tuning=_tuning)
 @full_precision
-def _run(
-    problem: Problem,
-    unit: int | None,
-    keep: bool,
-    smooth: bool,
-    tables: Tables | None,
-    steps: Any = None,
-) -> Result:
-    """With `steps`, only so many rows are real."""
-    engine, state = problem.engine, _open(problem, unit)
-    if problem.timing.schedule is None:
-        return _empty(problem, state, keep)
-    record, skipped = _record(problem, state, tables, steps)
+def _pass(
+    problem: Problem, keep: bool, smooth: bool, tables: Tables | None, steps: Any
+) -> tuple[Belief, Estimate, Posterior | None]:
+    """The engine's work, from the problem's state. With `steps`, only so many rows are real."""
+    engine, record = problem.engine, _record(problem, tables, steps)
     if smooth:
         assert isinstance(engine, Smoothing)
         belief, estimates, posteriors = engine.smooth(record, keep)
@@ -166,18 +163,55 @@ def _run(
             else scan(engine, record, keep)
         )
         posteriors = jax.vmap(engine.posterior)(beliefs, record.intervals) if keep else None
-    estimates = audit(problem, record.measurements, skipped, estimates, steps)
-    state = _finish(state, belief, problem.timing.after, estimates, record.last + 1)
-    return Result(estimates, state, posteriors, engine.model.angles)
+    return _strongly_typed(belief), estimates, posteriors
+
+
+def _audit_tuning(problem: Problem, estimates: Estimate, steps: Any) -> Tuning:
+    """A short block is checked in a millisecond however that is compiled, given a simple prior."""
+    simple = all(isinstance(part.prior, Gaussian) for part in problem.engine.model.models)
+    slight = simple and len(estimates.mean) <= blocks.ROWS
+    return Tuning(threads=not slight, trees=not slight, optimised=not slight)
+
+
+@jit(tuning=_audit_tuning)
+@full_precision
+def _audited(problem: Problem, estimates: Estimate, steps: Any) -> tuple[State, Estimate]:
+    """The state after a pass, but for its belief, and the estimates with every flag."""
+    assert problem.state is not None
+    estimates = audit(problem, estimates, steps)
+    count = len(estimates.mean) if steps is None else steps
+    return _finish(problem.state, problem.timing.after, estimates, count), estimates
+
+
+def _advance(
+    problem: Problem, keep: bool, smooth: bool, tables: Tables | None, steps: Any
+) -> tuple[State, Estimate, Posterior | None]:
+    """A pass and its audit. From Python they are two programs, each compiled as suits it."""
+    assert problem.state is not None
+    belief, estimates, posteriors = _pass(problem, keep, smooth, tables, steps)
+    bare = problem._replace(state=problem.state._replace(_belief=None))
+    state, estimates = _audited(bare, estimates, steps)
+    return state._replace(_belief=belief), estimates, posteriors
+
+
+@jit("unit", "keep", "smooth", tuning=_tuning)
+@full_precision
+def _run(
+    problem: Problem, unit: int | None, keep: bool, smooth: bool, tables: Tables | None
+) -> Result:
+    problem = _opened(problem, unit)
+    if problem.timing.schedule is None:
+        return _empty(problem, keep)
+    state, estimates, posteriors = _advance(problem, keep, smooth, tables, None)
+    return Result(estimates, state, posteriors, problem.engine.model.angles)
 
 
 def _begun(problem: Problem, unit: int | None) -> tuple[Problem, Schedule, int, int]:
     """The problem with a state, its schedule, its widest row and the bytes of a belief."""
-    state = problem.state or start(problem.method, problem.engine, problem.timing.before, unit)
-    schedule, width = problem.timing.schedule, math.prod(problem.ys.shape[1:])
-    assert schedule is not None
-    width = max(problem.engine.model.dim, width)
-    return problem._replace(state=state), schedule, width, blocks.bytes_of(state._belief)
+    problem, schedule = _opened(problem, unit), problem.timing.schedule
+    assert schedule is not None and problem.state is not None
+    width = max(problem.engine.model.dim, math.prod(problem.ys.shape[1:]))
+    return problem, schedule, width, blocks.bytes_of(problem.state._belief)
 
 
 def _in_blocks(problem: Problem, unit: int | None, keep: bool, smooth: bool, moments: bool) -> Any:
@@ -188,11 +222,10 @@ def _in_blocks(problem: Problem, unit: int | None, keep: bool, smooth: bool, mom
         size = blocks.rows_at_once(schedule, width, each, getattr(problem.method, "key", None))
     state, parts = problem.state, []
     for block, steps in blocks.split(problem, size):
-        found = _run(block._replace(state=state), None, keep, smooth, None, steps)
-        state, estimates = found.state, found._estimates()
+        state, estimates, kept = _advance(block._replace(state=state), keep, smooth, None, steps)
         if not moments:
             estimates = jax.tree.map(lambda a: a if a.ndim == 1 else None, estimates)
-        parts.append(blocks.trimmed((estimates, found.posteriors), steps))
+        parts.append(blocks.trimmed((estimates, kept), steps))
     return state, *blocks.joined(parts)
 
 
@@ -239,6 +272,6 @@ def _paths(problem: Problem, key: Array, unit: int | None, count: int, steps: An
     assert isinstance(engine, Smoothing)
     if problem.timing.schedule is None:
         return jnp.zeros((count, 0, engine.model.dim)), jnp.zeros(0, jnp.int32)
-    record, skipped = _record(problem, _open(problem, unit), None, steps)
-    drawn, estimates = engine.sample_paths(key, count, record)
-    return drawn, audit(problem, record.measurements, skipped, estimates, steps).status
+    problem = _opened(problem, unit)
+    drawn, estimates = engine.sample_paths(key, count, _record(problem, None, steps))
+    return drawn, audit(problem, estimates, steps).status

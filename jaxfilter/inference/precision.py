@@ -151,15 +151,15 @@ def is_rounded_away(
 
     size = len(rows.t)
     stride = min(STRIDE, size) if size <= LONG else LONG_STRIDE
-    places = jnp.arange(stride, dtype=jnp.int32)[None]
-    index = jnp.minimum(jnp.arange(0, size, stride, dtype=jnp.int32)[:, None] + places, steps - 1)
+    starts = jnp.arange(0, size, stride, dtype=jnp.int32)
     # Each stretch is first tested at its last row that has a measurement and a step, if any has.
-    merit = 2 * rows.seen.reshape(size, -1).any(1) + (rows.gap > 0)
-    first = (merit[index] * stride + places).max(1).astype(jnp.int32) % stride
+    merit = 2 * rows.seen.reshape(size, -1).any(1).astype(jnp.int8) + (rows.gap > 0)
+    merit = jnp.pad(merit, (0, -size % stride)).reshape(-1, stride)
+    first = stride - 1 - lax.argmax(merit[:, ::-1], 1, jnp.int32)
     records = (rows, estimates.mean, estimates.cov, estimates.log_likelihood)
 
     def shares_at(place: Array) -> Array:
-        k = jnp.minimum(index[:, 0] + place, steps - 1)
+        k = jnp.minimum(starts + place, steps - 1)
         return jax.vmap(check)(*take(records, k), (before + k + 1).astype(float))
 
     if size > LONG:  # testing every row would cost three times what a batch of Kalman filters does
@@ -169,9 +169,11 @@ def is_rounded_away(
         turn, near, lost = carry
         place = (first + turn) % stride
         shares = shares_at(place)
-        lost |= (places == place[:, None]) & (shares > 1)[:, None]
+        lost |= (shares > 1).astype(jnp.int32) << place
         return turn + 1, near | batch_max((shares > NEAR).any()), lost
 
-    start = (jnp.int32(0), jnp.array(False), jnp.zeros(index.shape, bool))
+    # A stretch's rows are the bits of one integer, which compiles far sooner than a table of them.
+    start = (jnp.int32(0), jnp.array(False), jnp.zeros_like(starts))
     lost = lax.while_loop(lambda c: (c[0] == 0) | (c[1] & (c[0] < stride)), test, start)[2]
-    return lost.reshape(-1)[:size]
+    bits = lost[:, None] >> jnp.arange(stride, dtype=jnp.int32)[None]
+    return (bits & 1).reshape(-1)[:size] == 1

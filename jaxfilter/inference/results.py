@@ -151,10 +151,6 @@ class Result(_Estimates):
         """Whether no bit of `status` is set."""
         return (self.status == 0).all(-1)
 
-    def _estimates(self) -> Estimate:
-        terms = self.log_likelihoods
-        return Estimate(self.mean, self.cov, terms, self.status, self._error, self._regimes)
-
     def explain(self) -> str:
         """Each flag that is set, with its first step, cause and remedy. Empty if `ok`."""
         return explain(self.status)
