@@ -12,6 +12,7 @@ import jax
 from benchmarks import (
     batches,
     field,
+    first_calls,
     gradients,
     launches,
     manoeuvres,
@@ -36,7 +37,7 @@ SECTIONS = {
     "kalman": peers.kalman,
     "unscented": peers.unscented,
     "particles": particles.time_to_accuracy,
-    "compile": scaling.first_example,
+    "compile": first_calls.run,
     "growth": scaling.growth,
     "components": scaling.components,
     "long-gradients": scaling.gradients,
@@ -57,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     choices = "; ".join(f"{section}: {', '.join(names)}" for section, names in PROBLEMS.items())
     add("--problems", nargs="+", metavar="NAME", help=f"run only these. {choices}")
     add("--answers", type=Path, metavar="DIR", help="for field, read records and oracles from DIR")
+    add("--against", type=Path, metavar="DIR", help="for compile, another checkout to time too")
     add("--seed", type=int, help="of the records of field, gradients and manoeuvres")
     add("--scale", type=float, help="multiply their particle counts, as by 0.01 for a trial")
     add("--out", type=Path, metavar="DIR", help="where tables, pictures and raw figures go")

@@ -45,21 +45,27 @@ def _waits(jaxpr: Jaxpr) -> Counter[str]:
     return found
 
 
-def _kernels(program: str) -> int:
-    """The instructions that do work in the largest compiled loop over the record."""
+def _kernels(program: str, repeated: bool) -> int:
+    """The instructions that do work in the largest compiled loop over the record.
+
+    If `repeated`, those in a loop of known length count for each of its turns.
+    """
     bodies = dict(re.findall(r"^(%[\w.-]+) .*?\{$(.*?)^\}$", program, re.M | re.S))
 
     def count(name: str) -> int:
-        control = re.findall(r" (?:while|conditional|call)\(.*", bodies[name])
-        called = [each for each in re.findall(r"%[\w.-]+", " ".join(control)) if each in bodies]
-        return len(re.findall(rf" (?:{KERNELS})\(", bodies[name])) + sum(map(count, called))
+        found = len(re.findall(rf" (?:{KERNELS})\(", bodies[name]))
+        for control in re.findall(r" (?:while|conditional|call)\(.*", bodies[name]):
+            called = [each for each in re.findall(r"%[\w.-]+", control) if each in bodies]
+            turns = re.search(r'"known_trip_count":{"n":"(\d+)"', control)
+            found += sum(map(count, called)) * (int(turns[1]) if repeated and turns else 1)
+        return found
 
     loops = re.findall(rf'body=(%[\w.-]+).*"known_trip_count":{{"n":"{STEPS}"', program)
     return max(map(count, loops))
 
 
 def _counts(model: jf.Model, method: Any) -> list[int]:
-    """The kernels, branches and loops of a step, as it is traced on a machine with a GPU."""
+    """The kernels, launches, branches and loops of a step, as it is traced for a GPU."""
     run = jax.jit(lambda ys: essentials(jf.filter(model, ys, method=method)))
     with (
         mock.patch("jax.default_backend", lambda: "gpu"),
@@ -67,7 +73,8 @@ def _counts(model: jf.Model, method: Any) -> list[int]:
     ):
         traced = run.trace(np.zeros((STEPS, model.dim)))
     waits = max(map(_waits, _steps(traced.jaxpr.jaxpr)), key=Counter.total)
-    return [_kernels(traced.lower().compile().as_text()), waits["cond"], waits["while"]]
+    program = traced.lower().compile().as_text()
+    return [_kernels(program, False), _kernels(program, True), waits["cond"], waits["while"]]
 
 
 def run() -> None:
@@ -88,5 +95,5 @@ def run() -> None:
     for model, method in cases:
         name = type(method).__name__ + "(axes=0)" * (getattr(method, "axes", None) == 0)
         rows.append([f"`{name}`", *_counts(model, method)])
-    headings = "method", "kernels", "branches", "loops of unknown length"
+    headings = "method", "kernels", "launches", "branches", "loops of unknown length"
     publish("launches", f"{device()}.\n\n{table(headings, rows)}")

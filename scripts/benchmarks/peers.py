@@ -100,7 +100,8 @@ def point_mass() -> None:
     report("Constant velocity in 4-D: 30 steps", entries)
 
 
-def _dynamax_kalman(ys: Array) -> Any:
+def dynamax_kalman(ys: Array) -> Any:
+    """dynamax's Kalman filter for `constant_velocity`."""
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
     parts = (np.zeros(4), A @ A.T + Q, A, Q, H, np.eye(2))
@@ -124,7 +125,7 @@ def kalman() -> None:
     record = problems.constant_velocity(10_000, 256)
     contenders = {"jaxfilter `Direct`": lambda ys: essentials(record.filter(ys, jf.Direct()))}
     if has("dynamax.linear_gaussian_ssm"):
-        contenders["dynamax"] = _dynamax_kalman
+        contenders["dynamax"] = dynamax_kalman
     if has("cuthbert.gaussian.kalman"):
         contenders["cuthbert"] = _cuthbert_kalman
     error = distance_from(problems.converged(record, jf.Direct(), 1))
@@ -137,6 +138,20 @@ def kalman() -> None:
         report(f"Kalman filter in 4-D, 10,000 steps: {title}", entries)
 
 
+def dynamax_unscented(problem: field_problems.Problem, ys: Array) -> Any:
+    """dynamax's unscented filter for one of the ten problems."""
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, inference_ukf
+
+    # It starts with an update, so its prior is ours after one linearised step.
+    f, h = (lambda x, g=g: g(x, 0.0) for g in (problem.f, problem.h))
+    mean, slope = f(jnp.asarray(problem.mean)), jax.jacfwd(f)(jnp.asarray(problem.mean))
+    noises = jnp.asarray(problem.Q), jnp.asarray(problem.R)
+    cov = slope @ problem.cov @ slope.T + problem.Q
+    stated = ParamsNLGSSM(mean, cov, f, noises[0], h, noises[1])
+    found = inference_ukf.unscented_kalman_filter(stated, ys, UKFHyperParams())
+    return found.filtered_means, found.filtered_covariances, found.marginal_loglik
+
+
 def unscented() -> None:
     """What the default's accuracy on `turn` costs, against an unscented filter."""
     problem = field_problems.turn()
@@ -145,21 +160,9 @@ def unscented() -> None:
     def ours(ys: Array, method: Any) -> Any:
         return essentials(jf.filter(model, ys, problem.times, t0=0.0, method=method))
 
-    def theirs(ys: Array) -> Any:
-        from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, inference_ukf
-
-        # It starts with an update, so its prior is ours after one linearised step.
-        f, h = (lambda x, g=g: g(x, 0.0) for g in (problem.f, problem.h))
-        mean, slope = f(jnp.asarray(problem.mean)), jax.jacfwd(f)(jnp.asarray(problem.mean))
-        noises = jnp.asarray(problem.Q), jnp.asarray(problem.R)
-        cov = slope @ problem.cov @ slope.T + problem.Q
-        stated = ParamsNLGSSM(mean, cov, f, noises[0], h, noises[1])
-        found = inference_ukf.unscented_kalman_filter(stated, ys, UKFHyperParams())
-        return found.filtered_means, found.filtered_covariances, found.marginal_loglik
-
     contenders = {"default": partial(ours, method=None), "`UKF`": partial(ours, method=jf.UKF())}
     if has("dynamax.nonlinear_gaussian_ssm"):
-        contenders["dynamax's unscented filter"] = theirs
+        contenders["dynamax's unscented filter"] = partial(dynamax_unscented, problem)
     entries = []
     for name, run in contenders.items():
         jax.clear_caches()

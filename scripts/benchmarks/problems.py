@@ -14,7 +14,13 @@ import jaxfilter as jf
 from jaxfilter import catalog
 
 OPTIONS = argparse.Namespace(
-    sdv=None, problems=None, answers=None, seed=0, scale=1.0, out=Path("benchmark-results")
+    sdv=None,
+    problems=None,
+    answers=None,
+    against=None,
+    seed=0,
+    scale=1.0,
+    out=Path("benchmark-results"),
 )
 VOLATILITY = np.array([0.975, 0.17, 0.63])
 
@@ -87,11 +93,15 @@ def volatility() -> Record:
     return record._replace(ys=np.array(Path(OPTIONS.sdv).read_text().split()[1:], float))
 
 
-def constant_velocity(steps: int, runs: int | None = None) -> Record:
+def constant_velocity_model() -> jf.Model:
     """Two axes of white-noise acceleration, with both positions measured."""
     sensor = jf.Sensor(np.eye(4)[::2], 1.0)
-    model = jf.Model(jf.Gaussian(np.zeros(4), 1.0), catalog.constant_velocity(1.0, axes=2), sensor)
-    return simulated(model, np.arange(1, steps + 1), runs, 0.0)
+    return jf.Model(jf.Gaussian(np.zeros(4), 1.0), catalog.constant_velocity(1.0, axes=2), sensor)
+
+
+def constant_velocity(steps: int, runs: int | None = None) -> Record:
+    """A record of `constant_velocity_model`."""
+    return simulated(constant_velocity_model(), np.arange(1, steps + 1), runs, 0.0)
 
 
 def radar_log_prob(y: Array, x: Array) -> Array:

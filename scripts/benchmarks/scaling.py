@@ -1,4 +1,4 @@
-"""How compile time, run time and memory grow, and what a gradient costs."""
+"""How run time and memory grow, and what a gradient costs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,34 +10,7 @@ from jax import Array
 
 import jaxfilter as jf
 from benchmarks import batches, field_problems, problems
-from benchmarks.timing import Entry, called, compiled, essentials, race, report
-
-
-def first_example() -> None:
-    """The README's example on a moving grid, with each entry compiled from empty caches."""
-    model = jf.Model(
-        jf.Gaussian(0.0, 1.0),
-        jf.Benes(lambda x: jnp.log(jnp.cosh(x[0])), diffusion=1.0),
-        jf.Sensor(lambda x: x**2, cov=0.5),
-    )
-    key, times, long = jax.random.key(0), np.linspace(0, 5, 100), np.linspace(0, 5, 10_000)
-    ys, more = (np.asarray(jf.simulate(key, model, t)[1]) for t in (times, long))
-    grid = jf.MovingGrid()
-    run = lambda ys, times=times: essentials(jf.filter(model, ys, times, method=grid))  # noqa: E731
-    makers = [
-        lambda: called("`filter`", lambda: run(ys)),
-        lambda: called("`filter`, 10,000 steps", lambda: run(more, long)),
-        lambda: compiled("`filter` inside your own `jit`", run, ys),
-        lambda: called("`simulate`", lambda: jf.simulate(key, model, times)),
-    ]
-    entries = []
-    for make in makers:
-        jax.clear_caches()
-        entries.append(make())
-    for entry in entries:
-        jax.block_until_ready(entry.call())  # compiled again, since the caches were cleared
-    race(entries)
-    report("The README's example", entries)
+from benchmarks.timing import Entry, compiled, essentials, race, report
 
 
 def _stationary(steps: int, runs: int | None = None) -> problems.Record:

@@ -78,16 +78,6 @@ def keyed(name: str, function: Callable[[jax.Array], Any]) -> Keyed:
     return Keyed(entry, outputs)
 
 
-def called(name: str, function: Callable[[], Any]) -> Entry:
-    """A JAX contender with no `jit` around it. Compiling is what its first call takes longer."""
-    seconds = []
-    for _ in range(2):
-        began = time.perf_counter()
-        jax.block_until_ready(function())
-        seconds.append(time.perf_counter() - began)
-    return Entry(name, function, seconds[0] - seconds[1], np.nan)
-
-
 def interpreted(name: str, function: Callable[[], Any]) -> Entry:
     """A NumPy contender. Its memory is the peak of Python's allocations in one call."""
     tracemalloc.start()
