@@ -42,7 +42,12 @@ def when(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
 
 def regardless(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     """What `when` gives, with the work always done, so that no host has to wait for the choice."""
-    return select(condition, branch(), otherwise)
+    run, captured, _ = converted(branch)
+    # Work that is not wanted may meet a NaN, which a cotangent of zero would not cancel.
+    guarded = [
+        jnp.where(condition, a, lax.stop_gradient(a)) if is_traced(a) else a for a in captured
+    ]
+    return select(condition, run(guarded), otherwise)
 
 
 def _bounded(

@@ -1,11 +1,14 @@
 """Derivatives for loops that have no reverse mode, taken from another way to the same result."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from jaxfilter.core.program import opened
 
@@ -30,7 +33,7 @@ def converted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T],
     return call, list(traced.consts), shapes
 
 
-def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` with symbolic zeros, in and out, so that a constant costs no derivative later."""
     (values, layout), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -54,13 +57,31 @@ def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any
     return results, jax.tree.unflatten(layout, [zeros.get(*old) for old in enumerate(slopes)])
 
 
+def _to_front(values: Any, axes: Any) -> tuple[Any, int]:
+    return _batch_first.bind(jax.numpy.moveaxis(values[0], axes[0], 0)), 0
+
+
+# The identity. `vmap` takes it on trust that a function and its custom rule leave the batch on the
+# same axis, but a scan leaves it second in what it stacks, and a plain loop leaves it first.
+_batch_first = core.Primitive("batch_first")
+_batch_first.def_impl(lambda value: value)
+_batch_first.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_batch_first, lambda context, value: [value])
+ad.deflinear2(_batch_first, lambda cotangent, _: [cotangent])
+batching.primitive_batchers[_batch_first] = _to_front
+
+
 def differentiated_as(twin: Callable[..., T], function: Callable[..., T]) -> Callable[..., T]:
     """`function`, but wherever a derivative is taken, a `twin` that gives the same result.
 
     Neither may close over a traced value.
     """
-    run = jax.custom_jvp(function)
-    run.defjvp(lambda primals, tangents: _jvp(twin, primals, tangents), symbolic_zeros=True)
+
+    def aligned(way: Callable[..., T]) -> Callable[..., T]:
+        return lambda *args: jax.tree.map(_batch_first.bind, way(*args))
+
+    run = jax.custom_jvp(aligned(function))
+    run.defjvp(partial(sparse_jvp, aligned(twin)), symbolic_zeros=True)
     return run
 
 
@@ -88,7 +109,7 @@ def differentiable_search(
     def rule(primals: Any, tangents: Any) -> Any:
         plan, result = run(*primals)
         fixed = jax.lax.stop_gradient(plan)
-        slopes = _jvp(lambda captured: again(captured, fixed), primals[1:], tangents[1:])[1]
+        slopes = sparse_jvp(lambda captured: again(captured, fixed), primals[1:], tangents[1:])[1]
         return (plan, result), (jax.tree.map(_zero_tangent, plan), slopes)
 
     run.defjvp(rule, symbolic_zeros=True)

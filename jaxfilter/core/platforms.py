@@ -9,11 +9,12 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.derivatives import differentiated_as
+from jaxfilter.core.derivatives import sparse_jvp
 from jaxfilter.core.pytree import is_traced
 
 T = TypeVar("T")
@@ -45,6 +46,12 @@ def _batch(leaves: Any, axes: Any, *, traced: Any, function: Flat) -> Any:
     return results, [0] * len(results)
 
 
+def _jvp(leaves: Any, changes: Any, *, traced: Any, function: Flat) -> Any:
+    changes = [SymbolicZero(c.aval) if isinstance(c, ad.Zero) else c for c in changes]
+    results, slopes = sparse_jvp(core.jaxpr_as_fun(traced), leaves, changes)
+    return results, [ad.Zero(s.aval) if isinstance(s, SymbolicZero) else s for s in slopes]
+
+
 _call = core.Primitive("for_each_platform")
 _call.multiple_results = True
 _call.def_impl(lambda *leaves, traced, function: core.jaxpr_as_fun(traced)(*leaves))
@@ -52,6 +59,7 @@ _call.def_abstract_eval(lambda *leaves, traced, function: traced.out_avals)
 mlir.register_lowering(_call, _lower_anew)
 mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
 batching.primitive_batchers[_call] = _batch
+ad.primitive_jvps[_call] = _jvp
 
 
 def for_each_platform(function: Callable[..., T], *args: Any) -> T:
@@ -70,8 +78,9 @@ def for_each_platform(function: Callable[..., T], *args: Any) -> T:
         return jax.tree.leaves(whole(*leaves))
 
     traced, shapes = jax.make_jaxpr(whole, return_shape=True)(*leaves)
-    run = core.jaxpr_as_fun(traced)
-    # A second trace could not reach a tracer in a closure, and would repeat an effect's setup.
-    if not (is_traced(traced.consts) or traced.effects):
-        run = differentiated_as(run, lambda *a: _call.bind(*a, traced=traced, function=flat))
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves))
+    # A second trace could not reach a tracer in a closure, and the primitive declares no effects.
+    if is_traced(traced.consts) or traced.effects:
+        results = core.jaxpr_as_fun(traced)(*leaves)
+    else:
+        results = _call.bind(*leaves, traced=traced, function=flat)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

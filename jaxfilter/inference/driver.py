@@ -12,7 +12,7 @@ from jaxfilter.core.control import full_precision
 from jaxfilter.core.devices import is_local
 from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import Status, flag, merge
-from jaxfilter.core.xla import Tuning, jit
+from jaxfilter.core.xla import SHORT_SUM, Tuning, jit
 from jaxfilter.engine.contract import (
     Belief,
     Engine,
@@ -79,7 +79,8 @@ def _finish(state: State, clock: Clock, estimates: Estimate, count: Any) -> Stat
 
 
 def _tuning(problem: Problem, *rest: Any, **options: Any) -> Tuning:
-    return problem.engine.tuning
+    tuning = problem.engine.tuning  # which knows nothing of the sum over the rows
+    return tuning._replace(trees=tuning.trees or len(problem.ys) > SHORT_SUM)
 
 
 def _opened(problem: Problem, unit: int | None) -> Problem:

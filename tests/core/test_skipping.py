@@ -39,3 +39,9 @@ def test_a_batch_takes_the_rows_that_any_member_wants():
     wanted = np.array([[1, 0, 0, 0, 0], [0, 0, 1, 0, 0]], bool)
     found = jax.vmap(scanned, (None, 0))(0.7, wanted)
     np.testing.assert_allclose(found, [looped(0.7, wanted.any(0))] * 2, atol=1e-6)
+
+
+def test_the_derivative_of_a_batch_that_was_compiled_first():
+    gains, wanted = np.array([0.7, -0.2, 0.4], np.float32), np.array([0, 1, 0, 1, 1], bool)
+    found = jax.jacrev(lambda gains: jax.vmap(scanned, (0, None))(gains, wanted).sum(0))(gains)
+    np.testing.assert_allclose(found.T, [jax.jacrev(looped)(g, wanted) for g in gains], atol=1e-5)

@@ -49,6 +49,23 @@ def test_six_benes_states_match_their_closed_form():
     assert result.log_likelihood == pytest.approx(total, abs=0.02)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_matches_kalman():
+    batch = np.random.default_rng(0).normal(size=(3, 3))  # square, to hide a transposition
+
+    def ours(q):
+        model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.9, q), jf.Sensor(1.0, 0.5))
+        each = jax.vmap(lambda ys: jf.filter(model, ys, method=jf.GaussianSum(256)))(batch)
+        return each.log_likelihoods[0].sum()
+
+    def exact(q):
+        steps = [(np.eye(1), 0, 0)] + [(0.9 * np.eye(1), 0, q)] * 2
+        return oracles.kalman(0.0, 1.0, steps, 1.0, 0.5, batch[0]).log_likelihood
+
+    expected = (exact(0.3 + 1e-5) - exact(0.3 - 1e-5)) / 2e-5
+    assert jax.jit(jax.grad(ours))(0.3) == pytest.approx(expected, rel=1e-3)
+
+
 A = np.array([[[1.0, 1.0], [0.0, 1.0]], [[1.0, 0.5], [0.0, 0.4]]])
 Q = np.array([np.diag([0.01, 0.02]), np.diag([0.3, 1.0])])
 R, CHAIN = (0.3, 0.6), np.array([[0.9, 0.1], [0.25, 0.75]])

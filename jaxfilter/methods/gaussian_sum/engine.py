@@ -134,7 +134,7 @@ class SumEngine(RecordFiltering, Smoothing):
         )
 
     def _forward(self, record: Record) -> tuple[Estimate, backward.Filtered]:
-        passed, tables = scan(self, record, keep=True), record.tables
+        passed, tables = self.filter_record(record, keep=True), record.tables
         assert passed.beliefs is not None
         kernels = (
             jax.vmap(_kernels, (None, 0))(tables.shared, tables.rows)
