@@ -6,10 +6,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.derivatives import converted, differentiated_as
+from jaxfilter.core.derivatives import converted
 from jaxfilter.core.pytree import is_traced, select
 
 T = TypeVar("T")
@@ -50,52 +49,42 @@ def regardless(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     return select(condition, run(guarded), otherwise)
 
 
-def _bounded(
-    body: Callable[[Array, T], T], carry: T, wanted: Callable[[Array, T], Array], base: int
+def _nested(
+    body: Callable[[Array, T], T],
+    carry: T,
+    wanted: Callable[[Array, T], Array],
+    base: int,
+    depth: int,
 ) -> T:
-    """Up to base² turns, while they are wanted.
+    def block(level: int, first: Array, carry: T) -> T:
+        if level == 0:
+            return select(wanted(first, carry), body(first, carry), carry)
 
-    It is a plain loop, which compiles soonest. That has no reverse mode, so derivatives go by two
-    nested scans, which skip whole blocks and store `base` carries each.
+        def part(carry: T, start: Array) -> tuple[T, None]:
+            run = lambda c: block(level - 1, start, c)  # noqa: E731
+            return lax.cond(batch_max(wanted(start, carry)), run, lambda c: c, carry), None
+
+        starts = first + base ** (level - 1) * jnp.arange(base, dtype=jnp.int32)
+        return lax.scan(jax.checkpoint(part, prevent_cse=False), carry, starts)[0]
+
+    return block(depth, jnp.int32(0), carry)
+
+
+def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int, depth: int = 2) -> T:
+    """`fori_loop(0, count, ...)` for a traced count up to base ** depth, with reverse mode.
+
+    Nested scans skip whole blocks past the count, and store `base` carries for each level. A plain
+    loop with a custom derivative would compile sooner, but JAX drops such a rule from the part of a
+    user's scan that an inner derivative leaves alone.
     """
-    zero = np.int32(0)
-    turn, captured, _ = converted(lambda i, c: select(wanted(i, c), body(i, c), c), zero, carry)
-    goes_on, tested, _ = converted(lambda i, c: batch_max(wanted(i, c)), zero, carry)
-
-    def plain(captured: Any, tested: Any, carry: T) -> T:
-        return lax.while_loop(
-            lambda state: (state[0] < base**2) & goes_on(tested, *state),
-            lambda state: (state[0] + 1, turn(captured, *state)),
-            (zero, carry),
-        )[1]
-
-    def nested(captured: Any, tested: Any, carry: T) -> T:
-        def block(level: int, first: Array, carry: T) -> T:
-            if level == 0:
-                return turn(captured, first, carry)
-
-            def part(carry: T, start: Array) -> tuple[T, None]:
-                run = lambda c: block(level - 1, start, c)  # noqa: E731
-                return lax.cond(goes_on(tested, start, carry), run, lambda c: c, carry), None
-
-            starts = first + base ** (level - 1) * jnp.arange(base, dtype=jnp.int32)
-            return lax.scan(jax.checkpoint(part, prevent_cse=False), carry, starts)[0]
-
-        return block(2, jnp.int32(0), carry)
-
-    return differentiated_as(nested, plain)(captured, tested, carry)
-
-
-def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int) -> T:
-    """`fori_loop(0, count, ...)` for a traced count up to base², with reverse mode."""
-    return _bounded(body, carry, lambda i, _: i < count, base)
+    return _nested(body, carry, lambda i, _: i < count, base, depth)
 
 
 def repeat_while(
     body: Callable[[Array, T], T], carry: T, condition: Callable[[T], Array], base: int
 ) -> T:
-    """Like `repeat`, for as long as a condition on the carry holds."""
-    return _bounded(body, carry, lambda _, carry: condition(carry), base)
+    """Like `repeat`, for as long as a condition on the carry holds, up to base² times."""
+    return _nested(body, carry, lambda _, carry: condition(carry), base, 2)
 
 
 @jax.custom_jvp

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfilter.core.control import is_differentiated, regardless, repeat, repeat_while
+from jaxfilter.core.control import regardless, repeat, repeat_while
 
 BASE = 3
 
@@ -40,14 +40,6 @@ def test_a_loop_stops_on_its_condition():
     starts = jnp.array([1.0, 3.0, 11.0])
     np.testing.assert_array_equal(jax.vmap(doubled)(starts), [16, 12, 11])
     np.testing.assert_array_equal(jax.vmap(jax.grad(doubled))(starts), [16, 4, 1])
-
-
-def test_what_does_not_depend_on_a_parameter_is_not_differentiated():
-    def marks(gain):
-        grown = repeat(lambda _, c: (gain * c[0], 2 * c[1]), (jnp.ones(()),) * 2, 2, BASE)
-        return jnp.stack([is_differentiated(part) for part in grown])
-
-    np.testing.assert_array_equal(jax.jvp(marks, (0.7,), (1.0,))[0], [1, 0])
 
 
 def test_the_derivative_of_a_batch_that_was_compiled_first():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxfilter.core.control import is_differentiated
 from jaxfilter.core.skipping import scan_wanted
 
 ROWS = np.linspace(0.1, 1.0, 10, dtype=np.float32).reshape(5, 2)
@@ -45,3 +46,12 @@ def test_the_derivative_of_a_batch_that_was_compiled_first():
     gains, wanted = np.array([0.7, -0.2, 0.4], np.float32), np.array([0, 1, 0, 1, 1], bool)
     found = jax.jacrev(lambda gains: jax.vmap(scanned, (0, None))(gains, wanted).sum(0))(gains)
     np.testing.assert_allclose(found.T, [jax.jacrev(looped)(g, wanted) for g in gains], atol=1e-5)
+
+
+def test_what_does_not_depend_on_a_parameter_is_not_differentiated():
+    def marks(gain):
+        grow = lambda carry, _: ((gain * carry[0], 2 * carry[1]), None)  # noqa: E731
+        grown = scan_wanted(grow, (jnp.ones(()),) * 2, ROWS, jnp.ones(5, bool))[0]
+        return jnp.stack([is_differentiated(part) for part in grown])
+
+    np.testing.assert_array_equal(jax.jvp(marks, (0.7,), (1.0,))[0], [1, 0])
