@@ -25,6 +25,11 @@ def kalman(ys):
     return oracles.kalman(0.0, 1.0, steps, 1.0, 0.5, ys)
 
 
+def repeatable(name):
+    """Among many particles, one rounding changes an ancestor, and so all later draws."""
+    return jf.Particles(200, jax.random.key(1)) if name == "Particles" else METHODS[name](-6.0, 6.0)
+
+
 def test_a_new_length_compiles_nothing():
     jf.filter(MODEL, YS[:3])
     with compilations() as seen:
@@ -74,7 +79,7 @@ def test_spare_rows_change_no_draw(generator):
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "Direct-parallel"])
 def test_blocks_give_what_one_scan_gives(name, monkeypatch):
     monkeypatch.setattr(blocks, "ROWS", 16)
-    method, times = METHODS[name](-6.0, 6.0), np.cumsum(np.arange(11) % 7 / 8)
+    method, times = repeatable(name), np.cumsum(np.arange(11) % 7 / 8)
     model = jf.Model(MODEL.prior, jf.Affine(lambda t: -0.1 * t, 0.5), MODEL.observation)
 
     def run(ys):
@@ -83,13 +88,13 @@ def test_blocks_give_what_one_scan_gives(name, monkeypatch):
         return result.mean, result.cov, result.log_likelihoods, result.state.mean, kept
 
     for cut, whole in zip(run(YS[:11]), jax.jit(run)(YS[:11]), strict=True):
-        np.testing.assert_allclose(cut, whole, atol=5e-3 if name == "Particles" else 1e-4)
+        np.testing.assert_allclose(cut, whole, atol=1e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["Direct", "Grid", "EKF", "Particles"])
 def test_spare_rows_change_no_look_back(name):
-    method = jf.Particles(200, jax.random.key(1)) if name == "Particles" else METHODS[name](-6, 6)
+    method = repeatable(name)
 
     def run(ys):
         result = jf.smooth(MODEL, ys, method=method, keep_posteriors=True)

@@ -164,7 +164,8 @@ def test_smoothing_and_paths():
     result = jf.smooth(model, ys, t0=-1, method=grid)
     assert result.ok and oracles.standard_errors(result, reference).max() < 5e-3
     assert oracles.cov_error(result, reference) < 5e-3
-    paths = np.asarray(jf.sample_paths(jax.random.key(0), model, ys, count=500, t0=-1, method=grid))
+    key = jax.random.key(0)
+    paths = np.asarray(jf.sample_paths(key, model, ys, count=2000, t0=-1, method=grid))
     drawn = oracles.moments([(x.mean(0), np.cov(x.T)) for x in paths.swapaxes(0, 1)])
     assert oracles.standard_errors(drawn, reference).max() < 0.15
     assert oracles.cov_error(drawn, reference) < 0.2
