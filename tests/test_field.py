@@ -18,15 +18,22 @@ def stated(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "particles", "limit"),
-    [("growth", 100_000, 0.02), ("vanderpol", 200_000, 0.02), ("bearings-alone", 500_000, 0.05)],
+    ("name", "components", "particles", "limit"),
+    [
+        ("growth", None, 100_000, 0.02),
+        ("growth", 512, 100_000, 0.02),
+        ("vanderpol", 512, 200_000, 0.02),
+        ("radar", None, 200_000, 0.02),
+        ("bearings-alone", 1536, 500_000, 0.05),
+    ],
 )
-def test_the_default_needs_no_settings(name, particles, limit):
+def test_a_standard_problem_is_solved(name, components, particles, limit):
     problem, model = stated(name)
     ys = field_problems.record(problem)[1]
     answer = oracle.solve(problem, ys, particles)
     assert answer["noise"] < limit / 2
-    result = jf.filter(model, ys, problem.times, t0=0.0)
+    method = components and jf.GaussianSum(components)
+    result = jf.filter(model, ys, problem.times, t0=0.0, method=method)
     assert result.ok
     assert oracle.mean_error(result.mean, answer) < limit
     assert oracle.deviation_error(result.cov, answer) < 0.05

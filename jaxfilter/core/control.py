@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.derivatives import converted
 from jaxfilter.core.pytree import is_traced, select
 
 T = TypeVar("T")
@@ -37,16 +36,6 @@ def when(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     return lax.cond(
         batch_max(condition), lambda: select(condition, branch(), otherwise), lambda: otherwise
     )
-
-
-def regardless(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
-    """What `when` gives, with the work always done, so that no host has to wait for the choice."""
-    run, captured, _ = converted(branch)
-    # Work that is not wanted may meet a NaN, which a cotangent of zero would not cancel.
-    guarded = [
-        jnp.where(condition, a, lax.stop_gradient(a)) if is_traced(a) else a for a in captured
-    ]
-    return select(condition, run(guarded), otherwise)
 
 
 def _nested(

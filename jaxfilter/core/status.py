@@ -71,9 +71,10 @@ ADVICE = {
     Status.TRUNCATED: "the sparse operator dropped too much mass. Raise `threshold`.",
     Status.DEGENERATE: "too few particles carry weight. Raise `count`, or use a grid.",
     Status.INACCURATE: "the estimated error is over 0.1 deviations. Raise `components` of "
-    "GaussianSum, name its `axes`, or use Particles.",
+    "GaussianSum, or use Particles.",
     Status.INCONSISTENT: "a run of innovations is far beyond its own variance, so the filter has "
-    "lost track or the model is wrong. Use the default method, or check the noise covariances.",
+    "lost track or the model is wrong. Check the noise covariances, or use GaussianSum with more "
+    "`components`.",
 }
 
 

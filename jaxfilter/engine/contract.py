@@ -110,6 +110,12 @@ class Engine(Pytree, abc.ABC):
         """A state's belief as this engine carries it, in case an earlier release stored it."""
         return belief
 
+    def laid_out_like(self, given: Any, belief: Any) -> Any:
+        """A belief in the layout of one that was `given` to `resume`, to be the carry of a scan."""
+        if type(given) is not type(belief) or not hasattr(belief, "_fields"):
+            return belief
+        return belief._replace(**{name: None for name, a in given._asdict().items() if a is None})
+
     @abc.abstractmethod
     def prepare(self, schedule: Schedule) -> Tables:
         """Kernels and operators. They don't depend on the data, so `vmap` shares them."""

@@ -83,7 +83,7 @@ def _lay_out(build: Callable[[Any], AnyModel], params: Any) -> tuple[Layout, Any
 
 
 def _jumps(errors: np.ndarray) -> float:
-    """How far a log-likelihood may jump where the lattice changes, from each step's `error`.
+    """How far a log-likelihood may jump where a merge changes, from each step's `error`.
 
     An error lasts about 30 steps, and moves the log-likelihood by about its own size. The limit
     keeps a flagged filter from ending a search.

@@ -126,16 +126,8 @@ def run(
     result = _run(problem._replace(engine=engine), unit, keep, smooth, tables)
     if problem.state is None or not is_traced(problem.state.mean):
         return result
-    return result._replace(state=_laid_out_like(problem.state, result.state))
-
-
-def _laid_out_like(given: State, state: State) -> State:
-    """Without the fields that a stored belief lacked, so that it can be the carry of a scan."""
-    before, belief = given._belief, state._belief
-    if type(before) is not type(belief) or not hasattr(belief, "_fields"):
-        return state
-    lacking = {name: None for name, value in before._asdict().items() if value is None}
-    return state._replace(_belief=belief._replace(**lacking))
+    belief = engine.laid_out_like(problem.state._belief, result.state._belief)
+    return result._replace(state=result.state._replace(_belief=belief))
 
 
 def _record(problem: Problem, tables: Tables | None, steps: Any) -> Record:

@@ -158,6 +158,7 @@ def is_rounded_away(
     first = stride - 1 - lax.argmax(merit[:, ::-1], 1, jnp.int32)
     records = (rows, estimates.mean, estimates.cov, estimates.log_likelihood)
 
+    @jax.jit  # so that `vmap` goes over it once, and not at each pass over the loop
     def shares_at(place: Array) -> Array:
         k = jnp.minimum(starts + place, steps - 1)
         return jax.vmap(check)(*take(records, k), (before + k + 1).astype(float))

@@ -72,6 +72,14 @@ def step_cumulants(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -
     )
 
 
+def noise_rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
+    """The variance rate of the logarithm of the noise's deviation, along a path through x."""
+    G = dynamics.diffusion_at(x, t, u)
+    slopes = jax.jacfwd(lambda x: diagonal(dynamics.diffusion_at(x, t, u)))(x)
+    relative = safe_divide(slopes, diagonal(G)[:, None])
+    return 0.25 * diagonal(mm(relative, G, relative.T)).max()
+
+
 def rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
     """How fast the coefficients change along a path through x, per unit of time.
 
@@ -80,11 +88,7 @@ def rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
     """
     t = jnp.asarray(t, float)
     D = jax.jacfwd(dynamics.drift_at)(x, t, u)
-    G = dynamics.diffusion_at(x, t, u)
-    slopes = jax.jacfwd(lambda x: diagonal(dynamics.diffusion_at(x, t, u)))(x)
-    relative = safe_divide(slopes, diagonal(G)[:, None])
-    noise = 0.25 * diagonal(mm(relative, G, relative.T)).max()
-    total = jnp.sqrt(jnp.abs(D * D.T).sum()) + noise
+    total = jnp.sqrt(jnp.abs(D * D.T).sum()) + noise_rate(dynamics, x, t, u)
     if is_constant(dynamics):
         return total
     drift = lambda t: dynamics.drift_at(x, t, u)  # noqa: E731

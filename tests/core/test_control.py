@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfilter.core.control import regardless, repeat, repeat_while
+from jaxfilter.core.control import repeat, repeat_while
 
 BASE = 3
 
@@ -46,11 +46,3 @@ def test_the_derivative_of_a_batch_that_was_compiled_first():
     gains, counts = np.array([0.7, -0.2, 0.4], np.float32), np.array([0, 5, 2])
     found = jax.grad(lambda gains: jax.vmap(repeated)(gains, counts).sum())(gains)
     np.testing.assert_allclose(found, list(map(jax.grad(looped), gains, counts)), atol=1e-5)
-
-
-def test_work_that_is_not_wanted_puts_no_nan_in_a_gradient():
-    def value(gain, u):
-        return regardless(jnp.isfinite(u), lambda: jnp.sin(gain * u), 3 * gain)
-
-    slopes = jax.vmap(jax.grad(value), (None, 0))(0.5, jnp.array([jnp.nan, 2.0]))
-    np.testing.assert_allclose(slopes, [3, 2 * np.cos(1)], rtol=1e-6)

@@ -38,7 +38,7 @@ PROVOKE = {
     "DEGENERATE": (lambda: run(jf.Particles(100, jax.random.key(0)), [0, 30, 0]), "1.*`count`"),
     "INACCURATE": (
         lambda: run(
-            jf.GaussianSum(1), [4.0] * 3, prior=(0.5, 4.0), seen=jf.Sensor(jnp.square, 1.0)
+            jf.GaussianSum(axes=0), [4.0] * 3, prior=(0.5, 4.0), seen=jf.Sensor(jnp.square, 1.0)
         ),
         "0.*Raise `components`",
     ),

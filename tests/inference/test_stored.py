@@ -1,4 +1,4 @@
-"""Pickles of every release load and resume. pickles/make.py wrote the files."""
+"""Pickles of every release load and resume. The scripts in pickles/ wrote the files."""
 
 import copy
 import gzip
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from pickles import make
+from pickles import make, make_sums
 
 import jaxfilter as jf
 from jaxfilter.core.pytree import Pytree
@@ -100,6 +100,28 @@ def test_a_released_batch_goes_on_inside_a_scan(release):
         steps = [(np.eye(1), 0.0, 0.1 * (k > 0)) for k in range(12)]
         expected = oracles.kalman(0.0, 1.0, steps, 1.0, 1.0, np.tile(row, 2))
         np.testing.assert_allclose(mean, expected.mean[-1], atol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("name", make_sums.cases())
+def test_a_released_sum_of_gaussians_resumes(name):
+    run = load("sums-1")[name]
+    model, state, (ys, times), wanted = (
+        run["model"],
+        run["result"].state,
+        run["rest"],
+        run["resumed"],
+    )
+    sd = np.einsum("tii->ti", wanted["cov"]) ** 0.5
+    tail = jf.filter(model, ys, times, state=state)
+    assert tail.ok and np.abs((tail.mean - wanted["mean"]) / sd).max() < 0.03
+    np.testing.assert_allclose(np.einsum("tii->ti", tail.cov) ** 0.5, sd, rtol=0.03)
+    assert tail.log_likelihood == pytest.approx(wanted["log_likelihood"], abs=0.03)
+    assert_identical(through_pickle(tail)[0], tail)
+    if name == "named axes":  # it has more slots than are carried, and no `watch`
+        step = lambda state, row: (jf.step(model, state, *row), None)  # noqa: E731
+        last = jax.lax.scan(step, state, (ys, times))[0]
+        assert np.abs((last.mean - wanted["mean"][-1]) / sd[-1]).max() < 0.03
 
 
 def test_a_released_fit_and_report(release):

@@ -88,39 +88,21 @@ SUMS = {
     "curved": pendulum,
     "linear dynamics": lambda: pendulum(jf.Discrete(0.9, 0.1)),
     "substeps": lambda: pendulum(jf.SDE(jnp.sin, 0.1, substeps=2)),
+    "regimes": lambda: jf.Switching([pendulum(), pendulum(jf.Discrete(0.9, 0.1))], np.eye(2)[::-1]),
 }
+USES = {"alone": lambda run: run, "vmap": jax.vmap, "grad": jax.grad}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "batch"), [*((name, ()) for name in SUMS), ("curved", (3,))])
-def test_a_gaussian_sum_is_exported_without_its_branches(name, batch):
+@pytest.mark.parametrize(
+    ("name", "use"), [*((name, "alone") for name in SUMS), ("curved", "vmap"), ("curved", "grad")]
+)
+def test_a_gaussian_sum_has_nothing_to_wait_for(name, use):
     def run(ys):
-        return jf.filter(SUMS[name](), ys, method=jf.GaussianSum(256)).mean
+        return jf.filter(SUMS[name](), ys, method=jf.GaussianSum(16)).mean.sum()
 
-    traced = jax.jit(jax.vmap(run) if batch else run).trace(np.zeros((*batch, 5)))
-    here, there = (traced.lower(lowering_platforms=(p,)).compiler_ir() for p in ("cpu", "cuda"))
-    assert len(waits(here)) > 3
-    assert not waits(there)
-
-
-@pytest.mark.slow
-def test_a_gaussian_sum_without_branches_gives_the_same_answer(monkeypatch):
-    def value(noise, ys):
-        dynamics = jf.Discrete(lambda x: x / 2 + 3 * x / (1 + x**2) + 0.5, noise)
-        model = jf.Model(jf.Gaussian(0.3, 2.0), dynamics, jf.Sensor(jnp.square, 0.05))
-        result = jf.filter(model, ys, method=jf.GaussianSum(64))
-        return result.log_likelihood, result
-
-    run, ys = jax.value_and_grad(value, has_aux=True), [1.2, 6.0, np.nan, 9.0, 5.0]
-    (total, result), slope = jax.jit(run)(0.5, np.array(ys))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    # One more row, which is missing, so that the first trace cannot serve.
-    longer = np.array([*ys, np.nan])
-    lowered = jax.jit(run).lower(0.5, longer)
-    assert "stablehlo.case" not in lowered.as_text()
-    (straight_total, straight), straight_slope = lowered.compile()(0.5, longer)
-    assert straight.ok
-    assert np.abs((straight.mean[:-1] - result.mean) / result.cov[:, 0] ** 0.5).max() < 2e-3
-    np.testing.assert_allclose(straight.error[:-1], result.error, rtol=0.02)
-    np.testing.assert_allclose(straight_total, total, atol=2e-3)
-    np.testing.assert_allclose(straight_slope, slope, rtol=0.01)
+    traced = jax.jit(USES[use](run)).trace(np.zeros((3, 5) if use == "vmap" else 5))
+    module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
+    assert waits(jax.jit(branching).lower(1.0).compiler_ir())
+    assert not waits(module)
+    assert "syev" not in str(module)  # an eigensolver may wait too

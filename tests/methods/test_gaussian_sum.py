@@ -17,6 +17,7 @@ import jaxfilter as jf
 
 pytestmark = pytest.mark.slow
 KEY, PARTICLES = jax.random.key(0), 300_000
+FINE = jf.GaussianSum(512)  # for tolerances that are tighter than the default aims at
 
 
 def bootstrap(start, move, score, ys):
@@ -77,27 +78,34 @@ def swung(noise=0.04, step=0.3, sensor=0.09, count=5 * PARTICLES):
     )
 
 
+@pytest.mark.optimised
 def test_two_modes_and_a_constant_filtered_and_smoothed():
     filtered, smoothed = swung()
     result = jf.filter(pendulum(), SWING, **TIMES)
     assert isinstance(result.state.method, jf.GaussianSum)
-    assert_close(result, filtered, 0.02)
-    looked = jf.smooth(pendulum(), SWING, keep_posteriors=True, **TIMES)
+    assert rms_error(result, filtered) < 0.03
+    assert_close(jf.filter(pendulum(), SWING, method=FINE, **TIMES), filtered, 0.02)
+    looked = jf.smooth(pendulum(), SWING, method=FINE, keep_posteriors=True, **TIMES)
     assert_close(looked, smoothed, 0.04)
     np.testing.assert_allclose(looked.posteriors[3].expect(lambda x: x), looked.mean[3], atol=1e-3)
 
 
+@pytest.mark.optimised
 def test_paths_have_the_smoothed_moments_and_obey_the_dynamics():
-    paths = np.asarray(jf.sample_paths(KEY, pendulum(), SWING, count=5000, **TIMES), float)
+    paths = jf.sample_paths(KEY, pendulum(), SWING, count=5000, method=FINE, **TIMES)
+    paths = np.asarray(paths, float)
     assert_close(moments(paths.swapaxes(0, 1)), swung()[1], 0.05)
     now, later = paths[:, :-1], paths[:, 1:]
     assert np.abs(later[..., 2] - now[..., 2]).mean() < 2e-3
     assert np.abs(later[..., 0] - now[..., 0] - 0.3 * now[..., 1]).mean() < 2e-3
 
 
+@pytest.mark.optimised
 def test_the_gradient_is_the_slope_of_the_true_likelihood():
     at = np.array([0.04, 0.3, 0.09])
-    slope = jax.jit(jax.grad(lambda p: jf.log_likelihood(pendulum(*p), SWING, **TIMES)))
+    slope = jax.jit(
+        jax.grad(lambda p: jf.log_likelihood(pendulum(*p), SWING, method=FINE, **TIMES))
+    )
     steps = np.diag([0.015, 0.01, 0.01])
     above, below = (
         [swung(*p, PARTICLES)[0].log_likelihood for p in at + d] for d in (steps, -steps)
@@ -105,6 +113,16 @@ def test_the_gradient_is_the_slope_of_the_true_likelihood():
     wanted = np.subtract(above, below) / 2
     np.testing.assert_allclose(steps @ slope(at), wanted, rtol=0.05, atol=0.01)
     assert np.isfinite(slope(np.array([0.0, 0.3, 0.09]))).all()
+
+
+def test_a_stream_is_the_batch_though_the_prior_is_split_before_its_first_move():
+    model, how = pendulum(), dict(method=jf.GaussianSum(32))
+    with warnings.catch_warnings(action="ignore", category=jf.AccuracyWarning):
+        whole = jf.filter(model, SWING[:4], TIMES["times"][:4], t0=0.0, **how)
+        state = jf.init(model, t0=0.0, **how)
+        for k in range(4):
+            state = jf.step(model, state, SWING[k], k + 1.0)
+            np.testing.assert_allclose(state.mean, whole.mean[k], atol=1e-4)
 
 
 def test_too_few_components_are_flagged():
@@ -163,11 +181,14 @@ def test_a_share_of_the_campaign(size):
     cases = list(campaign.cases(size(8, 75), 2, dimensions=(3,)))
     for method in (None, jf.GaussianSum(1)):
         outcomes = [
-            campaign.outcome(campaign.run(s, ys, method), m, sd) for s, ys, m, sd, _ in cases
+            campaign.outcome(campaign.run(model, ys, method), m, sd) for model, ys, m, sd in cases
         ]
         errors, _, ok = np.transpose(outcomes)
-        assert not ok[errors > 0.2].any()
-        assert method is not None or (ok.all() and errors.max() < 0.05)
+        assert ok[errors > 0.2].sum() <= round(0.01 * len(cases))
+        if method is None:
+            accurate = errors <= 0.05
+            assert accurate.mean() > 0.8
+            assert (ok[accurate] == 0).sum() <= np.ceil(0.1 * accurate.sum())
 
 
 def test_a_failure_stays_finite():

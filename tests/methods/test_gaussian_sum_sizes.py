@@ -1,4 +1,6 @@
-"""GaussianSum where a size selects other code: many states, long records, a prior on a lattice."""
+"""GaussianSum where a size selects other code: long records, many states, a prior on a lattice."""
+
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -7,21 +9,7 @@ import oracles
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.methods.gaussian_sum import batched, engine
-
-
-def test_matrices_too_large_to_unroll():
-    a = np.random.default_rng(0).normal(size=(2, batched.UNROLLED + 1, 40))
-
-    @jax.jit
-    def run(a):
-        root = batched.cholesky(batched.square(a))
-        return root, batched.solve(root, a)
-
-    root, solved = (np.moveaxis(part, -1, 0) for part in run(np.moveaxis(a, 0, -1)))
-    exact = np.linalg.cholesky(a @ a.mT)
-    np.testing.assert_allclose(root, exact, atol=1e-4)
-    np.testing.assert_allclose(solved, np.linalg.solve(exact, a), atol=1e-4)
+from jaxfilter.methods.gaussian_sum import engine
 
 
 @pytest.mark.slow
@@ -58,3 +46,25 @@ def test_a_narrow_skewed_density_in_a_wide_box(axes):
     if axes:  # given the old state, the new one has the mean 5 x / 6
         after = np.average(5 * x / 6, weights=p * np.exp(-(x**2) / 1.2))
         assert result.mean[1, 0] == pytest.approx(after, abs=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_forty_chaotic_states_with_no_process_noise_stay_on_track():
+    """Lorenz 96. An ensemble filter with tuned inflation has an error of about 0.18."""
+
+    def advance(xp, x):
+        slope = lambda x: (xp.roll(x, -1) - xp.roll(x, 2)) * xp.roll(x, 1) - x + 8  # noqa: E731
+        return x + 0.05 * slope(x + 0.025 * slope(x + 0.05 / 3 * slope(x)))
+
+    dynamics = jf.Discrete(lambda x: advance(jnp, x), 0.0)
+    model = jf.Model(jf.Gaussian(np.eye(40)[0], 0.001), dynamics, jf.Sensor(np.eye(40), 1.0))
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        xs = [np.eye(40)[0] + 0.001**0.5 * rng.normal(size=40)]
+        for _ in range(1499):
+            xs.append(advance(np, xs[-1]))
+        with warnings.catch_warnings(action="ignore", category=jf.AccuracyWarning):
+            result = jf.filter(model, xs + rng.normal(size=(1500, 40)))
+        assert np.sqrt(np.mean((np.asarray(result.mean) - xs)[500:] ** 2)) < 0.22
+        assert not (result.status & jf.Status.INCONSISTENT).any()

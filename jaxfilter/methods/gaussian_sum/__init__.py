@@ -1,4 +1,4 @@
-"""A Gaussian in every cell of a lattice that spans the few directions along which a model bends."""
+"""A sum of Gaussians that are split where the model bends, weighed, and merged again."""
 
 from jaxfilter.methods.gaussian_sum.method import GaussianSum
 

@@ -5,25 +5,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfilter.core.angles import wrap
-from jaxfilter.core.control import batch_max, repeat
-from jaxfilter.core.pytree import select, take
+from jaxfilter.core.control import repeat, when
+from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.engine.scan import loop
 from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
 from jaxfilter.methods.gaussian_sum.error import LIMIT, smoothed_errors
-from jaxfilter.methods.gaussian_sum.forward import SumBelief, flattened, transitions
+from jaxfilter.methods.gaussian_sum.forward import log_chances, transitions
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.lattice import Budget
-from jaxfilter.methods.gaussian_sum.moves import LEGS
-from jaxfilter.methods.gaussian_sum.perform import Performer, begin, plain
-from jaxfilter.methods.gaussian_sum.regimes import log_chances
+from jaxfilter.methods.gaussian_sum.moves import LEGS, carry_out
+from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.methods.gaussian_sum.reverse import Joint, draw_back, points_of, pull_back
-from jaxfilter.methods.gaussian_sum.sigma import Link
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.schedule import Interval
 
@@ -43,7 +41,7 @@ class Filtered(NamedTuple):
 
 
 def _through_interval(
-    record: Filtered, k: Array, regime: Any, retreat: Callable[[T, Joint, Array], T], carry: T
+    record: Filtered, k: Array, regime: int, retreat: Callable[[T, Joint, Array], T], carry: T
 ) -> T:
     """Take something back over interval k, in one regime, by each of its legs from the last.
 
@@ -51,42 +49,27 @@ def _through_interval(
     Gaussians of the regimes before stay apart, in order.
     """
     model, interval, belief = record.model, take(record.intervals, k), take(record.beliefs, k - 1)
-    moves = transitions(model, take(record.kernels, k), belief, interval, linked=True)[0]
-    performer = Performer([[move] for move in moves], belief.origin, record.budget)
+    move = transitions(model, take(record.kernels, k), belief, interval)[0][regime]
     stack = belief.gaussians if belief.untilted is None else take(belief.untilted, None)
     if isinstance(model, Switching):
         stack = stack.scaled(log_chances(model.transition_over(interval.gap)[:, regime])[:, None])
-    count, legs = (
-        jnp.stack([move.repeats for move in moves])[regime],
-        max(move.most for move in moves),
-    )
 
-    def joint_at(leg: Array, start: Gaussians) -> Joint:
-        def advance(leg: Array, carry: Any) -> Any:
-            progress, outcome = performer.once(carry[0], regime, 0, leg)
-            assert outcome.link is not None
-            return progress, Joint(outcome.gaussians, outcome.link)
+    def joint_after(legs: Array | None) -> Joint:
+        def one(start: Gaussians) -> Joint:
+            moved = carry_out(move, start.normalised(), belief.origin, record.budget, legs)
+            return Joint(moved.gaussians.scaled(start.log_mass), moved.link)
 
-        # A regime with little mass is cut on its own scale.
-        mass = lax.stop_gradient(start.log_mass)
-        progress = begin(plain(start.scaled(-mass), start.size), jnp.zeros(()))
-        empty = Joint(start, Link(start.means, *[start.covs] * 3))
-        joint = (
-            repeat(advance, (progress, empty), leg + 1, LEGS)
-            if legs > 1
-            else advance(leg, (progress,))
-        )[1]
-        return joint._replace(predicted=joint.predicted.scaled(mass))
+        return flattened(jax.vmap(one)(stack))
 
-    def back(done: Array, carry: T) -> T:
-        leg = count - 1 - done
-        return retreat(carry, flattened(lax.map(lambda start: joint_at(leg, start), stack)), leg)
-
-    return repeat(back, carry, count, LEGS) if legs > 1 else back(jnp.int32(0), carry)
+    if move.legs is None:
+        return retreat(carry, joint_after(None), jnp.int32(0))
+    count = jnp.asarray(move.legs, jnp.int32)
+    back = lambda done, carry: retreat(carry, joint_after(count - done), done)  # noqa: E731
+    return repeat(back, carry, count, LEGS)
 
 
-def _each_regime(function: Callable[[Any], T], regimes: int) -> T:
-    return lax.map(function, jnp.arange(regimes)) if regimes > 1 else take(function(0), None)
+def _each_regime(function: Callable[[int], T], regimes: int) -> T:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *map(function, range(regimes)))
 
 
 def _backwards(
@@ -97,9 +80,7 @@ def _backwards(
 
     def step(carry: T, k: Array) -> tuple[T, Any]:
         moved = (gaps[k] > 0) & (k > 0)
-        return lax.cond(
-            batch_max(moved), lambda: select(moved, body(carry, k), carry), lambda: carry
-        ), report(carry, k)
+        return when(moved, lambda: body(carry, k), carry), report(carry, k)
 
     return loop(step, last, jnp.arange(len(gaps)), record.steps, reverse=True)[1]
 
@@ -114,7 +95,7 @@ def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, 
         later, origin = carry
         before = record.beliefs.origin[k - 1]
 
-        def from_regime(regime: Any) -> Gaussians:
+        def from_regime(regime: int) -> Gaussians:
             own = take(later, regime)
             moved = own._replace(
                 means=own.means + wrap(origin - before, angles)[:, None]

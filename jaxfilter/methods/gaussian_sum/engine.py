@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
-from jaxfilter.core.platforms import for_each_platform
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.xla import SHORT_SUM, Tuning
 from jaxfilter.engine.contract import (
@@ -21,19 +20,15 @@ from jaxfilter.engine.contract import (
     Tables,
 )
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.engine.scan import advance, rematerialised, scan
+from jaxfilter.engine.scan import loop, rematerialised
 from jaxfilter.methods.gaussian_sum import backward, forward
-from jaxfilter.methods.gaussian_sum.forward import (
-    Diagnostics,
-    SumBelief,
-    flattened,
-    flows_of,
-    gauged_flow,
-)
+from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, flattened, new_watch
+from jaxfilter.methods.gaussian_sum.forward import flows_of, gauged_flow, log_chances
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.lattice import Budget
+from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.prior import open_prior
-from jaxfilter.methods.gaussian_sum.regimes import log_chances
+from jaxfilter.methods.gaussian_sum.refine import Budget
+from jaxfilter.model.dynamics import Discrete
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
@@ -44,7 +39,7 @@ KEPT_BYTES = 2**28  # of beliefs, past which reverse mode keeps only some and fi
 
 
 class SumEngine(RecordFiltering, Smoothing):
-    """The belief is a `SumBelief`. All the work is in `update`, where both moves share one cut."""
+    """The belief is a `SumBelief`. `update` does all the work, as a split looks at f and h."""
 
     _static = ("budget",)
 
@@ -62,7 +57,7 @@ class SumEngine(RecordFiltering, Smoothing):
 
     @property
     def tuning(self) -> Tuning:
-        return Tuning(threads=False, trees=self.budget.size > SHORT_SUM)
+        return Tuning(threads=False, trees=self.budget.size * self.budget.pieces > SHORT_SUM)
 
     def init(self) -> SumBelief:
         model = self.model
@@ -73,9 +68,22 @@ class SumEngine(RecordFiltering, Smoothing):
             stack = stack.scaled(log_chances(model.initial_probabilities())[:, None])
         gauged = gauged_flow(model) is not None
         untilted = take(stack, 0).scaled(2 * NEVER) if gauged else None
-        settled = jnp.zeros((len(opened), 4 if gauged else 2))
         diagnostics = Diagnostics(errors.max(), jnp.array(False), jnp.zeros(()), origin)
-        return SumBelief(stack, origin, settled, diagnostics, untilted)
+        return SumBelief(stack, origin, diagnostics, untilted, new_watch(model.dim, fresh=True))
+
+    def resume(self, belief: SumBelief) -> SumBelief:
+        watch = belief.watch or new_watch(self.model.dim, fresh=False)
+        return self._resized(belief._replace(watch=watch), self.budget.size)
+
+    def laid_out_like(self, given: SumBelief, belief: SumBelief) -> SumBelief:
+        return self._resized(super().laid_out_like(given, belief), given.gaussians.size)
+
+    def _resized(self, belief: SumBelief, size: int) -> SumBelief:
+        if belief.gaussians.size == size:
+            return belief
+        each = partial(resized, size=size, angles=self.model.angles)
+        untilted = None if belief.untilted is None else each(belief.untilted)
+        return belief._replace(gaussians=jax.vmap(each)(belief.gaussians), untilted=untilted)
 
     def prepare(self, schedule: Schedule) -> Tables:
         found = [flow and kernel_table(flow, schedule) for flow in flows_of(self.model)]
@@ -87,9 +95,12 @@ class SumEngine(RecordFiltering, Smoothing):
     def update(
         self, shared: Any, row: Any, prediction: Any, measurement: Any
     ) -> tuple[SumBelief, Estimate]:
-        belief, interval = prediction
+        return self._step(shared, prediction[0], (row, prediction[1], measurement), jnp.array(True))
+
+    def _step(self, shared: Any, belief: SumBelief, inputs: Any, real: Array) -> Any:
+        row, interval, measurement = inputs
         belief, estimate = forward.advance(
-            self.model, self.budget, _kernels(shared, row), belief, interval, measurement
+            self.model, self.budget, _kernels(shared, row), belief, interval, measurement, real
         )
         for part in filter(None, row):
             estimate = estimate._replace(status=estimate.status | part[1])
@@ -106,32 +117,53 @@ class SumEngine(RecordFiltering, Smoothing):
         return self._posterior(flattened(belief.gaussians), belief.origin)
 
     def filter_record(self, record: Record, keep: bool) -> ForwardPass:
-        if record.steps is not None:  # a call from Python, which runs where it was traced
-            return scan(self, record, keep)
-        return for_each_platform(partial(SumEngine._filter, keep=keep), self, record)
+        rows, count = record.rows, len(record.intervals.t)
+        # Each step refines the Gaussians for the move after it. The prior has had no such step,
+        # so the first row is rehearsed. As a row of the same scan, that adds nothing to compile.
+        extra = int(self._rehearses)
+        order = np.r_[np.zeros(extra, int), np.arange(count)]
+        real = np.arange(len(order)) >= extra
 
-    def _filter(self, record: Record, keep: bool) -> ForwardPass:
-        steps = len(record.intervals.t)
-        size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(record.belief))
-        if keep or steps * size <= KEPT_BYTES:
-            return scan(self, record, keep)
-        # Reverse mode then holds twice the root of the record's length in beliefs.
-        length = int(np.ceil(steps**0.5))
-        rows = np.minimum(np.arange(-(-steps // length) * length), steps - 1).reshape(-1, length)
-        real = np.arange(rows.size).reshape(rows.shape) < steps
+        def step(belief: SumBelief, row: Any) -> tuple[SumBelief, Any]:
+            inputs, is_real, is_filler = row
+            is_real = is_real if extra else jnp.array(True)
+            after, estimate = self._step(record.tables.shared, belief, inputs, is_real)
+            assert belief.watch is not None
+            wanted = (is_real | (belief.watch.fresh & (inputs[1].gap > 0))) & ~is_filler
+            after = select(wanted, after, belief) if extra or length else after
+            return after, (estimate, after if keep else None)
 
-        def one(belief: SumBelief, row: Any) -> tuple[SumBelief, Estimate]:
-            inputs, is_real = take(record.rows, row[0]), row[1]
-            after, estimate = advance(self, record.tables.shared, belief, *inputs)
-            return select(is_real, after, belief), estimate
+        # Under `vmap`, JAX goes over a step again for each part of the belief that it finds to
+        # differ between runs. Here all of it seems to from the start.
+        anything = jax.tree.leaves(record.measurements)[0].ravel()[:1].any()
+        start = select(anything, record.belief, record.belief)
+        whole = keep or record.steps is not None or count * self._kept_bytes(start) <= KEPT_BYTES
+        length = 0 if whole else int(np.ceil(len(order) ** 0.5))
+        if whole:
+            inputs = take(rows, order) if extra else rows, real, np.zeros_like(real)
+            steps = None if record.steps is None else record.steps + extra
+            last, outputs = loop(step, start, inputs, steps)
+        else:  # reverse mode then holds twice the root of the record's length in steps
+            padded = lambda a, **how: np.pad(a, (0, -len(a) % length), **how).reshape(-1, length)  # noqa: E731
+            filler = padded(np.zeros_like(real), constant_values=True)
+            inputs = take(rows, padded(order, mode="edge")), padded(real, mode="edge"), filler
+            stretch = jax.checkpoint(partial(lax.scan, rematerialised(step)), prevent_cse=False)
+            last, outputs = lax.scan(stretch, start, inputs)
+            outputs = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), outputs)
+        return ForwardPass(last, *take(outputs, slice(extra, extra + count)))
 
-        def stretch(belief: SumBelief, part: Any) -> tuple[SumBelief, Estimate]:
-            return lax.scan(rematerialised(one), belief, part)
+    @property
+    def _rehearses(self) -> bool:
+        """Whether a move may bend in one jump. A diffusion is refined as it starts anyway."""
+        dynamics = [part.dynamics for part in self.model.models]
+        jumps = any(isinstance(part, Discrete) and not part.has_kernel for part in dynamics)
+        return jumps and self.budget.directions > 0 and self.budget.size > 1
 
-        last, estimates = lax.scan(rematerialised(stretch), record.belief, (rows, real))
-        return ForwardPass(
-            last, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], estimates), None
-        )
+    def _kept_bytes(self, belief: SumBelief) -> int:
+        """What reverse mode keeps of a step: its belief, and each piece's place and label."""
+        pieces = len(self.model.models) ** 2 * self.budget.size * self.budget.pieces
+        own = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(belief))
+        return own + 4 * pieces * (2 + self.budget.directions)
 
     def _forward(self, record: Record) -> tuple[Estimate, backward.Filtered]:
         passed, tables = self.filter_record(record, keep=True), record.tables

@@ -1,49 +1,149 @@
 """What a sum of Gaussians can tell of its own error."""
 
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, diagonal, eps, mm, safe_divide
-from jaxfilter.methods.gaussian_sum.axes import whitening
+from jaxfilter.core.angles import wrap
+from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide
+from jaxfilter.core.status import Status, flag
+from jaxfilter.engine.contract import Estimate
+from jaxfilter.engine.gaussian.monitors import ALARM, MOST_EVIDENCE
 from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, Watch
+from jaxfilter.methods.gaussian_sum.factors import is_curved
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, slopes_of
+from jaxfilter.methods.gaussian_sum.refine import Losses
+from jaxfilter.model.observations import Likelihood, Measurement
+from jaxfilter.model.switching import AnyModel
 
 LIMIT = 0.1  # deviations, past which a step is flagged
-MEMORY = 0.97  # the share of a squared error that outlasts a measurement
-RIM = 6.0  # the rarity at which the nodes begin to run out
+MEMORY = 0.9  # the share of a squared error that outlasts a measurement
+DRIFT = 1.8  # deviations, by which a constant can move before the split's short tails cost LIMIT
+SURPRISE = 8.0  # nats against the rival, an innovation of about five deviations, double an error
 ESCAPES = 3  # rows that favour a far state, after which it may have taken over
 
 
-def added_error(
-    moving: Array, weighing: Array, cost: Array, predicted: Gaussians, mean: Array, rarity: Array
-) -> Array:
+class Account(NamedTuple):
+    """A step, as the flags see it.
+
+    Attributes:
+        predicted: The Gaussians before the measurement.
+        updated: Those after it.
+        residuals: Of each regime's move.
+        losses: Of each regime's update.
+        rival: The log evidence under larger innovations.
+        seen: Whether anything was measured.
+    """
+
+    predicted: Gaussians
+    updated: Gaussians
+    residuals: Array
+    losses: Losses
+    rival: Array
+    seen: Array
+
+
+def _added_error(moving: Array, losses: Losses, within: Array, moved: Array, heavy: Array) -> Array:
     """The squared error that a step adds to the mean, in posterior variances.
 
     The weights are a least-squares fit, in logarithms, to the errors against particle filters of
-    random and standard models at several budgets. `scripts/nonlinear_campaign.py` checks them.
+    random and standard models at several budgets, doubled to err on the safe side.
+    `scripts/nonlinear_campaign.py` checks them.
 
     Args:
         moving: The residual of the prediction.
-        weighing: That of the update.
-        cost: What was expected of the step's cuts.
-        predicted: The Gaussians before the update.
-        mean: The mean after it.
-        rarity: How far the update moved the weights towards the rim of an earlier lattice.
+        losses: Those of the update.
+        within: The share of the predicted variance that lies within the Gaussians.
+        moved: The square of how far the update moved the mean, in predicted deviations.
+        heavy: The sum of the squares of the weights after it.
     """
-    before, cov = predicted.moments()
-    within = safe_divide(averaged(diagonals(predicted.covs), predicted.weights), diagonal(cov))
-    # An update that moves the mean far leans on the prediction's tail, where its errors are.
-    moved = safe_divide((mean - before) ** 2, diagonal(cov))
-    distance = (mm(whitening(cov)[0], mean - before) ** 2).sum()
+    residual, abrupt, split, uneven, _ = losses
     terms = (
-        0.014 * weighing + 0.04 * weighing**2,
-        moving * within.mean() * (0.01 + 0.13 * moved.mean()),
-        jnp.minimum(cost, 1) * (0.0006 * jnp.minimum(cost, 1) + 0.0006 * distance),
-        0.004 * jnp.maximum(rarity - RIM, 0) ** 2,
+        0.022 * residual + 0.009 * jnp.sqrt(residual) * heavy,
+        # Pieces that lie across a jump err alike, so their errors add up and do not cancel.
+        jnp.minimum(30 * abrupt**2, 0.05),
+        # An update that moves the mean far leans on the prediction's tail, where its errors are.
+        moved * (2 * jnp.minimum(moving, 1) * within + 0.008 * split * heavy),
+        # The rule's errors in the weights matter as far as the Gaussians lie apart.
+        0.09 * uneven * (1 - within) ** 2 + 0.001 * split**2 * heavy,
     )
     return jnp.nan_to_num(sum(terms, jnp.zeros(())), nan=1.0).clip(max=1e4)
+
+
+def _drifted(watch: Watch, shift: Array, predicted: Array, updated: Array, moved: Array) -> Array:
+    """Each state's drift, from its variances and how far this update moved it, in deviations.
+
+    It fades as the posterior narrows, and at once if the dynamics change the state's variance or
+    `shift` its mean.
+    """
+    changed = jnp.abs(safe_divide(watch.variances, predicted) - 1)
+    still = jnp.exp(-10 * changed - jnp.abs(safe_divide(shift, jnp.sqrt(predicted))))
+    return jnp.nan_to_num(
+        still * (jnp.minimum(safe_divide(updated, predicted), 1) * watch.drift + moved)
+    )
+
+
+def diagnose(
+    model: AnyModel,
+    belief: SumBelief,
+    account: Account,
+    after: Estimate,
+    rows: Sequence[Measurement],
+) -> tuple[SumBelief, Array]:
+    """The belief with its diagnostics after a step, and a status. Means are about its origin."""
+    (error, was_cut, escapes, far), watch = belief.diagnostics, belief.watch
+    assert watch is not None
+    moving, losses = jax.tree.map(partial(mm, after.regimes), (account.residuals, account.losses))
+    predicted = account.predicted.gathered(model.angles)
+    mean, cov = predicted.moments()
+    variances, updated = diagonal(cov), diagonal(after.cov)
+    within = safe_divide(averaged(diagonals(predicted.covs), predicted.weights), variances)
+    moved = safe_divide(wrap(after.mean - mean, model.angles), jnp.sqrt(variances))
+    heavy = (account.updated.weights**2).sum()
+    error = jnp.where(account.seen, MEMORY, 1) * error
+    surprise = jnp.where(account.seen, jnp.nan_to_num(account.rival - after.log_likelihood), 0)
+    # A surprising measurement rests on the tails, and magnifies whatever was left unresolved.
+    magnified = 1 + jnp.clip(surprise, 0, 1e3) / SURPRISE
+    error += magnified * _added_error(moving, losses, within.mean(), (moved**2).mean(), heavy)
+    was_cut |= losses.split > 0.01
+    # With no process noise to renew them, the tails of a split end a few deviations out.
+    drift = _drifted(watch, mean, variances, updated, moved)
+    beyond = jnp.where(was_cut, jnp.abs(drift) * (1 - within), 0).max() / DRIFT
+    error = jnp.maximum(error, LIMIT**2 * jnp.minimum(beyond, 3) ** 8)
+    curved = False
+    for part, row in zip(model.models, rows, strict=True):
+        curved |= is_curved(part.observation, model.dim, row)
+        if isinstance(part.observation, Likelihood):
+            function = partial(part.observation.log_likelihood, row)
+            place, favoured, agrees = far_state(
+                function, belief.origin + after.mean, after.cov, after.log_likelihood, far
+            )
+            # One row that points elsewhere wears a run down, and only then starts its own.
+            follows = favoured & (agrees | (escapes <= 1))
+            escapes = jnp.where(follows & ~agrees, 0, escapes)
+            escapes += jnp.where(follows, 1, -1 * account.seen) / len(rows)
+            escapes, far = jnp.clip(escapes, 0, 2 * ESCAPES), jnp.where(follows, place, far)
+    # Page's CUSUM, as for the Gaussian filters. One outlier alone does not reach the alarm.
+    evidence = jnp.clip(watch.evidence + jnp.minimum(surprise, ALARM / 3.5), 0, MOST_EVIDENCE)
+    status = (
+        flag(error > LIMIT**2, Status.INACCURATE)
+        | flag(account.losses.lost.max() > 0.01, Status.NOT_FINITE)
+        | flag(was_cut & (escapes >= ESCAPES), Status.OUT_OF_REACH)
+        # A curved sensor may give such a reading far out, where no probe or piece has looked.
+        | flag(curved & (surprise > 3 * SURPRISE), Status.OUT_OF_REACH)
+        | flag(lost_in_rounding(cov, after.cov), Status.PRECISION)
+        | flag(evidence > ALARM, Status.INCONSISTENT)
+    )
+    diagnostics = Diagnostics(error, was_cut, escapes, far)
+    watch = Watch(jnp.array(False), evidence, drift, updated)
+    return belief._replace(diagnostics=diagnostics, watch=watch), status
 
 
 def smoothed_errors(filtered: Array) -> Array:
@@ -58,16 +158,17 @@ def smoothed_errors(filtered: Array) -> Array:
 def lost_in_rounding(predicted: Array, updated: Array) -> Array:
     """Whether an update left a variance that its prediction, a covariance, could not hold."""
     variances = diagonal(predicted)
-    tied = diagonal(cholesky(predicted)) ** 2 < 100 * eps() * variances
+    # Half of this limit is what the frame is widened by.
+    tied = diagonal(frame_of(predicted).root) ** 2 < 200 * eps() * variances
     return tied.any() & (diagonal(updated) < 100 * eps() * variances).any()
 
 
 def far_state(
     function: LogFunction, mean: Array, cov: Array, evidence: Array, last: Array
 ) -> tuple[Array, Array, Array]:
-    """The likeliest state uphill, past the nodes, and whether a row favours it and the `last`.
+    """The likeliest state uphill, past the Gaussians, and whether a row favours it and the `last`.
 
-    Under heavy tails a run of rows that agree builds a mode there, which the nodes cannot see.
+    Under heavy tails a run of rows that agree builds a mode there, which they cannot see.
     """
     slope = slopes_of(function, mean[:, None])[:, 0]
     uphill = mm(cov, slope)

@@ -1,74 +1,53 @@
-"""One step of the filter: the moves of each regime, and what is reported of them."""
+"""One step of the filter: each regime is moved and weighed, and the result is reported."""
 
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
-from jaxfilter.core.linalg import mm
-from jaxfilter.core.platforms import is_for_cpu
+from jaxfilter.core.linalg import safe_log
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.methods.gaussian_sum import moves, quadrature
-from jaxfilter.methods.gaussian_sum.error import (
-    ESCAPES,
-    LIMIT,
-    MEMORY,
-    added_error,
-    far_state,
-    lost_in_rounding,
-)
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of
-from jaxfilter.methods.gaussian_sum.lattice import Budget
-from jaxfilter.methods.gaussian_sum.perform import Performer, plain
-from jaxfilter.methods.gaussian_sum.refine import Tally
-from jaxfilter.methods.gaussian_sum.regimes import arriving
+from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.methods.gaussian_sum import factors, moves
+from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, recentred
+from jaxfilter.methods.gaussian_sum.error import Account, diagnose
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE
+from jaxfilter.methods.gaussian_sum.refine import Budget, Refined, refine
 from jaxfilter.model.flow import Flow
-from jaxfilter.model.observations import Likelihood
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Measurement
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval
 
-T = TypeVar("T")
+RARE = 1e-20  # stands for a chance of zero, so that the derivative there is right
 
 
-class Diagnostics(NamedTuple):
-    """What the flags remember.
+class _Outcome(NamedTuple):
+    """One regime after a step: its log mass before the measurement, and what that did."""
 
-    Attributes:
-        error: The estimated squared error of the mean, in posterior variances.
-        was_cut: Whether a lattice has ever trimmed the tails.
-        escapes: The recent rows that favoured a far state, less those that did not.
-        far: That state.
-    """
-
-    error: Array
-    was_cut: Array
-    escapes: Array
-    far: Array
+    log_mass: Array
+    predicted: Gaussians
+    refined: Refined
+    residual: Array
 
 
-class SumBelief(NamedTuple):
-    """Gaussians about an origin, stacked for each of K regimes, with weights that sum to one.
+def _log_sum(logs: Array) -> Array:
+    return jax.nn.logsumexp(logs) if len(logs) > 1 else logs[0]
 
-    Attributes:
-        gaussians: The posterior.
-        origin: Near the mean, so that small steps of a large state are not rounded away.
-        settled: For each regime and move, the residual that its last cut left.
-        diagnostics: What the flags remember.
-        untilted: Under a potential, the posterior over exp ψ, on which the kernel acts. It has no
-            weight until the first step, as ψ may depend on the time.
-    """
 
-    gaussians: Gaussians
-    origin: Array
-    settled: Array
-    diagnostics: Diagnostics
-    untilted: Gaussians | None
+def _normalised(logs: Array) -> Array:
+    return jax.nn.log_softmax(logs) if len(logs) > 1 else jnp.zeros(1)
+
+
+def log_chances(chances: Array) -> Array:
+    """Their logarithms, finite and differentiable at zero."""
+    return jnp.maximum(safe_log(chances + RARE), NEVER)
 
 
 def flows_of(model: AnyModel) -> list[Flow | None]:
@@ -82,127 +61,90 @@ def gauged_flow(model: AnyModel) -> Flow | None:
     return flow if flow is not None and flow.gauged else None
 
 
-def flattened(stack: T) -> T:
-    """The Gaussians of all regimes as one sum."""
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stack)
-
-
 def transitions(
-    model: AnyModel, kernels: Any, belief: SumBelief, interval: Interval, linked: bool = False
+    model: AnyModel, kernels: Any, belief: SumBelief, interval: Interval
 ) -> tuple[list[moves.Move], Array]:
     """Each regime's move over an interval, and their status."""
     before, status = flattened(belief.gaussians), jnp.zeros((), jnp.int32)
     found: list[moves.Move] = []
     for part, flow, kernel in zip(model.models, flows_of(model), kernels, strict=True):
-        move, flags = moves.transition(part, flow, kernel, belief.origin, before, interval, linked)
+        move, flags = moves.transition(part, flow, kernel, belief.origin, before, interval)
         found, status = [*found, move], status | flags
     return found, status
 
 
-def _recentred(belief: SumBelief, angles: tuple[int, ...]) -> SumBelief:
-    centre = centre_of(flattened(belief.gaussians), angles)
-    origin = wrap(belief.origin + jnp.where(jnp.isfinite(centre), centre, 0), angles)
-    shift = (origin - belief.origin)[:, None]  # exactly what the origin moved by, after rounding
-
-    def shifted(gaussians: Gaussians) -> Gaussians:
-        return gaussians._replace(means=wrap(gaussians.means - shift, angles))
-
-    untilted = None if belief.untilted is None else shifted(belief.untilted)
-    return belief._replace(
-        gaussians=jax.vmap(shifted)(belief.gaussians), origin=origin, untilted=untilted
-    )
+def _sources(model: AnyModel, stack: Gaussians, gap: Array) -> list[tuple[Gaussians, Array]]:
+    """What each regime starts from, and its log chance. It gets the Gaussians of all regimes."""
+    if not isinstance(model, Switching):
+        return [(take(stack, 0), jnp.zeros(()))]
+    staying = jnp.where(jnp.eye(len(model.models)) > 0, 0, NEVER)
+    chances = jnp.where(gap > 0, log_chances(model.transition_over(gap)), staying)
+    sources = [flattened(stack.scaled(column[:, None])) for column in chances.T]
+    return [(source.normalised(), source.log_mass) for source in sources]
 
 
-def _through_moves(
-    model: AnyModel,
+def _one_regime(
+    model: Model,
     budget: Budget,
-    kernels: Any,
+    move: moves.Move,
+    start: tuple[Gaussians, Array],
+    origin: Array,
+    interval: Interval,
+    measurement: Measurement,
+    real: Array,
+    emphasis: Any = None,
+) -> _Outcome:
+    source, log_mass = start
+    moved, zero = moves.carry_out(move, source, origin, budget), jnp.zeros(())
+    after, still = (moved.gaussians, *moved[2:]), (source, zero, zero, zero)
+    predicted, residual, lost, uneven = select(real & (interval.gap > 0), after, still)
+    if move.kills:
+        log_mass, predicted = log_mass + predicted.log_mass, predicted.normalised()
+    factor = factors.of_measurement(model.observation, measurement, origin, real)
+    # A diffusion is refined for its own sake between its legs.
+    ahead = move.bending if move.legs is None else []
+    refined = refine(predicted, origin, factor, ahead, budget, emphasis)
+    losses = refined.losses
+    # A split between legs has no guide and keeps its moments, so its weights do less harm.
+    losses = losses._replace(lost=losses.lost + lost, uneven=losses.uneven + uneven / 4)
+    return _Outcome(log_mass, predicted, refined._replace(losses=losses), residual)
+
+
+def _under_a_potential(
+    model: Model,
+    budget: Budget,
+    move: moves.Move,
     belief: SumBelief,
     interval: Interval,
-    measurements: Any,
-) -> tuple[Any, Array]:
-    """For each regime and move the Gaussians, the settled residual and the tally; and a status."""
-    origin, stack, flow = belief.origin, belief.gaussians, gauged_flow(model)
-    ahead, status = transitions(model, kernels, belief, interval)
-    parts = zip(ahead, model.models, per_regime(measurements), strict=True)
-    rows = [[move, moves.measuring(part, origin, seen)] for move, part, seen in parts]
-    if isinstance(model, Switching):
-        performer, chances = (
-            Performer(rows, origin, budget, True),
-            model.transition_over(interval.gap),
-        )
+    measurement: Measurement,
+) -> tuple[_Outcome, Gaussians]:
+    """The step of the posterior over exp ψ. Gives the posterior, and that as a second value."""
+    flow, origin, last = gauged_flow(model), belief.origin, take(belief.gaussians, 0)
+    assert flow is not None and belief.untilted is not None
 
-        def regime(row: Any) -> Any:
-            which, own, settled, column = row
-            source = arriving(stack, column, own, interval.gap > 0, model.angles)
-            return performer.all(source, settled, which)
+    def tilted(gaussians: Gaussians, t: Array, sign: float) -> Refined:
+        factor = factors.of_function(lambda x: sign * flow.gauge(x, t, None), origin)
+        return refine(gaussians, origin, factor, [], budget)
 
-        return lax.map(regime, (jnp.arange(len(rows)), stack, belief.settled, chances.T)), status
-    start = take(stack, 0)
-    if flow is not None:
-        assert belief.untilted is not None
-        fresh = ~belief.untilted.used.any()
-        start = select(fresh, start, belief.untilted)
-        untilt = moves.tilting(flow, origin, interval.start, -1.0, fresh.astype(jnp.int32))
-        tilt = moves.tilting(flow, origin, interval.t, 1.0, jnp.int32(1))
-        psi = lambda points: flow.gauge(points, interval.t, None)  # noqa: E731
-        rows[0][1] = rows[0][1]._replace(lean=lambda g: quadrature.leaning(g, origin, psi))
-        rows = [[untilt, *rows[0], tilt]]
-    # On an accelerator the host would wait at every branch.
-    straight = not is_for_cpu() and ahead[0].most < moves.UNKNOWN
-    performer = Performer(rows, origin, budget, straight=straight)
-    done = performer.all(plain(start, start.size), belief.settled[0], 0)
-    return jax.tree.map(lambda a: a[None], done), status
-
-
-def _diagnose(
-    model: AnyModel,
-    belief: SumBelief,
-    predicted: Gaussians,
-    after: Estimate,
-    tallies: Tally,
-    measurements: Any,
-) -> tuple[Diagnostics, Array]:
-    """The diagnostics after a step, and its status. The estimate is about the belief's origin."""
-    (error, was_cut, escapes, far), rows = belief.diagnostics, per_regime(measurements)
-    tally = jax.tree.map(lambda a: mm(after.regimes, a), tallies)
-    move, seen = int(belief.untilted is not None), _any_seen(measurements)
-    moving, was_cut = tally.residual[move], was_cut | (tally.cuts.sum() > 0)
-    predicted = predicted.near(after.mean, model.angles)
-    added = added_error(
-        moving,
-        tally.residual.sum() - moving,
-        tally.cost.sum(),
-        predicted,
-        after.mean,
-        jnp.where(was_cut & (move == 0), tally.rarity.sum(), 0),
+    first, fresh = tilted(last, interval.start, -1.0), ~belief.untilted.used.any()
+    source = select(fresh, first.gaussians.scaled(first.log_evidence), belief.untilted)
+    start = source.normalised(), source.log_mass
+    psi = lambda points: flow.gauge(points, interval.t, None)  # noqa: E731
+    step = _one_regime(
+        model, budget, move, start, origin, interval, measurement, jnp.array(True), psi
     )
-    error = jnp.where(seen, MEMORY, 1) * error + added
-    for part, row in zip(model.models, rows, strict=True):
-        if isinstance(part.observation, Likelihood):
-            function = partial(part.observation.log_likelihood, row)
-            mean = belief.origin + after.mean
-            place, favoured, agrees = far_state(
-                function, mean, after.cov, after.log_likelihood, far
-            )
-            # One row that points elsewhere wears a run down, and only then starts its own.
-            follows = favoured & (agrees | (escapes <= 1))
-            escapes = jnp.where(follows & ~agrees, 0, escapes)
-            escapes = jnp.clip(
-                escapes + jnp.where(follows, 1, -1 * seen) / len(rows), 0, 2 * ESCAPES
-            )
-            far = jnp.where(follows, place, far)
-    status = (
-        flag(error > LIMIT**2, Status.INACCURATE)
-        | flag(tallies.lost.max() > 0.01, Status.NOT_FINITE)
-        | flag(was_cut & (escapes >= ESCAPES), Status.OUT_OF_REACH)
-        | flag(lost_in_rounding(predicted.moments()[1], after.cov), Status.PRECISION)
+    untilted, posterior = step.refined, tilted(step.refined.gaussians, interval.t, 1.0)
+    # Only moments are asked of exp ψ, and the quadrature has those right until it degenerates.
+    residual = untilted.losses.residual + posterior.losses.residual**4
+    residual += jnp.where(fresh, first.losses.residual, 0)
+    losses = untilted.losses._replace(
+        residual=residual, lost=untilted.losses.lost + posterior.losses.lost
     )
-    return Diagnostics(error, was_cut, escapes, far), status
-
-
-def _any_seen(measurements: Any) -> Array:
-    return jnp.stack([row.seen.any() for row in per_regime(measurements)]).any()
+    log_evidence = step.log_mass + untilted.log_evidence + posterior.log_evidence
+    refined = Refined(posterior.gaussians, log_evidence, jnp.array(NEVER, float), losses)
+    # The prediction is not a law here, and the last posterior stands in for it.
+    outcome = _Outcome(jnp.zeros(()), last, refined, step.residual)
+    return outcome, untilted.gaussians.scaled(-posterior.log_evidence)
 
 
 def advance(
@@ -212,33 +154,53 @@ def advance(
     belief: SumBelief,
     interval: Interval,
     measurements: Any,
+    real: Array,
 ) -> tuple[SumBelief, Estimate]:
-    """Predict over an interval and weigh by its measurements."""
-    done, status = _through_moves(model, budget, kernels, belief, interval, measurements)
-    (stages, settled, tallies), gauged = done, belief.untilted is not None
-    predicted, stack = (take(stages, (slice(None), stage)) for stage in (int(gauged), -1))
-    # A measurement that rules out everything is passed over.
-    possible = stack.log_weights.max() > quadrature.IMPOSSIBLE / 10
-    stack = select(possible, stack, belief.gaussians if gauged else predicted)
-    peak = lax.stop_gradient(stack.log_weights.max())
-    rest = flattened(stack.scaled(-peak)).log_mass
-    stack, untilted = stack.scaled(-peak).scaled(-rest), None
-    if gauged:
-        untilted = select(possible, take(stages, (0, 2)), take(stages, (0, 1)))
-        untilted = untilted.scaled(-peak).scaled(-rest)
+    """Predict over an interval and weigh by its measurements.
 
+    A step that is not `real` does neither, and only refines the Gaussians for both.
+    """
+    ahead, status = transitions(model, kernels, belief, interval)
+    rows, untilted = per_regime(measurements), None
+    if belief.untilted is not None:
+        outcome, untilted = _under_a_potential(
+            model.models[0], budget, ahead[0], belief, interval, rows[0]
+        )
+        outcomes = [outcome]
+    else:
+        sources = _sources(model, belief.gaussians, jnp.where(real, interval.gap, 0))
+        outcomes = [
+            _one_regime(part, budget, move, source, belief.origin, interval, row, real)
+            for part, move, source, row in zip(model.models, ahead, sources, rows, strict=True)
+        ]
+    log_masses, predicted, refined, residuals = jax.tree.map(lambda *a: jnp.stack(a), *outcomes)
+
+    # A measurement that rules out everything is passed over.
+    possible = refined.log_evidence.max() > IMPOSSIBLE / 2
+    peak = lax.stop_gradient(refined.log_evidence.max())
+    log_masses = _normalised(log_masses)
+    joint = log_masses + jnp.where(possible, refined.log_evidence - peak, 0)
+    stack = refined.gaussians.scaled(_normalised(joint)[:, None])
+    seen = real & jnp.stack([row.seen.any() for row in rows]).any()
+    term = jnp.where(possible, jnp.where(seen, peak + _log_sum(joint), 0), -jnp.inf)
     mean, cov = flattened(stack).moments(model.angles)
-    term = jnp.where(possible, jnp.where(_any_seen(measurements), peak + rest, 0), -jnp.inf)
-    estimate = Estimate(mean, cov, term, status, None, jnp.exp(stack.log_weights).sum(1))
-    # Under a potential the prediction is not a law, and the last posterior stands in for it.
-    before = flattened(belief.gaussians if gauged else predicted)
-    fixed = lax.stop_gradient((model, belief, before, estimate, tallies, measurements))
-    diagnostics, flags = lax.stop_gradient(_diagnose(*fixed))
+    estimate = Estimate(mean, cov, term, status, None, jnp.exp(_normalised(joint)))
+
+    rival = _log_sum(log_masses + refined.rival)
+    account = Account(
+        flattened(predicted.scaled(log_masses[:, None])),
+        flattened(stack),
+        residuals,
+        refined.losses,
+        rival,
+        seen,
+    )
+    after, flags = diagnose(*lax.stop_gradient((model, belief, account, estimate, rows)))
     estimate = estimate._replace(
         mean=wrap(belief.origin + mean, model.angles),
         status=status | flags | flag(~possible, Status.OUT_OF_REACH),
-        error=jnp.sqrt(diagnostics.error),
+        error=jnp.sqrt(after.diagnostics.error),
         regimes=estimate.regimes if isinstance(model, Switching) else None,
     )
-    after = SumBelief(stack, belief.origin, settled, diagnostics, untilted)
-    return _recentred(after, model.angles), estimate
+    after = after._replace(gaussians=stack, origin=belief.origin, untilted=untilted)
+    return recentred(after, lax.stop_gradient(mean), model.angles), estimate

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.angles import mixture_moments, wrap
+from jaxfilter.core.linalg import diagonal, eps
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.methods.gaussian_sum.batched import averaged, gram
-
-UNIFORM = 16.0  # the variance past which a wrapped normal is uniform to 0.1%
+from jaxfilter.methods.gaussian_sum.batched import averaged
 
 
 class Gaussians(NamedTuple):
@@ -32,8 +31,8 @@ class Gaussians(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """The weights, normalised."""
-        return jax.nn.softmax(self.log_weights)
+        """The weights. Moments take it that they sum to one."""
+        return jnp.exp(self.log_weights)
 
     @property
     def log_mass(self) -> Array:
@@ -55,7 +54,7 @@ class Gaussians(NamedTuple):
     def normalised(self) -> "Gaussians":
         """The same, with weights that sum to one."""
         shifted = self.scaled(-lax.stop_gradient(self.log_weights.max()))
-        return shifted.scaled(-jnp.log(jnp.exp(shifted.log_weights).sum()))
+        return shifted.scaled(-jnp.log(shifted.weights.sum()))
 
     def moments(self, angles: tuple[int, ...] = ()) -> tuple[Array, Array]:
         """The mean (n,) and covariance (n, n), circular in the `angles`."""
@@ -64,43 +63,15 @@ class Gaussians(NamedTuple):
             return mixture_moments(weights, self.means, self.covs, angles)
         mean = averaged(self.means, weights)
         spread = self.means - mean[:, None]
-        cov = gram(spread * weights[None], spread) + averaged(self.covs, weights)
-        return mean, 0.5 * (cov + cov.T)
+        cov = averaged(self.covs + spread[:, None] * spread[None], weights)
+        return mean, cov
 
-    def near(self, centre: Array, angles: tuple[int, ...]) -> "Gaussians":
-        """The same law on the circle, with every angle within half a turn of a centre (n,)."""
+    def gathered(self, angles: tuple[int, ...]) -> "Gaussians":
+        """The same law on the circle, with every angle within half a turn of the mean."""
         if not angles:
             return self
-        return self._replace(means=centre[:, None] + wrap(self.means - centre[:, None], angles))
-
-
-def joined(*parts: Gaussians) -> Gaussians:
-    """The sum of several sums."""
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *parts)
-
-
-def kept_uniform(merged: Gaussians, source: Gaussians, angles: tuple[int, ...]) -> Gaussians:
-    """Merged Gaussians, uniform in an angle where the source was and they span the whole turn.
-
-    The Gaussian with the variance of a uniform angle, π²/3, is twice as dense at its mean as
-    opposite it.
-    """
-    weights, means, covs = lax.stop_gradient((source.weights, source.means, source.covs))
-    for a in angles:
-        waves = [
-            jnp.exp(-0.5 * k**2 * covs[a, a]) * f(k * means[a])
-            for k in (1, 2)
-            for f in (jnp.cos, jnp.sin)
-        ]
-        flat = (averaged(jnp.stack(waves), weights) ** 2).sum() < 1e-3
-        own = (jnp.arange(len(means)) == a)[:, None, None]
-        alone = jnp.where(
-            own & own.swapaxes(0, 1), UNIFORM, jnp.where(own | own.swapaxes(0, 1), 0, merged.covs)
-        )
-        merged = merged._replace(
-            covs=jnp.where((flat & (merged.covs[a, a] > 3))[None, None], alone, merged.covs)
-        )
-    return merged
+        centre = centre_of(self, angles)[:, None]
+        return self._replace(means=centre + wrap(self.means - centre, angles))
 
 
 def centre_of(gaussians: Gaussians, angles: tuple[int, ...]) -> Array:
@@ -111,3 +82,20 @@ def centre_of(gaussians: Gaussians, angles: tuple[int, ...]) -> Array:
         sine, cosine = (averaged(f(means[a]), weights) for f in (jnp.sin, jnp.cos))
         centre = centre.at[a].set(jnp.arctan2(sine, cosine))
     return centre
+
+
+class Frame(NamedTuple):
+    """A root of a covariance and its inverse. A state that is known has zeros in both."""
+
+    root: Array
+    white: Array
+
+
+def frame_of(cov: Array) -> Frame:
+    """The frame of a covariance (n, n), widened by more than its rounding so that it has one."""
+    variances = diagonal(cov)
+    known = ~(variances > 1e-36)
+    widened = cov + jnp.diag(jnp.where(known, 1, 100 * eps() * variances))
+    root = jnp.linalg.cholesky(widened, symmetrize_input=False)
+    white = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(cov)), lower=True)
+    return Frame(*(jnp.where(known[:, None] | jnp.isnan(a), 0, a) for a in (root, white)))

@@ -7,11 +7,10 @@ import numpy as np
 from jaxfilter.core.linalg import real
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.lattice.sizes import MAX_BYTES
-from jaxfilter.methods.gaussian_sum.blocks import BLOCK
-from jaxfilter.methods.gaussian_sum.cut import feature_count
 from jaxfilter.methods.gaussian_sum.engine import SumEngine
-from jaxfilter.methods.gaussian_sum.lattice import BINS, Budget
+from jaxfilter.methods.gaussian_sum.merge import SEEDS
 from jaxfilter.methods.gaussian_sum.moves import exact_flow
+from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Markov
 from jaxfilter.model.flow import Flow
@@ -19,24 +18,27 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
 
-COMPONENTS = {1: 256, 2: 1024, 3: 2048}  # by the number of axes
-AXES = 3
-FEWEST = 8  # components, below which there is nothing to cut
+COMPONENTS = {1: 128, 2: 72, 3: 80, 4: 112}  # by the number of states, for about 0.02 deviations
+# Of a Gaussian, by its directions. In one they are cheap, and otherwise the fewest that lie evenly.
+PIECES = (1, 32, 8, 16)
+DIRECTIONS = 3  # along which one split narrows a Gaussian; later splits take others
+MOST_AXES = 4  # that `axes` may ask for
 
 
 class GaussianSum(Method):
-    """A sum of Gaussians that is cut finer wherever the model bends, for up to about ten states.
+    """A sum of Gaussians that are split where the model bends, weighed, and merged again.
 
-    Each Gaussian moves by the exact kernel or by sigma points. When the model bends across them,
-    they are cut along a lattice of up to three directions, found anew each time, and merged to
-    one for each cell. It takes every model but `Markov` dynamics. `Result.error` estimates the
-    error of the mean, and past 0.1 deviations a step is flagged `INACCURATE`.
+    Each Gaussian moves by the exact kernel or by sigma points. It is then split into pieces that
+    are narrow along the directions in which the model bends, each piece is updated, and the pieces
+    are merged by clustering. It takes every model but `Markov` dynamics. `Result.error` estimates
+    the error of the mean, and past 0.1 deviations a step is flagged `INACCURATE`.
 
     Args:
-        components: The most Gaussians that are carried, shared among the regimes. By default each
-            cut takes as many as it needs, up to 256, 1,024 or 2,048 for 1, 2 or more states.
-        axes: The most directions to cut along, up to 4, or a tuple of the state's components that
-            span them. With 0 this is a Gaussian filter.
+        components: The Gaussians that are carried, shared among the regimes. Cost follows it. Try
+            4 for training, 8 for a large batch, and 1,024 for a reference. The default is about
+            100, for an error of about 0.02 deviations, and fewer past ten states.
+        axes: The most directions that one split narrows, of which up to 3 are used. A tuple of the
+            state's components counts as its length. With 0 this is a Gaussian filter.
         max_bytes: A filter that needs more memory than this is refused.
     """
 
@@ -76,20 +78,27 @@ class GaussianSum(Method):
 
     def _budget(self, model: AnyModel) -> Budget:
         n, regimes = model.dim, len(model.models)
-        axes = min(n, AXES) if self.axes is None else self.axes
-        if isinstance(axes, tuple) and any(a >= n for a in axes):
-            raise ValueError(f"`axes` must name components of the state below {n}, got {axes}.")
-        axes = axes if isinstance(axes, tuple) else min(axes, n)
-        rank = len(axes) if isinstance(axes, tuple) else axes
-        if self.components is None:
-            size = COMPONENTS[min(rank, 3)] // min(regimes, 2) if rank else 1
-            return Budget(size, axes, model.angles, thrifty=True, mixed=regimes > 1)
-        if self.components < regimes:
+        if isinstance(self.axes, tuple) and any(a >= n for a in self.axes):
+            raise ValueError(
+                f"`axes` must name components of the state below {n}, got {self.axes}."
+            )
+        if self.components is not None and self.components < regimes:
             raise ValueError(f"`components` must be at least {regimes}, one for each regime.")
-        size = self.components // regimes
-        size -= size % BLOCK if size > 4 * BLOCK else 0
-        axes = axes if size >= FEWEST else 0
-        return Budget(size, axes, model.angles, thrifty=False, mixed=regimes > 1)
+        axes = len(self.axes) if isinstance(self.axes, tuple) else self.axes
+        # A regime splits the Gaussians of all regimes, so half as many pieces of each are enough.
+        usual = DIRECTIONS if regimes == 1 else DIRECTIONS - 1
+        directions = min(n, DIRECTIONS, usual if axes is None else axes)
+        if self.components is not None:
+            size = self.components // regimes
+        else:
+            size = _default_size(n, regimes) if directions else 1
+        return Budget(size, PIECES[directions], directions, model.angles)
+
+
+def _default_size(n: int, regimes: int) -> int:
+    """The Gaussians of each regime. One costs n³, so past ten states their number falls as that."""
+    size = COMPONENTS.get(n, COMPONENTS[max(COMPONENTS)])
+    return max(int(size * min(1, (10 / n) ** 3) / min(regimes, 2)), 1)
 
 
 def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None:
@@ -99,17 +108,18 @@ def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None
         arguments.indices(axes, "axes") if np.iterable(axes) else arguments.count(axes, "axes", 0)
     )
     rank = len(set(read)) if isinstance(read, tuple) else read
-    if rank > max(BINS) or (isinstance(read, tuple) and rank < len(read)):
+    if rank > MOST_AXES or (isinstance(read, tuple) and rank < len(read)):
         raise ValueError(
-            f"`axes` must be a count up to {max(BINS)}, or that many distinct components of the "
+            f"`axes` must be a count up to {MOST_AXES}, or that many distinct components of the "
             f"state, got {axes}."
         )
     return read if rank else 0
 
 
 def _bytes(model: AnyModel, budget: Budget) -> float:
-    """What a step holds at once where nothing is done in blocks, as on an accelerator."""
-    n, regimes, size = model.dim, len(model.models), budget.size
-    pairs = regimes * size**2 if budget.rank else 0
-    each = 3 * feature_count(n, budget.rank) + 24 * (n + 2) ** 2
-    return real().itemsize * (2 * pairs + regimes * size * each)
+    """What a step holds at once: each piece's sigma points and moments, and its distances."""
+    n, regimes = model.dim, len(model.models)
+    sources = regimes * budget.size
+    each = 6 * (n + 2) ** 2 + 2 * min(budget.size, SEEDS)
+    pairs = sources**2 if budget.directions else 0
+    return real().itemsize * regimes * (sources * budget.pieces * each + pairs)

@@ -7,33 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, normal_log_prob
+from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob
 from jaxfilter.core.quadrature import midpoint_rule, per_axis
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.methods.gaussian_sum.batched import mapped
-from jaxfilter.methods.gaussian_sum.blocks import BLOCK
-from jaxfilter.methods.gaussian_sum.cut import cut
-from jaxfilter.methods.gaussian_sum.gaussians import UNIFORM, Gaussians, centre_of
-from jaxfilter.methods.gaussian_sum.lattice import Budget, fit_lattice
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.merge import resized
+from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model.priors import Components, Density, Prior
 
 POINTS = 2**15  # at which a Density is evaluated
+UNIFORM = 16.0  # the variance past which a wrapped normal is uniform to 0.1%
+AROUND = 8  # Gaussians that share a uniform turn; with more, too few copies of each are left
 ROUNDS = 6  # of adaptive importance sampling, past three dimensions
 
 
 def _copied(parts: Gaussians, copies: int, angles: tuple[int, ...]) -> Gaussians:
     """Equal copies of each Gaussian, which share out the turn of an angle that is uniform.
 
-    Each slot has its own probes and quadrature points, so copies average those out.
+    Each slot has its own probes and pieces, so copies are split more finely than one Gaussian.
     """
-    around = per_axis(copies, len(angles)) if angles else 1
+    around = min(per_axis(copies, len(angles)), AROUND) if angles else 1
     copies -= copies % around ** len(angles)
-    log_weights, means, covs = jax.tree.map(lambda a: jnp.repeat(a, copies, -1), parts)
+    log_weights, means, covs = jax.tree.map(lambda a: jnp.tile(a, copies), parts)
     for place, a in enumerate(angles):
         uniform, others = covs[a, a] > UNIFORM, np.arange(len(means)) != a
         cell = 2 * np.pi / around if around >= 4 else 0.0
         turned = means[a] + cell * jnp.asarray(
-            np.arange(len(log_weights)) // around**place % around, float
+            np.arange(len(log_weights)) // parts.size // around**place % around, float
         )
         means = means.at[a].set(jnp.where(uniform, turned, means[a]))
         alone = jnp.where((others[:, None] & others[None])[:, :, None], covs, 0)
@@ -116,34 +116,16 @@ def _by_importance(prior: Density) -> tuple[Gaussians, Array]:
     return smoothed, lax.stop_gradient((draws.weights**2).sum())
 
 
-def _reduced(whole: Gaussians, budget: Budget) -> Gaussians:
-    """Many Gaussians as few, cut along every axis that the budget has."""
-    whole = whole.padded(-(-whole.size // BLOCK) * BLOCK)
-    whole = whole.near(centre_of(whole, budget.angles), budget.angles)
-    if budget.rank == 0:
-        mean, cov = whole.moments()
-        return Gaussians(jnp.zeros(1), mean[:, None], cov[:, :, None]).padded(budget.size)
-    fixed = lax.stop_gradient(whole)
-
-    def bending(points: Array, root: Array) -> Array:
-        return mapped(inverse_lower(cholesky(mm(root, root.T))), points - points[:, :1]) ** 2
-
-    lattice = fit_lattice(fixed, bending, budget, jnp.array(False), thrifty=jnp.array(False))
-    return cut(whole, lattice).normalised()
-
-
 def open_prior(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussians, Array]:
     """The prior about an origin, in the budget's slots, and the squared error of its mean."""
     error = jnp.zeros(())
     if isinstance(prior, Components):
         log_weights, means, covs = prior.components()
         covs = jnp.broadcast_to(jnp.moveaxis(covs, 0, -1), (*covs.shape[1:], len(means)))
-        parts = Gaussians(jnp.maximum(log_weights, NEVER), means.T, covs)
-        parts = _copied(parts, max(min(budget.size, BLOCK) // parts.size, 1), budget.angles)
+        parts = Gaussians(jnp.maximum(log_weights, NEVER), means.T, covs).normalised()
+        parts = _copied(parts, max(budget.size // parts.size, 1), budget.angles)
     else:
         assert isinstance(prior, Density)
         parts, error = (_on_a_lattice(prior), error) if prior.dim <= 3 else _by_importance(prior)
     parts = parts._replace(means=parts.means - origin[:, None])
-    return parts.padded(budget.size) if parts.size <= budget.size else _reduced(
-        parts, budget
-    ), error
+    return resized(parts, budget.size, budget.angles), error

@@ -1,185 +1,168 @@
-"""A step on Gaussians that are cut first, if the model bends across them."""
+"""Split, weigh, merge: the one way in which a sum of Gaussians follows what is not linear."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import regardless, when
-from jaxfilter.core.derivatives import differentiable_search
-from jaxfilter.core.pytree import select
+from jaxfilter.core.xla import once
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.methods.gaussian_sum.axes import Bending
-from jaxfilter.methods.gaussian_sum.batched import averaged
-from jaxfilter.methods.gaussian_sum.cut import cut
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of, joined, kept_uniform
-from jaxfilter.methods.gaussian_sum.lattice import Budget, Lattice, blank_lattice, fit_lattice
-from jaxfilter.methods.gaussian_sum.sigma import Outcome
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, total
+from jaxfilter.methods.gaussian_sum.bending import Slopes, measure
+from jaxfilter.methods.gaussian_sum.factors import Factor
+from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians, frame_of
+from jaxfilter.methods.gaussian_sum.merge import cluster, merge
+from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE, LogFunction
+from jaxfilter.methods.gaussian_sum.split import Guide, Pieces, crowding, split
 
-LOOKS = 4  # the most cuts that one step tries
-FINE, COARSE = 5e-5, 3e-3  # residuals that never and that always call for a cut
-GROWTH = 2.0  # of a residual between those, that calls for the next cut
-POOR = 1e-2  # the residual after a cut that calls for a better one
-
-
-class Source(NamedTuple):
-    """What a step starts from: any number of Gaussians, and as many as the budget has slots.
-
-    They are the same, or the `merged` ones stand for the `whole` at some `loss`.
-    """
-
-    whole: Gaussians
-    merged: Gaussians
-    loss: Array
+SPREAD = 5e-3  # of the variance between Gaussians, that counts as within a typical one
+UNSPLIT = 1e-4  # the share of variance between pieces that rounding alone may ask for
 
 
-class Tally(NamedTuple):
-    """What a step left unresolved.
+class Budget(NamedTuple):
+    """What is spent on each regime.
 
     Attributes:
-        residual: The mean of the outcome's residuals.
-        cuts: The number of cuts that were tried, up to the one that was kept.
-        cost: The error that was expected of that cut.
+        size: The Gaussians that are carried from step to step.
+        pieces: Into which each is split.
+        directions: Along which it is split, or 0 if it is not.
+        angles: The states that are angles.
+    """
+
+    size: int
+    pieces: int
+    directions: int
+    angles: tuple[int, ...]
+
+
+class Losses(NamedTuple):
+    """What a refinement left unresolved. Each is zero for a linear model.
+
+    Attributes:
+        residual: How far from Gaussian the pieces' products with the factor were.
+        abrupt: How far they lay across a jump or a peak of the factor.
+        split: The share of a Gaussian's variance that lay between its pieces.
+        uneven: The sum of the squares of the pieces' weights, times that share.
         lost: The share of the mass at which the model was not finite.
-        rarity: How much lower, in logarithms, the old weights are where the new ones lie than they
-            are on average. It is half of the square of a distance in deviations.
     """
 
     residual: Array
-    cuts: Array
-    cost: Array
+    abrupt: Array
+    split: Array
+    uneven: Array
     lost: Array
-    rarity: Array
 
 
-class _Look(NamedTuple):
-    lattice: Lattice
-    pieces: Gaussians
-    outcome: Outcome
-    tally: Tally
-    zoom: Array
-    again: Array
+class Refined(NamedTuple):
+    """Gaussians whose weights sum to one, and what it took to find them.
+
+    Attributes:
+        gaussians: The result.
+        log_evidence: The logarithm of the factor's mean. If that is `IMPOSSIBLE`, the factor was
+            passed over.
+        rival: The same under the factor's rival, or `NEVER` if it has none.
+        losses: What was left unresolved.
+    """
+
+    gaussians: Gaussians
+    log_evidence: Array
+    rival: Array
+    losses: Losses
 
 
-def most_looks(bends: bool, weighs: bool) -> int:
-    """The cuts that a step can call for. Only one that changes the weights can zoom."""
-    return 0 if not bends else LOOKS if weighs else 2
+def _weighed(pieces: Pieces, factor: Factor | None) -> tuple[Gaussians, Array, Array, Array]:
+    """Pieces times a factor as one sum, its log evidence, residuals (2, P), and the mass lost."""
+    log_weights, means, roots = pieces
+    covs, zero = batched.square(roots), jnp.zeros(())
+    log_evidence, residuals, lost = zero, jnp.zeros((2, len(log_weights))), zero
+    if factor is not None:
+        shift, cov, gained, residual, abrupt, finite = factor.weigh(means, roots)
+        finite &= ~jnp.isnan(gained + total(diagonals(cov)) + total(shift))
+        residuals = jnp.where(finite[None], jnp.stack([residual, abrupt]), 0)
+        lost = jnp.where(finite, 0, jnp.exp(lax.stop_gradient(log_weights))).sum()
+        gained = jnp.where(finite, gained, NEVER)
+        peak = lax.stop_gradient((log_weights + gained).max())
+        possible = peak > IMPOSSIBLE / 2
+        log_weights = jnp.where(possible, log_weights + (gained - peak), log_weights)
+        log_evidence = jnp.where(possible, peak, jnp.where(lost > 0.5, 0, IMPOSSIBLE))
+        moved = finite & possible
+        means = jnp.where(moved[None], means + shift, means)
+        covs = jnp.where(moved[None, None], cov, covs)
+    whole = Gaussians(log_weights, once(means), covs)
+    log_mass = jnp.log(whole.weights.sum())
+    return whole.scaled(-log_mass), log_evidence + log_mass, residuals, lost
 
 
-def _entropy(weights: Array) -> Array:
-    return -(weights * jnp.log(weights + 1e-30)).sum()
-
-
-def tally_of(outcome: Outcome, before: Array, after: Array) -> Tally:
-    """The tally of a step with no cut, which took the weights from `before` to `after`."""
-    before, after = lax.stop_gradient((before, after))
-    rarity = averaged(jnp.log(before + 1e-30), before - after)
-    residual = averaged(outcome.residuals, after)
-    return Tally(residual, jnp.zeros(()), jnp.zeros(()), outcome.lost, rarity)
-
-
-def _guess(
-    source: Gaussians, last: _Look, weighs: Array, lean: Callable[[Gaussians], Gaussians]
-) -> Gaussians:
-    """Where the next lattice should lie: on the last result, and unless it zooms, on the source."""
-    after = last.outcome.gaussians
-    # An update that was far from linear may have narrowed the wrong way.
-    doubt = jnp.minimum(5 * last.outcome.residuals, 1)[None, None]
-    after = lean(after._replace(covs=after.covs + doubt * (last.pieces.covs - after.covs)))
-    return joined(
-        after.normalised().scaled(jnp.where(weighs, 0, NEVER)),
-        source.normalised().scaled(jnp.where(last.zoom, NEVER, -2)),
-    )
+def _typical(gaussians: Gaussians) -> Frame:
+    """The frame of a typical Gaussian. A little of the whole spread gives one to points too."""
+    weights = gaussians.weights
+    spread = gaussians.means - averaged(gaussians.means, weights)[:, None]
+    return frame_of(averaged(gaussians.covs + SPREAD * spread[:, None] * spread[None], weights))
 
 
 def refine(
-    source: Source,
-    step: Callable[[Gaussians], Outcome],
-    bending: Bending,
-    weighs: Array,
-    settled: Array,
+    gaussians: Gaussians,
+    origin: Array,
+    factor: Factor | None,
+    ahead: Sequence[Slopes],
     budget: Budget,
-    lean: Callable[[Gaussians], Gaussians],
-    looks: int | None = None,
-) -> tuple[Outcome, Tally]:
-    """Take a step, cutting only if its residual has grown past that of the last cut.
-
-    The first cut covers both the source and the uncut result, with no more nodes than it needs. If
-    much is left unresolved the next has them all, and may zoom in on the result of the one before.
+    emphasis: LogFunction | None = None,
+) -> Refined:
+    """Gaussians about an origin, times a factor, in the budget's slots.
 
     Args:
-        source: What the step starts from.
-        step: The step.
-        bending: The functions that bend.
-        weighs: Whether the step changes the weights.
-        settled: The residual that the last cut left.
-        budget: The limits of a cut.
-        lean: Takes Gaussians to a guess of the posterior that they stand for.
-        looks: If given, so many cuts are made whether or not they are needed, with no branch.
+        gaussians: Their weights sum to one.
+        origin: What their means are measured from.
+        factor: What multiplies them, if anything.
+        ahead: The functions that they will meet next. The result is narrow where those bend.
+        budget: What may be spent.
+        emphasis: A factor that is not applied, but says where the result must be accurate.
     """
-    step, size = jax.jit(step), budget.size
+    gaussians = gaussians.gathered(budget.angles)
+    roots = batched.cholesky(gaussians.covs)
+    fixed, fixed_roots = lax.stop_gradient((gaussians, roots))
+    curved = [factor.slopes] if factor is not None and factor.slopes is not None else []
+    ahead = ahead if budget.size > 1 else []  # or the merge would undo the split
+    functions = [*curved, *ahead] if budget.directions else []
+    pieces = Pieces(gaussians.log_weights, gaussians.means, roots)
 
-    def pieces_on(lattice: Lattice) -> Gaussians:
-        pieces = cut(source.whole.near(lattice.frame.mean, budget.angles), lattice)
-        return kept_uniform(pieces, source.whole, budget.angles)
+    def preview(roughness: Array) -> tuple[Guide | None, Array]:
+        if factor is None or factor.preview is None:
+            return None, jnp.array(NEVER, float)
+        return lax.stop_gradient(factor.preview(fixed, fixed_roots, roughness))
 
-    def cut_anew(last: _Look) -> tuple[Lattice, Gaussians]:
-        guess = _guess(source.whole, last, weighs, lean)
-        guess = guess.near(centre_of(guess, budget.angles), budget.angles)
-        lattice = fit_lattice(guess, bending, budget, last.zoom, thrifty=last.tally.cuts == 0)
-        return lattice, pieces_on(lattice)
+    if functions and factor is not None and not curved:
+        # An exact factor is cheaper on whole Gaussians than on their pieces.
+        whole, log_evidence, _, lost = _weighed(pieces, factor)
+        after, _, _, losses = refine(whole, origin, None, ahead, budget, emphasis)
+        rival = preview(jnp.zeros((1, 1)))[1]
+        return Refined(after, log_evidence, rival, losses._replace(lost=lost))
 
-    def judge(last: _Look, lattice: Lattice, pieces: Gaussians) -> _Look:
-        cuts = last.tally.cuts + 1
-        outcome = step(pieces)
-        weights = jnp.where(weighs, lean(outcome.gaussians).weights, pieces.weights)
-        tally = tally_of(outcome, pieces.weights, weights)
-        residual = tally.residual + jnp.where(cuts > 0, 0, source.loss)
-        grown = residual > jnp.clip(
-            GROWTH * settled, budget.tolerance * FINE, budget.tolerance * COARSE
+    frame = _typical(fixed)
+    if functions:
+        crowd = crowding(fixed, frame)
+        bending = lax.stop_gradient(
+            measure(fixed, fixed_roots, origin, frame, functions, crowd.alike, budget.directions)
         )
-        # The result is on far fewer nodes than the guess was, so a lattice for it alone is finer.
-        zoom = weighs & (_entropy(weights) < _entropy(lattice.expected) - 0.8) & (cuts > 0)
-        spare = (cuts == 1) & ((lattice.expected > 0).sum() <= size // 2)
-        poor = (residual > POOR) & (cuts < LOOKS) & (zoom | spare)
-        rarity = jnp.where(cuts > 0, last.tally.rarity, tally.rarity)
-        tally = Tally(residual, cuts, lattice.cost, tally.lost, rarity)
-        new = _Look(lattice, pieces, outcome, tally, zoom, jnp.where(cuts == 0, grown, poor))
-        # Zooming turns the axes too, and may leave the source wide where the model bends.
-        worse = (cuts > 1) & (residual > last.tally.residual)
-        return select(worse, last._replace(again=jnp.array(False)), new)
+        metric, (guide, rival) = bending.metric, preview(bending.roughness)
+        pieces, between = split(gaussians, roots, bending, crowd, guide, budget.pieces)
+    else:
+        metric, rival, between = frame.white, preview(jnp.zeros((1, 1)))[1], jnp.zeros(fixed.size)
+    many, log_evidence, residuals, lost = _weighed(pieces, factor)
 
-    def look_if_needed(last: _Look) -> _Look:
-        uncut = last.lattice, source.merged
-        return judge(last, *when(last.tally.cuts >= 0, lambda: cut_anew(last), uncut))
-
-    def look_anyway(last: _Look, _: None) -> tuple[_Look, None]:
-        return select(last.again, judge(last, *cut_anew(last)), last), None
-
-    def search() -> tuple[Any, Outcome]:
-        blank = jax.tree.map(
-            lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(step, source.merged)
-        )
-        tally = Tally(*jnp.zeros(len(Tally._fields)))._replace(cuts=-jnp.ones(()))
-        lattice = blank_lattice(len(source.merged.means), budget)
-        first = _Look(lattice, source.merged, blank, tally, jnp.array(False), jnp.array(True))
-        if looks is None:
-            # The bound is implied. Given `again` alone, XLA takes it for a counter, and copies the
-            # whole cut many times to find its last value. Seen on jaxlib 0.10.
-            goes_on = lambda last: last.again & (last.tally.cuts < LOOKS)  # noqa: E731
-            last = lax.while_loop(goes_on, look_if_needed, first)
-        else:
-            last = judge(first, lattice, source.merged)
-            last = lax.scan(look_anyway, last, length=looks)[0] if looks else last
-        return (last.lattice, last.tally), last.outcome
-
-    def repeat(plan: tuple[Lattice, Tally]) -> Outcome:
-        if looks == 0:
-            return step(source.merged)
-        choose = when if looks is None else regardless
-        return step(choose(plan[1].cuts > 0, lambda: pieces_on(plan[0]), source.merged))
-
-    (_, tally), outcome = differentiable_search(search, repeat)
-    return outcome, tally
+    after = many.gathered(budget.angles)
+    if many.size > budget.size:
+        log_weights, means, _ = lax.stop_gradient(after)
+        if emphasis is not None:
+            log_weights += jnp.nan_to_num(lax.stop_gradient(emphasis(origin[:, None] + means)))
+        labels = cluster(once(mapped(metric, means)), log_weights, budget.size)
+        if gaussians.size == budget.size:  # where nothing bends, each Gaussian stays itself
+            parents = jnp.arange(many.size, dtype=labels.dtype) // budget.pieces
+            labels = jnp.where(between.max() > UNSPLIT, labels, parents)
+        after = merge(after, labels, budget.size)
+    weights, residuals = lax.stop_gradient((many.weights, residuals))
+    shares = jnp.repeat(between, many.size // fixed.size)
+    sums = averaged(jnp.stack([*residuals, shares, shares * weights]), weights)
+    return Refined(after, log_evidence, rival, Losses(sums[0], sums[1], sums[2], sums[3], lost))

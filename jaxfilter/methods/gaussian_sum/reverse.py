@@ -4,8 +4,6 @@ Given the later state, the earlier one is a sum of Gaussians too. Each is weighe
 density at that point, and conditioned on it as in the Rauch–Tung–Striebel smoother.
 """
 
-from functools import cache
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -14,15 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
-from jaxfilter.core.linalg import by_precision, cholesky, mm
+from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm
 from jaxfilter.core.xla import once
 from jaxfilter.engine.gaussian.bank import NEVER
 from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.axes import whitening
 from jaxfilter.methods.gaussian_sum.batched import mapped, sandwiched, square, times, total
-from jaxfilter.methods.gaussian_sum.blocks import block_size, from_blocks, in_blocks, scan_blocks
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of
-from jaxfilter.methods.gaussian_sum.sigma import Link
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of, frame_of
+from jaxfilter.methods.gaussian_sum.moves import Link
+from jaxfilter.methods.gaussian_sum.points import even_normals
 
 POINTS = 4096  # that stand for a smoothed posterior
 
@@ -47,35 +44,27 @@ class _Reversed(NamedTuple):
     covs: Array
 
 
-@cache
-def _even_normals(n: int) -> np.ndarray:
-    """Normals (n, POINTS) in mirrored pairs: a Halton sequence, even over any run."""
-    primes = [p for p in range(2, 20 * n) if all(p % q for q in range(2, p))][:n]
-    rng, rows = np.random.default_rng(0), []
-    for base in primes:
-        index, level, unit = np.arange(POINTS // 2), np.zeros(POINTS // 2), 1.0
-        while unit * POINTS > 1:
-            unit /= base
-            index, digit = np.divmod(index, base)
-            level += unit * rng.permutation(base)[digit]
-        rows.append(np.vectorize(NormalDist().inv_cdf)(level + unit / 2))
-    return np.stack([rows, np.negative(rows)], -1).reshape(n, POINTS)
+def _whitening(cov: Array) -> tuple[Array, Array]:
+    """A root's inverse and the root, of a covariance that is widened until it is invertible."""
+    root, white = frame_of(cov + jnp.diag(jnp.where(diagonal(cov) > 1e-36, 0, 1.0)))
+    return white, root
 
 
 def points_of(gaussians: Gaussians, angles: tuple[int, ...]) -> Array:
     """Equally weighted points (n, POINTS) with the mean and covariance of a sum, exactly."""
-    gaussians = gaussians.near(centre_of(gaussians, angles), angles)
+    gaussians = gaussians.gathered(angles)
     levels = jnp.asarray((np.arange(POINTS) // 2 + 0.5) * 2 / POINTS, float)
     running = jnp.cumsum(lax.stop_gradient(gaussians.weights))
     drawn = jnp.searchsorted(running, levels * running[-1])
-    normals = jnp.asarray(_even_normals(len(gaussians.means)), float)
+    half = even_normals(len(gaussians.means), POINTS // 2)
+    normals = jnp.asarray(np.stack([half, -half], -1).reshape(-1, POINTS), float)
     points = gaussians.means[:, drawn] + times(
         batched.cholesky(gaussians.covs[:, :, drawn]), normals
     )
     mean, cov = gaussians.moments()
     spread = points - points.mean(1, keepdims=True)
     # The map between the two covariances is found in white coordinates, where it is near I.
-    white, root = whitening(lax.stop_gradient(cov))
+    white, root = _whitening(lax.stop_gradient(cov))
     z = mapped(white, spread)
     floor = 1e-4 * jnp.eye(len(mean))
     have, want = cholesky(mm(z, z.T) / POINTS + floor), cholesky(mm(white, cov, white.T) + floor)
@@ -93,97 +82,67 @@ def _reverse(joint: Joint, mean: Array, white: Array, angles: tuple[int, ...]) -
     n, eye = len(mean), batched.identity(len(mean))
     centres, covs = mapped(white, wrap(means - mean[:, None], angles)), sandwiched(white, covs)
     # The floors give a singular prediction a density, and keep the scores from cancelling.
-    root = batched.cholesky(covs + by_precision(1e-4, 1e-9) * eye, by_precision(1e-4, 1e-9) / 2)
-    precision = once(square(batched.transposed(batched.solve(root, eye))))
-    pull, (rows, columns) = once(times(precision, centres)), np.triu_indices(n)
-    constant = log_weights - batched.log_determinant(root) - 0.5 * total(pull * centres)
+    least = by_precision(1e-4, 1e-9)
+    inverse, log_det = batched.inverse_root(covs + least * eye, least / 2)
+    precision = square(batched.transposed(inverse))
+    pull, (rows, columns) = times(precision, centres), np.triu_indices(n)
+    constant = log_weights - log_det - 0.5 * total(pull * centres)
     halves = jnp.asarray(np.where(rows == columns, -0.5, -1.0)[:, None], float)
     scores = jnp.concatenate([constant[None], pull, halves * precision[rows, columns]])
 
     least = by_precision(1e-6, 1e-13)
-    inverse = batched.solve(batched.cholesky(covs + least * eye, least / 2), eye)
+    inverse = batched.inverse_root(covs + least * eye, least / 2)[0]
     slopes = mapped(white, link.slopes)
-    gain = once(
-        times(once(batched.times_transposed(link.root, once(times(inverse, slopes)))), inverse)
-    )
-    noise = once(times(gain, sandwiched(white, link.noise)))
+    gain = once(times(batched.times_transposed(link.root, times(inverse, slopes)), inverse))
+    noise = times(gain, sandwiched(white, link.noise))
     rest = square(once(link.root - times(gain, slopes))) + batched.times_transposed(noise, gain)
     return _Reversed(scores, centres, link.means, gain, rest)
 
 
 def _prepare(
     joint: Joint, points: Array, cov: Array, angles: tuple[int, ...]
-) -> tuple[Array, _Reversed, Array]:
-    """The points in white coordinates, the reversed steps in blocks, and the blocks in use."""
-    mean = centre_of(Gaussians(jnp.zeros(points.shape[1]), points, points[None]), angles)
-    white = whitening(lax.stop_gradient(cov))[0]
-    block = block_size(joint.predicted.size)
-    used = (
-        (joint.predicted.log_weights > joint.predicted.log_weights.max() - 40)
-        .reshape(-1, block)
-        .any(1)
-    )
-    reverse = lambda _, part: (None, _reverse(part, mean, white, angles))  # noqa: E731
-    steps = scan_blocks(reverse, None, in_blocks(joint, block), used)[1]
-    return mapped(white, wrap(points - mean[:, None], angles)), steps, used
+) -> tuple[Array, _Reversed]:
+    """The points in white coordinates, and the reversed steps."""
+    equal = jnp.full(points.shape[1], -np.log(points.shape[1]), float)
+    mean = centre_of(Gaussians(equal, points, points[None]), angles)
+    white = _whitening(lax.stop_gradient(cov))[0]
+    return mapped(white, wrap(points - mean[:, None], angles)), _reverse(joint, mean, white, angles)
 
 
 def pull_back(joint: Joint, points: Array, angles: tuple[int, ...]) -> Gaussians:
     """The law of the earlier state, one Gaussian for each of the joint's, given later points."""
     n, count = points.shape
     spread = points - points.mean(1, keepdims=True)
-    z, steps, used = _prepare(joint, points, mm(spread, spread.T) / count, angles)
+    z, step = _prepare(joint, points, mm(spread, spread.T) / count, angles)
     monomials = _monomials(z)
+    scores = mm(step.scores.T, monomials)
+    terms = once(jnp.exp(jnp.maximum(scores - lax.stop_gradient(scores.max(0))[None], -60)))
+    sums = mm(terms, (monomials / terms.sum(0)[None]).T).T / count
 
-    def add(totals: Array, step: _Reversed) -> tuple[Array, None]:
-        return jnp.logaddexp(totals, jax.nn.logsumexp(mm(step.scores.T, monomials), 0)), None
-
-    totals = scan_blocks(add, jnp.full(count, NEVER), steps, used)[0]
     rows, columns = np.triu_indices(n)
     places = np.zeros((n, n), int)
     places[rows, columns] = places[columns, rows] = 1 + n + np.arange(len(rows))
-
-    def gather(_: None, step: _Reversed) -> tuple[None, Gaussians]:
-        shares = jnp.exp(jnp.clip(mm(step.scores.T, monomials) - totals[None], -60, 1))
-        sums = mm(shares, monomials.T).T / count
-        held = sums[0] > 1e-12
-        moments = sums / jnp.where(held, sums[0], 1)[None]
-        mean = moments[1 : n + 1]
-        cov = once(moments[places] - mean[:, None] * mean[None])
-        return None, Gaussians(
-            jnp.where(held, jnp.log(jnp.where(held, sums[0], 1)), NEVER),
-            step.means + times(step.gain, jnp.where(held[None], mean - step.centres, 0)),
-            step.covs + batched.times_transposed(once(times(step.gain, cov)), step.gain),
-        )
-
-    earlier = from_blocks(scan_blocks(gather, None, steps, used)[1])
-    used = jnp.repeat(used, joint.predicted.size // len(used))
-    return earlier._replace(log_weights=jnp.where(used, earlier.log_weights, NEVER)).normalised()
+    held = sums[0] > 1e-12
+    moments = sums / jnp.where(held, sums[0], 1)[None]
+    mean = moments[1 : n + 1]
+    cov = once(moments[places] - mean[:, None] * mean[None])
+    return Gaussians(
+        jnp.where(held, jnp.log(jnp.where(held, sums[0], 1)), NEVER),
+        step.means + times(step.gain, jnp.where(held[None], mean - step.centres, 0)),
+        step.covs + batched.times_transposed(times(step.gain, cov), step.gain),
+    ).normalised()
 
 
 def draw_back(
     key: Array, joint: Joint, points: Array, angles: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """For each later point, a draw of the earlier state and of the Gaussian that it is from."""
-    predicted = joint.predicted.near(centre_of(joint.predicted, angles), angles)
-    z, steps, used = _prepare(joint, points, predicted.moments()[1], angles)
-    monomials, (choice, noise), block = (
-        _monomials(z),
-        jax.random.split(key),
-        steps.centres.shape[-1],
+    z, steps = _prepare(
+        joint, points, joint.predicted.normalised().gathered(angles).moments()[1], angles
     )
-
-    def contend(
-        best: tuple[Array, Array], row: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
-        scores = mm(row[1].T, monomials)
-        scores += jax.random.gumbel(jax.random.fold_in(choice, row[0]), scores.shape)
-        top, place = scores.max(0), row[0] * block + scores.argmax(0).astype(jnp.int32)
-        return (jnp.maximum(top, best[0]), jnp.where(top > best[0], place, best[1])), None
-
-    start = jnp.full(z.shape[1], -jnp.inf), jnp.zeros(z.shape[1], jnp.int32)
-    blocks = jnp.arange(len(used), dtype=jnp.int32), lax.stop_gradient(steps.scores)
-    drawn = scan_blocks(contend, start, blocks, used)[0][1]
-    step = jax.tree.map(lambda a: a[..., drawn], from_blocks(steps))
+    choice, noise = jax.random.split(key)
+    scores = lax.stop_gradient(mm(_monomials(z).T, steps.scores))
+    drawn = jax.random.categorical(choice, scores).astype(jnp.int32)
+    step = jax.tree.map(lambda a: a[..., drawn], steps)
     scatter = times(batched.cholesky(step.covs), jax.random.normal(noise, z.shape))
     return step.means + times(step.gain, z - step.centres) + scatter, drawn

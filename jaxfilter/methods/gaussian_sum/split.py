@@ -1,0 +1,151 @@
+"""Each Gaussian as weighted pieces that are narrow where the model bends.
+
+Write a Gaussian as m + L z, for standard z. Along a direction v, z·v = √(1 − s²) ξ + s e for
+standard ξ and e. A piece fixes ξ at a point of a rule and keeps e, so it is s times as wide.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxfilter.core.xla import once
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import mapped, square, times, total
+from jaxfilter.methods.gaussian_sum.bending import Bending
+from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians
+from jaxfilter.methods.gaussian_sum.points import joint_rule, separate_rule
+
+# These were chosen by a search on the ten standard problems and on random models. Errors change
+# little over a factor of two in any of them.
+GAIN = 10.0  # on the bending, with 64 Gaussians; finer pieces add more of their rule's own error
+ALONE = 20.0  # times that on a line, where the rule has almost no error
+CELLS = 0.45  # the most that a split divides a volume by, for each piece, so that they overlap
+HELP = 0.3  # the power of the number of overlapping Gaussians by which that may grow
+MINOR = 0.4  # a direction is left whole if it would be split less than this against the first
+
+
+class Pieces(NamedTuple):
+    """Log weights (P,), means (n, P) and roots (n, n, P). Those of one Gaussian are neighbours."""
+
+    log_weights: Array
+    means: Array
+    roots: Array
+
+
+class Guide(NamedTuple):
+    """Where a measurement will take each Gaussian: to z ~ N(Cᵀ e, I − Cᵀ C).
+
+    The shapes are (m, n, N) for `C` and (m, N) for `e`.
+    """
+
+    C: Array
+    e: Array
+
+
+class Crowding(NamedTuple):
+    """For each Gaussian, how many cover its place with it, and whether it is one of many copies."""
+
+    overlap: Array
+    alike: Array
+
+
+def crowding(gaussians: Gaussians, frame: Frame) -> Crowding:
+    """Gaussians overlap after much process noise, and those of a prior are copies."""
+    z, log_weights = mapped(frame.white, gaussians.means), gaussians.log_weights
+    apart = total((z[:, :, None] - z[:, None]) ** 2) / 4
+    apart += jnp.abs(log_weights[:, None] - log_weights[None])
+    near = once(jnp.exp(-jnp.minimum(apart, 30)))
+    overlap, copies = near.sum(1), (near > 1 - 1e-6).sum(1, dtype=float)
+    return Crowding(overlap, copies >= max(min(gaussians.size, 8), 2))
+
+
+def _within(wanted: Array, room: Array) -> Array:
+    """Amounts (k, N), all lowered alike but not below zero, until they sum to at most `room`."""
+    subsets = (np.arange(1, 2 ** len(wanted))[:, None] >> np.arange(len(wanted))[None]) % 2
+    excesses = [(sum(wanted[a] for a in np.flatnonzero(s)) - room) / int(s.sum()) for s in subsets]
+    return jnp.maximum(wanted - jnp.maximum(jnp.stack(excesses).max(0), 0)[None], 0)
+
+
+def _repeated(values: Array, count: int) -> Array:
+    return once(jnp.repeat(values, count, -1))
+
+
+def _sharpness(variances: Array, left: Array, crowd: Crowding, count: int) -> Array:
+    """1/s² − 1 for each direction and Gaussian, as bending asks and `count` pieces allow.
+
+    `left` is the share of each variance that the measurement leaves. Only that needs covering.
+    """
+    k, size = variances.shape
+    # More Gaussians resolve finer bending, and each has less need to strain its few pieces.
+    on_a_line = k == 1 or crowd.alike & (variances[1] < 0.01 * variances[0])
+    gain = GAIN * (size / 64) ** 0.25 * jnp.where(on_a_line, ALONE, jnp.ones(size))[None]
+    cells = CELLS * np.clip(8 / size, 1 / 16, 1) ** 0.25
+    # The root evens out a curve's error. The second term is for a jump or a peak, which is missed
+    # by most probes, and so is sharper than it seems.
+    wanted = once(0.5 * jnp.log1p(gain * (jnp.sqrt(variances) + 2 * variances) * left))
+    room = float(np.log(cells * count)) + jnp.where(crowd.alike, 1, HELP) * jnp.log(crowd.overlap)
+    return once(jnp.expm1(2 * _within(wanted, room)) / left)
+
+
+def _rule(shares: Array, alike: Array, count: int) -> tuple[Array, Array, Array]:
+    """Places (k, N, K) and log weights (N, K), and the directions (k, N) that they cover.
+
+    A rule covers fewer directions more evenly, so it leaves out those that are hardly split.
+    """
+    k, size = shares.shape
+    used, together = [shares[0] >= 0], alike & (shares[0] > 0.25)
+    for a in range(1, k):
+        used.append(used[-1] & (reduce(jnp.maximum, shares[a:]) > MINOR * shares[0]))
+    places, log_weights = jnp.zeros((k, size, count)), jnp.zeros((size, count))
+    for a in range(k):
+        for rule, chosen in ((separate_rule, used[a]), (joint_rule, used[a] & together)):
+            points, logs = rule(a + 1, size, count)
+            points = np.pad(points, ((0, k - a - 1), (0, 0), (0, 0)))
+            places = jnp.where(chosen[None, :, None], jnp.asarray(points, float), places)
+            log_weights = jnp.where(chosen[:, None], jnp.asarray(logs, float), log_weights)
+    return places, log_weights, jnp.stack(used)
+
+
+def split(
+    gaussians: Gaussians,
+    roots: Array,
+    bending: Bending,
+    crowd: Crowding,
+    guide: Guide | None,
+    count: int,
+) -> tuple[Pieces, Array]:
+    """`count` pieces of each Gaussian, and the share (N,) of variance that lies between them.
+
+    With no guide the pieces have their Gaussian's mass, mean and covariance exactly. A guide moves
+    them to where the posterior will be, with importance weights. Derivatives hold the places and
+    widths fixed against the root.
+    """
+    V, (k, size) = bending.directions, bending.variances.shape
+    left = jnp.ones((k, size))
+    if guide is not None:
+        seen = batched.times_transposed(batched.transposed(V), guide.C)
+        left = jnp.maximum(1 - total(seen**2, 1), 1e-4)
+    sharp = _sharpness(bending.variances, left, crowd, count)
+    places, log_shares, used = _rule(sharp / (1 + sharp), crowd.alike, count)
+    sharp = jnp.where(used, sharp, 0)
+    narrow, apart = lax.rsqrt(1 + sharp), jnp.sqrt(sharp / (1 + sharp))
+    if guide is not None:
+        seen = once(seen * apart[:, None])
+        spread = batched.cholesky(batched.identity(k) - square(seen), 1e-6)
+        guided = once(times(seen, guide.e)[:, :, None] + times(spread[..., None], places))
+        log_shares += 0.5 * total(places**2 - guided**2) + batched.log_determinant(spread)[:, None]
+        places = guided
+    shrink = batched.identity(len(V)) - batched.times_transposed(V * (1 - narrow)[None], V)
+    plan = log_shares, places, V * apart[None], once(shrink)
+    log_shares, places, axes, shrink = (checkpoint_name(part, "keep") for part in plan)
+    offsets = times(_repeated(times(roots, axes), count), once(places.reshape(k, -1)))
+    pieces = Pieces(
+        (gaussians.log_weights[:, None] + log_shares).ravel(),
+        once(_repeated(gaussians.means, count) + offsets),
+        _repeated(times(roots, shrink), count),
+    )
+    return pieces, reduce(jnp.maximum, apart) ** 2
