@@ -21,6 +21,7 @@ from benchmarks import (
     problems,
     scaling,
     timing,
+    uses,
 )
 
 import jaxfilter as jf
@@ -29,6 +30,8 @@ SECTIONS = {
     "field": field.run,
     "gradients": gradients.run,
     "manoeuvres": manoeuvres.run,
+    "training": uses.training,
+    "batch": uses.batch,
     "time-varying": batches.time_varying,
     "bearings": batches.bearings,
     "flop-rate": batches.flop_rate,

@@ -16,17 +16,19 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 import jaxfilter as jf
+from benchmarks import field_problems
 from benchmarks.problems import publish
 from benchmarks.timing import device, essentials, table
 
 KERNELS = "fusion|dot|custom-call|reduce|reduce-window|sort|fft|convolution|scatter"
-STEPS = 37  # no other loop has this length
+STEPS = 37  # no other loop has this length, or one more, as it has where the first row is rehearsed
 
 
 def _steps(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
     """The bodies of the scans over the record."""
     for equation in jaxpr.eqns:
-        is_record = equation.primitive.name == "scan" and equation.params["length"] == STEPS
+        is_scan = equation.primitive.name == "scan"
+        is_record = is_scan and equation.params["length"] in (STEPS, STEPS + 1)
         for inner in jaxprs_in_params(equation.params):
             yield from [inner] if is_record else _steps(inner)
 
@@ -60,25 +62,24 @@ def _kernels(program: str, repeated: bool) -> int:
             found += sum(map(count, called)) * (int(turns[1]) if repeated and turns else 1)
         return found
 
-    loops = re.findall(rf'body=(%[\w.-]+).*"known_trip_count":{{"n":"{STEPS}"', program)
+    loops = re.findall(
+        rf'body=(%[\w.-]+).*"known_trip_count":{{"n":"(?:{STEPS}|{STEPS + 1})"', program
+    )
     return max(map(count, loops))
 
 
-def _counts(model: jf.Model, method: Any) -> list[int]:
+def _counts(model: jf.Model, method: Any, channels: int) -> list[int]:
     """The kernels, launches, branches and loops of a step, as it is traced for a GPU."""
     run = jax.jit(lambda ys: essentials(jf.filter(model, ys, method=method)))
-    with (
-        mock.patch("jax.default_backend", lambda: "gpu"),
-        mock.patch("jaxfilter.core.fusing.CAN_FUSE", False),
-    ):
-        traced = run.trace(np.zeros((STEPS, model.dim)))
+    with mock.patch("jaxfilter.core.fusing.CAN_FUSE", False):
+        traced = run.trace(np.zeros((STEPS, channels)))
     waits = max(map(_waits, _steps(traced.jaxpr.jaxpr)), key=Counter.total)
     program = traced.lower().compile().as_text()
     return [_kernels(program, False), _kernels(program, True), waits["cond"], waits["while"]]
 
 
 def run() -> None:
-    """Count on a linear flow in two dimensions. The sensor is linear for `Direct` alone."""
+    """Count on a linear flow in two dimensions, whose sensor bends but for `Direct`, and `turn`."""
     prior, flow = jf.Gaussian(np.zeros(2), 1.0), jf.Affine(-0.1, 1.0)
     linear, bent = (jf.Model(prior, flow, jf.Sensor(h, 1.0)) for h in (np.eye(2), jnp.sin))
     cases = [
@@ -94,6 +95,8 @@ def run() -> None:
     rows = []
     for model, method in cases:
         name = type(method).__name__ + "(axes=0)" * (getattr(method, "axes", None) == 0)
-        rows.append([f"`{name}`", *_counts(model, method)])
+        rows.append([f"`{name}`", *_counts(model, method, 2)])
+    turn = field_problems.model(field_problems.turn())
+    rows.append(["`GaussianSum` on `turn`", *_counts(turn, jf.GaussianSum(), 2)])
     headings = "method", "kernels", "launches", "branches", "loops of unknown length"
     publish("launches", f"{device()}.\n\n{table(headings, rows)}")

@@ -33,16 +33,16 @@ def growth() -> None:
 
 
 def components() -> None:
-    """`GaussianSum` with four times the components, and with ten times the steps."""
+    """`GaussianSum` with more components, and with ten times the steps."""
 
     def entry(problem: field_problems.Problem, name: str, count: int | None) -> Entry:
         model, method = field_problems.model(problem), jf.GaussianSum(count)
         run = lambda ys: jf.log_likelihood(model, ys, problem.times, t0=0.0, method=method)  # noqa: E731
         return compiled(name, run, field_problems.record(problem, 0)[1])
 
-    entries = [entry(field_problems.turn(), f"{count:,}", count) for count in (512, 2048)]
+    entries = [entry(field_problems.turn(), f"{count:,}", count) for count in (32, 128, 512)]
     race(entries)
-    report("Four times the components, on `turn`", entries)
+    report("Four and sixteen times the components, on `turn`", entries)
     pendulum = field_problems.pendulum()
     entries = [entry(pendulum._replace(steps=k), f"{k:,} steps", None) for k in (1000, 10_000)]
     race(entries)
