@@ -52,3 +52,16 @@ def test_a_pendulum_stays_calibrated(size):
     print(squares.mean())
     assert result.ok
     assert squares.mean() == pytest.approx(2, abs=size(0.25, 0.1))
+
+
+@pytest.mark.parametrize("name", ["lorenz", "turn"])
+def test_the_gradient_does_not_grow_along_a_record(name):
+    """Against Fisher's identity. Derivatives that follow each piece are off by tens here."""
+    problem = field_problems.PROBLEMS[name]()
+    ys = field_problems.record(problem)[1]
+    answer = oracle.solve(problem, ys, 100_000)
+
+    def value(log_scales):
+        return jf.log_likelihood(field_problems.model(problem, log_scales), ys, problem.times, t0=0)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(value))(np.zeros(2)), answer["score"], atol=2)

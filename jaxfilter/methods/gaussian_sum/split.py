@@ -5,8 +5,9 @@ standard ξ and e. A piece fixes ξ at a point of a rule and keeps e, so it is s
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -110,6 +111,19 @@ def _rule(shares: Array, alike: Array, count: int) -> tuple[Array, Array, Array]
     return places, log_weights, jnp.stack(used)
 
 
+@jax.custom_jvp
+def _slid(means: Array, covs: Array, axes: Array) -> Array:
+    """Zeros (k, N), whose derivative is how far each mean moves along its axes, in deviations."""
+    return 0 * (axes[0] + means[:1] + covs[0, :1])  # so that `vmap` batches it like its derivative
+
+
+@_slid.defjvp
+def _slid_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, covs, axes = lax.stop_gradient(primals)
+    along = times(batched.transposed(axes), batched.inverse_root(covs)[0])
+    return _slid(*primals), (jnp.where(jnp.isfinite(along), along, 0) * tangents[0][None]).sum(1)
+
+
 def split(
     gaussians: Gaussians,
     roots: Array,
@@ -121,8 +135,10 @@ def split(
     """`count` pieces of each Gaussian, and the share (N,) of variance that lies between them.
 
     With no guide the pieces have their Gaussian's mass, mean and covariance exactly. A guide moves
-    them to where the posterior will be, with importance weights. Derivatives hold the places and
-    widths fixed against the root.
+    them to where the posterior will be, with importance weights.
+
+    In derivatives, a mean that moves along a split changes the weights of its pieces, and not their
+    places. Pieces that went along would be like particles, whose derivatives grow without bound.
     """
     V, (k, size) = bending.directions, bending.variances.shape
     left = jnp.ones((k, size))
@@ -142,6 +158,8 @@ def split(
     shrink = batched.identity(len(V)) - batched.times_transposed(V * (1 - narrow)[None], V)
     plan = log_shares, places, V * apart[None], once(shrink)
     log_shares, places, axes, shrink = (checkpoint_name(part, "keep") for part in plan)
+    slid = _slid(gaussians.means, gaussians.covs, axes)[:, :, None]
+    log_shares, places = log_shares + total(slid * (places - slid / 2)), places - slid
     offsets = times(_repeated(times(roots, axes), count), once(places.reshape(k, -1)))
     pieces = Pieces(
         (gaussians.log_weights[:, None] + log_shares).ravel(),
