@@ -25,8 +25,6 @@ from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval
 
-RARE = 1e-20  # stands for a chance of zero, so that the derivative there is right
-
 
 class _Outcome(NamedTuple):
     """One regime after a step: its log mass before the measurement, and what that did."""
@@ -46,8 +44,8 @@ def _normalised(logs: Array) -> Array:
 
 
 def log_chances(chances: Array) -> Array:
-    """Their logarithms, finite and differentiable at zero."""
-    return jnp.maximum(safe_log(chances + RARE), NEVER)
+    """Their logarithms. A chance of zero is `NEVER`, and has a derivative of zero."""
+    return jnp.maximum(safe_log(chances), NEVER)
 
 
 def flows_of(model: AnyModel) -> list[Flow | None]:
@@ -175,10 +173,10 @@ def advance(
         ]
     log_masses, predicted, refined, residuals = jax.tree.map(lambda *a: jnp.stack(a), *outcomes)
 
-    # A measurement that rules out everything is passed over.
-    possible = refined.log_evidence.max() > IMPOSSIBLE / 2
-    peak = lax.stop_gradient(refined.log_evidence.max())
+    # A regime that is ruled out may fit far better, so the peak counts each regime's chance.
     log_masses = _normalised(log_masses)
+    peak = lax.stop_gradient((log_masses + refined.log_evidence).max())
+    possible = peak > IMPOSSIBLE / 2  # a measurement that rules out everything is passed over
     joint = log_masses + jnp.where(possible, refined.log_evidence - peak, 0)
     stack = refined.gaussians.scaled(_normalised(joint)[:, None])
     seen = real & jnp.stack([row.seen.any() for row in rows]).any()
@@ -191,7 +189,7 @@ def advance(
         flattened(predicted.scaled(log_masses[:, None])),
         flattened(stack),
         residuals,
-        refined.losses,
+        refined.losses._replace(lost=jnp.where(log_masses > NEVER / 2, refined.losses.lost, 0)),
         rival,
         seen,
     )
