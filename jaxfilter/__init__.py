@@ -17,8 +17,10 @@ from jaxfilter.methods.grid import Grid
 from jaxfilter.methods.moving import MovingGrid
 from jaxfilter.methods.particles import Particles
 from jaxfilter.methods.ukf import UKF
-from jaxfilter.model.dynamics import SDE, Affine, Benes, Discrete, Markov, Yau
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.dynamics import SDE, Affine, Benes, Discrete, Markov, NonAdditive, Yau
 from jaxfilter.model.model import Model
+from jaxfilter.model.noise import StateDependent
 from jaxfilter.model.observations import Increments, Likelihood, Sensor
 from jaxfilter.model.priors import Density, Gaussian, Mixture
 from jaxfilter.model.switching import Switching
@@ -33,6 +35,7 @@ __all__ = [
     "AccuracyWarning",
     "Affine",
     "Benes",
+    "Clutter",
     "Density",
     "Direct",
     "Discrete",
@@ -46,6 +49,7 @@ __all__ = [
     "Mixture",
     "Model",
     "MovingGrid",
+    "NonAdditive",
     "Particles",
     "Posterior",
     "Report",
@@ -53,6 +57,7 @@ __all__ = [
     "Score",
     "Sensor",
     "State",
+    "StateDependent",
     "Status",
     "Switching",
     "Yau",

@@ -108,3 +108,22 @@ def simulate_linear(rng, mean, cov, steps, H, R):
         x = rng.multivariate_normal(A @ x + b, Q, check_valid="ignore")
         ys.append(rng.multivariate_normal(H @ x, R))
     return np.array(ys)
+
+
+def normal(x, mean, variance):
+    return np.exp(-0.5 * (x - mean) ** 2 / variance) / np.sqrt(2 * np.pi * variance)
+
+
+def on_grid(x, prior, moves, likelihoods):
+    """The filter and smoother of one state on the nodes x. `moves[i, j]` goes from i to j."""
+    p, moves, rows, total = prior / prior.sum(), moves / moves.sum(1, keepdims=True), [], 0.0
+    for likelihood in likelihoods:
+        p = p * likelihood
+        total += np.log(p.sum())
+        rows.append(p / p.sum())
+        p = rows[-1] @ moves
+    back = list(rows)
+    for k in reversed(range(len(rows) - 1)):
+        back[k] = rows[k] * (moves @ (back[k + 1] / np.maximum(rows[k] @ moves, 1e-250)))
+    pairs = lambda masses: [([p @ x], [[p @ (x - p @ x) ** 2]]) for p in masses]  # noqa: E731
+    return moments(pairs(rows), log_likelihood=total, smoothed=moments(pairs(back)))

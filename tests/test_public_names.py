@@ -36,13 +36,22 @@ def public_names():
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
 
 
+def parameters(line):
+    """Each parameter's name, kind and default."""
+    args = ast.parse(f"def f({line.partition('(')[2]}: pass").body[0].args
+    defaults = [None] * (len(args.args) - len(args.defaults)) + args.defaults + args.kw_defaults
+    kinds = ["position"] * len(args.args) + ["keyword"] * len(args.kwonlyargs)
+    listed = zip(args.args + args.kwonlyargs, kinds, defaults, strict=True)
+    return [(a.arg, kind, default and ast.unparse(default)) for a, kind, default in listed]
+
+
 def extends(line, earlier):
-    """Whether a signature is an earlier one with more optional arguments at its end."""
-    head = earlier.removesuffix(")") + ", "
-    if not line.startswith(head):
+    """Whether a signature takes every call that an earlier one took, with the same defaults."""
+    if "(" not in earlier or not line.startswith(earlier.partition("(")[0] + "("):
         return False
-    added = ast.parse(f"def f({line[len(head) : -1]}): pass").body[0].args
-    return len(added.args) == len(added.defaults) and None not in added.kw_defaults
+    new, old = parameters(line), parameters(earlier)
+    kept = all(a[:2] == b[:2] and b[2] in (None, a[2]) for a, b in zip(new, old, strict=False))
+    return len(new) >= len(old) and kept and all(default for *_, default in new[len(old) :])
 
 
 def test_names_and_signatures_are_pinned():

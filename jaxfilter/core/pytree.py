@@ -54,6 +54,11 @@ class Pytree:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def overrides(instance: Any, method: Any) -> bool:
+    """Whether an object's class has its own form of an optional method of its base."""
+    return getattr(type(instance), method.__name__) is not method
+
+
 def describe(value: Any) -> str:
     """A short text for a field: the numbers of a small array, the shape of a large one."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic):

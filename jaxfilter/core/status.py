@@ -60,7 +60,8 @@ ADVICE = {
     "of Beneš type to Yau(..., substeps=k), and a nonlinear `h` or `transition` to "
     "GaussianSum or a grid.",
     Status.INVALID_INPUT: "an input is invalid. Check that covariances are symmetric and "
-    "positive, that times don't run backwards, and that no measurement is infinite.",
+    "positive, that times don't run backwards, that no measurement is infinite, and that the "
+    "returns of a Clutter lie in its box and fit in its `slots`.",
     Status.NOT_FINITE: "a function of the model gave NaN, or a value overflowed. Make it finite "
     "wherever the grid reaches; write log cosh x as logaddexp(x, -x).",
     Status.PRECISION: "the state, a measurement or a term in a function of the model is too "

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,8 +17,14 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Tables
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
-from jaxfilter.model.arguments import as_state
-from jaxfilter.model.dynamics import Continuous, Discrete, Dynamics, Markov, YauType
+from jaxfilter.model.dynamics import (
+    Continuous,
+    DiscreteTime,
+    Dynamics,
+    GaussianStep,
+    NonAdditive,
+    YauType,
+)
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import is_constant, over_points
 from jaxfilter.model.paths import normals, walk
@@ -132,7 +137,7 @@ class KernelSampler(Sampler):
 
 
 class JumpSampler(Sampler):
-    """Exact draws from `Markov` dynamics, and from `Discrete` dynamics with a function."""
+    """Exact draws from dynamics in discrete time that have no kernel."""
 
     def prepare(self, schedule: Schedule) -> Tables:
         return Tables(None, None)
@@ -140,35 +145,39 @@ class JumpSampler(Sampler):
     def move(
         self, key: Array, shared: Any, row: Any, points: Array, interval: Interval
     ) -> tuple[Array, Array]:
-        dynamics, (n, size) = self.flow.dynamics, points.shape
-        if isinstance(dynamics, Discrete):
-            noise = mm(
-                cholesky(dynamics.cov_at(n, interval.t, interval.u)), normals(key, points.shape)
-            )
-            moved = (
-                over_points(lambda x: dynamics.mean_at(x, interval.t, interval.u), points) + noise
-            )
+        dynamics, t, u = self.flow.dynamics, interval.t, interval.u
+        assert isinstance(dynamics, DiscreteTime)
+        # Gaussian noise is drawn for all points at once, in antithetic pairs.
+        if isinstance(dynamics, GaussianStep):
+
+            def step(x: Array, z: Array) -> Array:
+                return dynamics.mean_at(x, t, u) + mm(cholesky(dynamics.cov_at(x, t, u)), z)
+
+            moved = jax.vmap(step, 1, 1)(points, normals(key, points.shape))
+        elif isinstance(dynamics, NonAdditive):
+            root = cholesky(dynamics.noise_at(t, u))
+            shocks = mm(root, normals(key, (len(root), points.shape[1])))
+            moved = jax.vmap(dynamics.step_at, (1, 1, None, None), 1)(points, shocks, t, u)
         else:
-            assert isinstance(dynamics, Markov) and dynamics.sample is not None
-            sample = dynamics.sample
-            draw = lambda key, x: as_state(sample(key, x, interval.t, interval.u), n, "sample")  # noqa: E731
-            moved = jax.vmap(draw, (0, 1), 1)(jax.random.split(key, size), points)
+            keys = jax.random.split(key, points.shape[1])
+            moved = jax.vmap(dynamics.draw, (0, 1, None, None), 1)(keys, points, t, u)
         return jnp.where(interval.gap > 0, moved, points), jnp.int32(0)
 
     def log_density(
         self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]
-    ) -> LogDensity:
+    ) -> LogDensity | None:
         dynamics, t, u = self.flow.dynamics, interval.t, interval.u
-        if isinstance(dynamics, Discrete):
-            mean = partial(over_points, lambda x: dynamics.mean_at(x, t, u))
-            return _gaussian(mean, dynamics.cov_at(self.flow.n, t, u), angles)
-        assert isinstance(dynamics, Markov)
+        assert isinstance(dynamics, DiscreteTime)
 
         def pair(after: Array, before: Array) -> Array:
+            if isinstance(dynamics, GaussianStep):
+                mean, cov = dynamics.mean_at(before, t, u), dynamics.cov_at(before, t, u)
+                density = _gaussian(lambda _: mean[:, None], cov, angles)
+                return density(after[:, None], before[:, None])[0]
             nearest = before + wrap(after - before, angles) if angles else after
             return dynamics.log_prob_at(nearest, before, t, u)
 
-        return jax.vmap(pair, 1)
+        return jax.vmap(pair, 1) if dynamics.has_density else None
 
 
 class SubstepSampler(Sampler):
@@ -264,10 +273,10 @@ class BenesSampler(Sampler):
 def sampler_for(dynamics: Dynamics, n: int) -> Sampler:
     """The most exact sampler that the dynamics admit."""
     flow = Flow(dynamics, n)
-    if isinstance(dynamics, Markov) and dynamics.sample is None:
+    if isinstance(dynamics, DiscreteTime) and not dynamics.has_draws:
         raise ValueError(
-            "`Markov` has no `sample`, so its transitions cannot be drawn. Pass "
-            "sample=lambda key, x: ..., or filter with a Grid."
+            f"`{type(dynamics).__name__}` has no `sample`, so its transitions cannot be drawn. "
+            "Pass sample=lambda key, x: ..., or filter with a Grid."
         )
     if dynamics.has_kernel and (not flow.gauged or _log_sum_exp(dynamics) is not None):
         return KernelSampler(flow)

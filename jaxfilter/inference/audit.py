@@ -33,13 +33,13 @@ def _invalid_model(
         )
     else:
         valid = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0)
-    if isinstance(model.observation, Additive):
-        check = partial(model.observation.is_valid, definite=not method._noiseless)
-        if is_constant(model.observation.cov):
-            whole = take(measurements, 0)._replace(seen=jnp.ones(measurements.seen.shape[1], bool))
-            valid &= check(whole)
-        else:
-            valid &= jax.vmap(check)(measurements)
+    observation = model.observation
+    check = partial(observation.is_valid, definite=not method._noiseless)
+    if isinstance(observation, Additive) and not callable(observation.cov):
+        whole = take(measurements, 0)._replace(seen=jnp.ones(measurements.seen.shape[1], bool))
+        valid &= check(whole, means[0])
+    else:
+        valid &= jax.vmap(check)(measurements, means)
     return ~valid
 
 

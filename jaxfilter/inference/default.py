@@ -1,7 +1,8 @@
 """The method for a model when the user names none."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
+import jax
 import numpy as np
 
 from jaxfilter.core.pytree import is_traced
@@ -10,7 +11,9 @@ from jaxfilter.engine.lattice.sizes import MAX_DIM
 from jaxfilter.methods.direct import Direct, is_closed_form
 from jaxfilter.methods.gaussian_sum import GaussianSum
 from jaxfilter.methods.moving import MovingGrid
-from jaxfilter.model.dynamics import Discrete, Markov
+from jaxfilter.methods.particles import Particles
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.dynamics import Discrete, DiscreteTime, Dynamics, GaussianStep, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, functions_in
 from jaxfilter.model.model import Model
@@ -18,13 +21,15 @@ from jaxfilter.model.observations import Additive, Increments
 from jaxfilter.model.structure import is_affine
 from jaxfilter.model.switching import AnyModel
 
+PARTICLES = 10_000  # for an error of a few hundredths of a deviation
+
 
 def _as_matrices(model: Model, u: Any) -> Model:
     """A stand-in with a matrix for each function of the state that is affine."""
     dynamics, observation, n = model.dynamics, model.observation, model.dim
     if (
         isinstance(dynamics, Discrete)
-        and not dynamics.has_kernel
+        and not dynamics.has_matrix
         and is_affine(dynamics.transition, n, u)
     ):
         dynamics = dynamics._replace(transition=np.ones(()))
@@ -55,13 +60,24 @@ def _only_direct_is_exact(model: Model) -> bool:
     return isinstance(observation, Increments) or bool(singular)
 
 
+def _offers_no_gaussian(dynamics: Dynamics) -> TypeGuard[DiscreteTime]:
+    return isinstance(dynamics, DiscreteTime) and not isinstance(
+        dynamics, GaussianStep | NonAdditive
+    )
+
+
 def default_method(model: AnyModel, u: Any = None) -> Method:
     """The method that is accurate soonest, judged by structure, so that a trace changes nothing.
 
     `Direct` is exact where it is closed-form. `MovingGrid` is exact to rounding in one dimension,
-    and with an exact kernel in two. `GaussianSum` takes the rest. `u` is the input of one step.
+    and with an exact kernel in two. `Particles` take a simulator that no grid can, and
+    `GaussianSum` takes the rest. `u` is the input of one step.
     """
-    if not isinstance(model, Model) or model.angles:
+    bare = [part.dynamics for part in model.models if _offers_no_gaussian(part.dynamics)]
+    fits_grid = isinstance(model, Model) and not model.angles and model.dim <= 2
+    if any(part.has_draws and not (part.has_density and fits_grid) for part in bare):
+        return Particles(PARTICLES, jax.random.key(0))
+    if not isinstance(model, Model) or model.angles or isinstance(model.dynamics, NonAdditive):
         return GaussianSum()
     plain, n = _as_matrices(model, u), model.dim
     has_kernel, linear = plain.dynamics.has_kernel, _has_matrix(plain.observation)
@@ -70,7 +86,10 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
     unknown = u is None and any(function.takes("u") for function in functions_in(plain))
     if n > MAX_DIM and unknown and _only_direct_is_exact(model) and is_closed_form(model):
         return Direct()
-    if n == 1 or isinstance(model.dynamics, Markov):
+    # Each return of a scan is a narrow mode, which a sum of Gaussians keeps apart.
+    if isinstance(model.observation, Clutter) and not bare:
+        return GaussianSum()
+    if n == 1 or bare:
         return MovingGrid()
     has_kernel = model.dynamics.has_kernel
     # In three and four dimensions its grid suits one mode, which a curved sensor may not leave.

@@ -15,11 +15,10 @@ from jaxfilter.core.control import batch_max
 from jaxfilter.core.linalg import diagonal, eps, mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error
-from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import SDE, Discrete, Dynamics, YauType
+from jaxfilter.model.dynamics import Continuous, Dynamics, GaussianStep, YauType
 from jaxfilter.model.functions import Function
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Likelihood, Measurement
+from jaxfilter.model.observations import Additive, Likelihood, Measurement, Observation
 from jaxfilter.model.recorded import is_own
 
 BLUR = 30  # the fewest floating-point steps that a posterior deviation must span
@@ -43,23 +42,23 @@ def _motion(dynamics: Dynamics, mean: Array, row: Measurement, origin: bool) -> 
     """The slope of a step's increment, the variances of its noise, and its rounding."""
     n, (_, _, t, gap, u), half = len(mean), row, 0.5 * eps()
     size, eye = jnp.abs(mean), jnp.eye(len(mean))
-    if isinstance(dynamics, Discrete):
-        noise = diagonal(dynamics.cov_at(n, t, u))
+    if isinstance(dynamics, GaussianStep):
+        noise = diagonal(dynamics.cov_at(mean, t, u))
         offset = jnp.abs(dynamics.mean_at(jnp.zeros(n), t, u))
-        if not dynamics.has_kernel:
+        if not dynamics.has_matrix:
             moved, A, error = rounding_error(lambda x: dynamics.mean_at(x, t, u), mean)
             if not origin:
                 constant = (eye == A).all(1) & (moved == mean) & (offset == 0)
                 return A - eye, noise, jnp.where(constant, 0, error)
         else:
-            A = arguments.as_matrix(arguments.value_at(dynamics.transition), n, "transition")
+            A = jax.jacfwd(dynamics.mean_at)(mean, t, u)
         slope = A - eye
     elif isinstance(dynamics, YauType):
         F, l, G = dynamics.affine_at(n, t, u)
         # The drift of a potential is taken to be of the size of the noise.
         push = jnp.sqrt(gap * jnp.abs(diagonal(G))) * (dynamics.potential is not None)
         slope, offset, noise = gap * F, gap * jnp.abs(l) + push, gap * diagonal(G)
-    elif isinstance(dynamics, SDE):
+    elif isinstance(dynamics, Continuous):
         drift, F, error = rounding_error(lambda x: dynamics.drift_at(x, t, u), mean)
         lost = 0 if origin else jnp.minimum(half * size, gap * jnp.abs(drift))
         return gap * F, gap * diagonal(dynamics.diffusion_at(mean, t, u)), gap * error + lost
@@ -96,7 +95,7 @@ def _lost_signal(
         H = observation.matrix(len(mean))
         error = 0.5 * eps() * mm(jnp.abs(H), jnp.abs(mean))
     exposure = observation.exposure(row.gap)
-    noise = exposure * diagonal(observation.cov_at(len(H), row.t, row.u))
+    noise = exposure * diagonal(observation.cov_at(len(H), row.t, row.u, mean))
     spread = exposure * _spread(H, cov)
     # The error weighs as much as the noise does, and over many rows as the signal's own spread.
     weight = jnp.fmax(noise**-0.5, jnp.minimum(count * spread / noise, 1 / spread))
@@ -105,12 +104,12 @@ def _lost_signal(
 
 
 def _lost_density(
-    observation: Likelihood, mean: Array, cov: Array, row: Measurement, evidence: Array
+    observation: Observation, mean: Array, cov: Array, row: Measurement, evidence: Array
 ) -> Array:
     def log_prob(x: Array) -> Array:
         # The division stands for the rounding of the measurement itself.
         y = row.y / jnp.ones_like(row.y) if row.y.dtype == x.dtype else row.y
-        return arguments.as_scalar(observation.log_prob(y, x, row.t, row.u), "log_prob")[None]
+        return observation.log_prob_at(y, x, row.t, row.u)[None]
 
     # Off the mean, where a residual may vanish. Between two modes the value says nothing.
     value, _, error = rounding_error(log_prob, mean + 0.5 * jnp.sqrt(diagonal(cov)))
@@ -144,8 +143,7 @@ def is_rounded_away(
         seen = model.observation
         if isinstance(seen, Additive):
             return jnp.maximum(lost, _lost_signal(seen, mean, cov, row, count))
-        assert isinstance(seen, Likelihood)
-        if is_own(seen.log_prob):
+        if isinstance(seen, Likelihood) and is_own(seen.log_prob):
             return lost
         return jnp.maximum(lost, _lost_density(seen, mean, cov, row, evidence))
 

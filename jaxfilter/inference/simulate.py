@@ -18,7 +18,7 @@ from jaxfilter.inference.trajectory import trajectory
 from jaxfilter.model.flow import Flow, check_class
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Likelihood
+from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records import clock as clocks
@@ -38,7 +38,7 @@ def simulate(
 ) -> tuple[Array, ...]:
     """Draw the states and the measurements at `times`.
 
-    Transitions of any length are exact for `Affine`, `Discrete` and `Markov`. They are exact for
+    Transitions of any length are exact for `Affine` and in discrete time. They are exact for
     `Benes` and `Yau` where ψ is a `LogSumExp`, and, with constant coefficients, where ψ is
     quadratic or a sum of log cosh terms along the axes. Every other diffusion takes steps of weak
     order two, each a twentieth of the time in which the drift or the noise changes at that point
@@ -62,7 +62,7 @@ def simulate(
 
     Returns:
         `xs` of shape (T, n), with its `angles` in (−π, π], and `ys` of shape (T, m), or (T,) where
-        h gives a scalar. Both are NaN where a traced value is invalid. Outside a trace, an
+        h gives a scalar. They are NaN where they depend on an invalid value. Outside a trace, an
         inaccurate path gives an `AccuracyWarning`.
     """
     key = as_key(key)
@@ -119,10 +119,10 @@ def _schedule(model: AnyModel, times: Any, inputs: Any, t0: Any, time_unit: Any)
     check_model(model)
     for part in model.models:
         sampler_for(part.dynamics, part.dim)
-        if isinstance(part.observation, Likelihood) and part.observation.sample is None:
+        if not part.observation.has_draws:
             raise ValueError(
-                "`Likelihood` has no `sample`, so its measurements cannot be drawn. Pass "
-                "sample=lambda key, x: ... beside `log_prob`."
+                f"`{type(part.observation).__name__}` has no `sample`, so its measurements cannot "
+                "be drawn. Pass sample=lambda key, x: ... beside `log_prob`."
             )
     return time_record(model, None, times, inputs, t0, clocks.nanoseconds(time_unit)).schedule
 
@@ -132,9 +132,7 @@ def _check_shapes(model: AnyModel, schedule: Schedule) -> None:
     for part in model.models:
         jax.eval_shape(type(part.dynamics).is_valid, part.dynamics, x, t, u)
         if isinstance(part.observation, Additive):
-            m, angles = part.observation.channels(model.dim, u), part.observation.angles
-            if any(channel >= m for channel in angles):
-                raise ValueError(f"`angles` must name channels below {m}: {angles}.")
+            part.observation.channels(model.dim, u)
 
 
 def _check_class(model: AnyModel, schedule: Schedule) -> None:

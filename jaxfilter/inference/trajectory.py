@@ -21,7 +21,7 @@ from jaxfilter.model.dynamics import Affine, Continuous
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Increments, Likelihood
+from jaxfilter.model.observations import Additive, Increments, Measurement
 from jaxfilter.model.paths import walk
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.schedule import Interval, Schedule
@@ -132,9 +132,9 @@ def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Arra
     return xs[PIECES - 1 :: PIECES], areas, status.reshape(steps, PIECES).max(1)
 
 
-def _noise_cov(observation: Additive, m: int, interval: Interval) -> Array:
+def _noise_cov(observation: Additive, m: int, interval: Interval, x: Array) -> Array:
     if not isinstance(observation, Increments):
-        return observation.cov_at(m, interval.t, interval.u)
+        return observation.cov_at(m, interval.t, interval.u, x)
     nodes, weights = np.polynomial.legendre.leggauss(1 if is_constant(observation.cov) else 8)
     times = interval.start + interval.gap * jnp.asarray(nodes + 1, float) / 2
     rates = jax.vmap(lambda t: observation.cov_at(m, t, interval.u))(times)
@@ -142,19 +142,19 @@ def _noise_cov(observation: Additive, m: int, interval: Interval) -> Array:
 
 
 def _add_noise(
-    key: Array, observation: Additive, signals: Array, x: Array, intervals: Interval
+    key: Array, observation: Additive, signals: Array, xs: Array, intervals: Interval
 ) -> tuple[Array, Array]:
     """The measurements, and whether each step's covariance is valid."""
-    covs = jax.vmap(lambda interval: _noise_cov(observation, signals.shape[1], interval))(intervals)
+    covs = jax.vmap(partial(_noise_cov, observation, signals.shape[1]))(intervals, xs)
     noise = jax.vmap(mm)(jax.vmap(cholesky)(covs), jax.random.normal(key, signals.shape))
     ys = observation.wrap((signals + noise).T).T
     if isinstance(observation.h, Function):
         scalar = jax.eval_shape(
-            lambda *a: observation.h(*a), x, *take((intervals.t, intervals.u), 0)
+            lambda *a: observation.h(*a), xs[0], *take((intervals.t, intervals.u), 0)
         )
         flat = scalar.shape == ()
     else:
-        flat = jnp.ndim(observation.h) == 0 and len(x) == 1
+        flat = jnp.ndim(observation.h) == 0 and xs.shape[1] == 1
     return ys[:, 0] if flat else ys, jax.vmap(is_covariance)(covs)
 
 
@@ -181,13 +181,12 @@ def _observe(
     moving = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0) | ~finite
     if isinstance(observation, Additive):
         signals = jax.vmap(observation.signal_at)(*rows) if signals is None else signals
-        ys, measurable = _add_noise(key, observation, signals, xs[0], intervals)
+        ys, measurable = _add_noise(key, observation, signals, xs, intervals)
         # A Likelihood may draw NaN for a measurement that is missing, but an h may not.
         return ys, finite & jnp.isfinite(signals).all(1), moving, measurable
-    assert isinstance(observation, Likelihood) and observation.sample is not None
-    sample = observation.sample
-    ys = jax.vmap(lambda *a: sample(*a))(jax.random.split(key, len(xs)), *rows)
-    return ys, finite, moving, jnp.ones_like(finite)
+    ys = jax.vmap(observation.draw)(jax.random.split(key, len(xs)), *rows)
+    drawn = Measurement(ys, finite, intervals.t, intervals.gap, intervals.u)
+    return ys, finite, moving, jax.vmap(partial(observation.is_valid, definite=False))(drawn, xs)
 
 
 def _switch(
@@ -274,9 +273,10 @@ def trajectory(
         xs = _tied(xs, course)
         ys, finite, moving, measurable = _observe(noise, model, xs, integral, intervals)
         regimes = jnp.zeros(len(xs), jnp.int32)
-    valid = (jnp.cumsum(~moving, dtype=jnp.int32) == 0) & model.is_valid() & measurable
+    moved = (jnp.cumsum(~moving, dtype=jnp.int32) == 0) & model.is_valid()
+    valid = moved & measurable
     status |= flag(~valid, Status.INVALID_INPUT) | flag(~finite, Status.NOT_FINITE)
-    return _blank(xs, valid), _blank(ys, valid), regimes, status
+    return _blank(xs, moved), _blank(ys, valid), regimes, status
 
 
 def draw(key: Array, model: AnyModel, schedule: Schedule) -> tuple[Array, Array, Array]:

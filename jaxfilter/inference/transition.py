@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxfilter import kernels
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.linalg import cholesky, diagonal, normal_log_prob
+from jaxfilter.core.linalg import cholesky, diagonal
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import Status, flag, warn_if_flagged
 from jaxfilter.core.xla import jit
 from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import Discrete, Dynamics, Markov
+from jaxfilter.model.dynamics import DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.flow import Flow, breaks_class_anywhere, check_class
 from jaxfilter.model.recorded import recorded
 from jaxfilter.records.measurements import as_inputs
@@ -25,12 +25,11 @@ def _one(flow: Flow, u: Any, x: Array, x0: Array, t0: Array, gap: Array) -> tupl
     """The log density, a status, and whether the noise is singular."""
     dynamics, t = flow.dynamics, t0 + gap
     status = flag(~(dynamics.is_valid(x0, t, u) & (gap > 0)), Status.INVALID_INPUT)
-    if isinstance(dynamics, Markov):
-        return dynamics.log_prob_at(x, x0, t, u), status, jnp.array(False)
-    if isinstance(dynamics, Discrete):
-        root = cholesky(dynamics.cov_at(flow.n, t, u))
-        value = normal_log_prob(x - dynamics.mean_at(x0, t, u), root)
-        return value, status, (diagonal(root) == 0).any()
+    if isinstance(dynamics, DiscreteTime):
+        singular = jnp.array(False)
+        if isinstance(dynamics, GaussianStep):
+            singular = (diagonal(cholesky(dynamics.cov_at(x0, t, u))) == 0).any()
+        return dynamics.log_prob_at(x, x0, t, u), status, singular
     kernel, converged = flow.kernel(t0, gap, u)
     gauge = flow.gauge(x[:, None], t, u)[0] - flow.gauge(x0[:, None], t0, u)[0]
     fixed, ends, *when = jax.lax.stop_gradient((flow, jnp.stack([x, x0], 1), t, u))
@@ -92,7 +91,12 @@ def transition_log_prob(
             "`dynamics` must be Affine, Benes, Yau, Discrete or Markov, got "
             f"{type(dynamics).__name__}."
         )
-    if not (dynamics.has_kernel or isinstance(dynamics, Discrete | Markov)):
+    if isinstance(dynamics, DiscreteTime) and not dynamics.has_density:
+        raise ValueError(
+            f"`dynamics` is a {type(dynamics).__name__} with no density. State it as Markov with "
+            "a `log_prob`."
+        )
+    if not (dynamics.has_kernel or isinstance(dynamics, DiscreteTime)):
         raise ValueError(
             "`dynamics` is an SDE or has `substeps`, so its density has no closed form. State it "
             "as Affine, Benes or Yau if it is one; else `forecast` from Gaussian(x0, 0.0) on a "

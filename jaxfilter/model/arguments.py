@@ -100,6 +100,11 @@ def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) 
     """A scalar, a diagonal, a matrix or a function, checked as far as it can be without n."""
     if callable(value):
         return Function(value, name, parameters)
+    if isinstance(getattr(value, "function", None), Function):
+        raise TypeError(
+            f"`{name}` cannot be StateDependent here. Only Discrete, SDE and Sensor take noise "
+            "that depends on the state."
+        )
     array = _shared(value, name)
     if array.ndim > 2 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
         raise ValueError(

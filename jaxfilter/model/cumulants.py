@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, symmetrize
-from jaxfilter.model.dynamics import SDE, Continuous
-from jaxfilter.model.functions import Function, is_constant
+from jaxfilter.model.dynamics import Continuous
+from jaxfilter.model.functions import is_constant
 
 STEP_RATE = 0.1  # the default substep, times the rate of the dynamics
 BASE = 24  # on a lattice, the default count of substeps goes up to its square
@@ -25,11 +25,6 @@ class Cumulants(NamedTuple):
     mean: Array
     cov: Array
     skew: Array | None
-
-
-def has_state_noise(dynamics: Continuous) -> bool:
-    """Whether G may depend on x."""
-    return isinstance(dynamics, SDE) and isinstance(dynamics.diffusion, Function)
 
 
 def _generator(g: Callable[..., Array], x: Array, t: Array, f: Array, G: Array) -> Array:
@@ -59,7 +54,7 @@ def step_cumulants(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -
     f, G, D = drift(x, t), diffusion(x, t), jax.jacfwd(drift)(x, t)
     mean = x + h * f + 0.5 * h**2 * _generator(drift, x, t, f, G)
     middle, skew = G + 0.5 * h * _generator(diffusion, x, t, f, G), None
-    if has_state_noise(dynamics):
+    if dynamics.has_state_noise:
         # Near a boundary where G vanishes, the expansion can dip below zero.
         root = cholesky(middle)
         middle = mm(root, root.T)

@@ -8,22 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.core.linalg import is_covariance, mm
-from jaxfilter.core.pytree import Pytree
-from jaxfilter.model import arguments
+from jaxfilter.core.linalg import cholesky, diagonal, is_covariance, mm, normal_log_prob
+from jaxfilter.core.pytree import Pytree, overrides
+from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import as_covariance, as_matrix, as_state, as_vector, value_at
-from jaxfilter.model.functions import Function
-
-STATE = ("x", "t", "u")
+from jaxfilter.model.functions import STATE, Function
 
 
 class Dynamics(Pytree, abc.ABC):
-    """What all dynamics offer."""
+    """What dynamics offer. New ones subclass `Continuous`, `GaussianStep` or `DiscreteTime`."""
 
     @property
-    @abc.abstractmethod
     def has_kernel(self) -> bool:
         """Whether a step of any length is one six-part kernel."""
+        return False
+
+    @property
+    def has_state_noise(self) -> bool:
+        """Whether the noise may depend on the state."""
+        return True
 
     @abc.abstractmethod
     def is_valid(self, x: Array, t: Array, u: Any) -> Array:
@@ -33,7 +36,7 @@ class Dynamics(Pytree, abc.ABC):
 class Continuous(Dynamics):
     """dx = f(x, t, u) dt + dW, with Cov(dW) = G(x, t, u) dt."""
 
-    substeps: int | None
+    substeps: int | None = None
 
     @abc.abstractmethod
     def drift_at(self, x: Array, t: Array, u: Any) -> Array:
@@ -42,6 +45,70 @@ class Continuous(Dynamics):
     @abc.abstractmethod
     def diffusion_at(self, x: Array, t: Array, u: Any) -> Array:
         """G, of shape (n, n)."""
+
+    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
+        as_state(self.drift_at(x, t, u), len(x), "drift")
+        return is_covariance(self.diffusion_at(x, t, u))
+
+
+class DiscreteTime(Dynamics):
+    """One step whenever time advances. It offers a `draw`, a `log_prob_at`, or both."""
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether `draw` is offered, as `simulate`, `Particles` and `EnKF` need."""
+        return overrides(self, DiscreteTime.draw)
+
+    @property
+    def has_density(self) -> bool:
+        """Whether `log_prob_at` is offered, as the grids need."""
+        return overrides(self, DiscreteTime.log_prob_at)
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        """A draw of the state at time t, of shape (n,), given the state x before it."""
+        raise NotImplementedError
+
+    def log_prob_at(self, x_next: Array, x: Array, t: Array, u: Any) -> Array:
+        """The log density of the state at time t, a scalar."""
+        raise NotImplementedError
+
+    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
+        if self.has_density:
+            self.log_prob_at(x, x, t, u)
+        else:
+            self.draw(jax.random.key(0), x, t, u)
+        return jnp.array(True)
+
+
+class GaussianStep(DiscreteTime):
+    """x⁺ ~ N(mean(x), cov(x)). Every method but `Direct` takes these two moments."""
+
+    @abc.abstractmethod
+    def mean_at(self, x: Array, t: Array, u: Any) -> Array:
+        """The mean of the next state, of shape (n,)."""
+
+    @abc.abstractmethod
+    def cov_at(self, x: Array, t: Array, u: Any) -> Array:
+        """Its covariance, of shape (n, n)."""
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether the mean is known to be affine in x."""
+        return False
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        root = cholesky(self.cov_at(x, t, u))
+        return self.mean_at(x, t, u) + mm(root, jax.random.normal(key, x.shape))
+
+    def log_prob_at(self, x_next: Array, x: Array, t: Array, u: Any) -> Array:
+        """It is NaN where the covariance is singular, as there is no density."""
+        root = cholesky(self.cov_at(x, t, u))
+        value = normal_log_prob(x_next - self.mean_at(x, t, u), root)
+        return jnp.where((diagonal(root) > 0).all(), value, jnp.nan)
+
+    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
+        finite = jnp.isfinite(self.mean_at(x, t, u)).all() | (not self.has_matrix)
+        return finite & is_covariance(self.cov_at(x, t, u))
 
 
 class YauType(Continuous):
@@ -64,6 +131,10 @@ class YauType(Continuous):
     @property
     def has_kernel(self) -> bool:
         return self.substeps is None
+
+    @property
+    def has_state_noise(self) -> bool:
+        return False
 
     def affine_at(self, n: int, t: Array, u: Any) -> tuple[Array, Array, Array]:
         """F (n, n), l (n,) and G (n, n)."""
@@ -160,12 +231,13 @@ class SDE(Continuous):
         self, drift: Callable[..., Any], diffusion: Any, substeps: int | None = None
     ) -> None:
         self.drift = Function(drift, "drift", STATE)
-        self.diffusion = arguments.covariance(diffusion, "diffusion", STATE)
+        stated = diffusion.function if isinstance(diffusion, noise.StateDependent) else diffusion
+        self.diffusion = arguments.covariance(stated, "diffusion", STATE)
         self.substeps = None if substeps is None else arguments.count(substeps, "substeps")
 
     @property
-    def has_kernel(self) -> bool:
-        return False
+    def has_state_noise(self) -> bool:
+        return isinstance(self.diffusion, Function)
 
     def drift_at(self, x: Array, t: Array, u: Any) -> Array:
         return as_state(self.drift(x, t, u), len(x), "drift")
@@ -173,67 +245,114 @@ class SDE(Continuous):
     def diffusion_at(self, x: Array, t: Array, u: Any) -> Array:
         return as_covariance(value_at(self.diffusion, x, t, u), len(x), "diffusion")
 
-    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
-        self.drift_at(x, t, u)
-        return is_covariance(self.diffusion_at(x, t, u))
 
-
-class Discrete(Dynamics):
+class Discrete(GaussianStep):
     """x⁺ = f(x) + offset + N(0, cov), once whenever time advances. Functions get the new time.
 
     Args:
         transition: A scalar, an (n, n) matrix, or a function f of `(x, t, u)`.
-        cov: The noise covariance, a constant or a function of `(t, u)`. It may be singular.
+        cov: The noise covariance: a constant, a function of `(t, u)`, or `StateDependent`. It may
+            be singular.
         offset: A constant or a function of `(t, u)`.
     """
 
     def __init__(self, transition: Any, cov: Any, offset: Any = 0.0) -> None:
         self.transition = arguments.coefficient(transition, "transition", STATE)
-        self.cov = arguments.covariance(cov, "cov")
+        self.cov = noise.read_cov(cov)
         self.offset = arguments.coefficient(offset, "offset")
 
     @property
-    def has_kernel(self) -> bool:
+    def has_matrix(self) -> bool:
         return not isinstance(self.transition, Function)
 
+    @property
+    def has_state_noise(self) -> bool:
+        return noise.depends_on_state(self.cov)
+
+    @property
+    def has_kernel(self) -> bool:
+        return self.has_matrix and not self.has_state_noise
+
     def mean_at(self, x: Array, t: Array, u: Any) -> Array:
-        """The mean of the next state, of shape (n,)."""
         offset = as_vector(value_at(self.offset, t, u), len(x), "offset")
         if isinstance(self.transition, Function):
             return as_state(self.transition(x, t, u), len(x), "transition") + offset
         return mm(as_matrix(value_at(self.transition), len(x), "transition"), x) + offset
 
-    def cov_at(self, n: int, t: Array, u: Any) -> Array:
-        """The noise covariance, of shape (n, n)."""
-        return as_covariance(value_at(self.cov, t, u), n, "cov")
-
-    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
-        finite = jnp.isfinite(self.mean_at(x, t, u)).all() | (not self.has_kernel)
-        return finite & is_covariance(self.cov_at(len(x), t, u))
+    def cov_at(self, x: Array, t: Array, u: Any) -> Array:
+        return noise.cov_at(self.cov, len(x), x, t, u)
 
 
-class Markov(Dynamics):
-    """Any transition density, applied once whenever time advances. Functions get the new time.
+class NonAdditive(DiscreteTime):
+    """x⁺ = f(x, w) with w ~ N(0, cov), once whenever time advances. f gets the new time.
+
+    It has no density, so the grids don't take it.
 
     Args:
-        log_prob: The normalised log density, a function of `(x_next, x, t, u)`.
-        sample: A function of `(key, x, t, u)`, needed by `simulate` and `Particles`.
+        transition: f, a function of `(x, w, t, u)` that returns shape (n,). w has shape (k,).
+        cov: The covariance of w: a vector of k variances, a (k, k) matrix, or a function of
+            `(t, u)` that returns one. A scalar is the variance of a single shock, so k is 1.
+    """
+
+    def __init__(self, transition: Callable[..., Any], cov: Any) -> None:
+        self.transition = Function(transition, "transition", ("x", "w", "t", "u"))
+        if not self.transition.takes("w"):
+            raise TypeError(
+                "`transition` must take the noise as its second argument, as in lambda x, w: .... "
+                "For noise that is added, use Discrete."
+            )
+        self.cov = arguments.covariance(cov, "cov")
+
+    def noise_at(self, t: Array, u: Any) -> Array:
+        """The covariance of w, of shape (k, k)."""
+        cov = value_at(self.cov, t, u)
+        return as_covariance(cov, len(cov) if cov.ndim else 1, "cov")
+
+    def step_at(self, x: Array, w: Array, t: Array, u: Any) -> Array:
+        """f, of shape (n,)."""
+        return as_state(self.transition(x, w, t, u), len(x), "transition")
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        root = cholesky(self.noise_at(t, u))
+        return self.step_at(x, mm(root, jax.random.normal(key, (len(root),))), t, u)
+
+    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
+        cov = self.noise_at(t, u)
+        self.step_at(x, jnp.zeros(len(cov)), t, u)
+        return is_covariance(cov)
+
+
+class Markov(DiscreteTime):
+    """Any transition, applied once whenever time advances. Functions get the new time.
+
+    Args:
+        log_prob: The normalised log density, a function of `(x_next, x, t, u)`. Grids need it.
+        sample: A function of `(key, x, t, u)` that draws the next state. `simulate`, `Particles`
+            and `EnKF` need it.
     """
 
     def __init__(
-        self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None
+        self, log_prob: Callable[..., Any] | None = None, sample: Callable[..., Any] | None = None
     ) -> None:
-        self.log_prob = Function(log_prob, "log_prob", ("x_next", *STATE))
+        if log_prob is None and sample is None:
+            raise TypeError("Give Markov a `log_prob`, a `sample`, or both.")
+        self.log_prob = (
+            None if log_prob is None else Function(log_prob, "log_prob", ("x_next", *STATE))
+        )
         self.sample = None if sample is None else Function(sample, "sample", ("key", *STATE))
 
     @property
-    def has_kernel(self) -> bool:
-        return False
+    def has_draws(self) -> bool:
+        return self.sample is not None
+
+    @property
+    def has_density(self) -> bool:
+        return self.log_prob is not None
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        assert self.sample is not None
+        return as_state(self.sample(key, x, t, u), len(x), "sample")
 
     def log_prob_at(self, x_next: Array, x: Array, t: Array, u: Any) -> Array:
-        """The log density, a scalar."""
+        assert self.log_prob is not None
         return arguments.as_scalar(self.log_prob(x_next, x, t, u), "log_prob")
-
-    def is_valid(self, x: Array, t: Array, u: Any) -> Array:
-        self.log_prob_at(x, x, t, u)
-        return jnp.array(True)

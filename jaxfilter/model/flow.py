@@ -105,7 +105,7 @@ class Flow(Pytree):
         if isinstance(self.dynamics, Discrete):
             step, t, origin = self.dynamics, start + gap, jnp.zeros(self.n)
             A = jax.jacfwd(step.mean_at)(origin, t, u)
-            moved = gaussian(A, step.mean_at(origin, t, u), step.cov_at(self.n, t, u))
+            moved = gaussian(A, step.mean_at(origin, t, u), step.cov_at(origin, t, u))
             return select(gap > 0, moved, kernels.identity(self.n)), fine
         if is_constant(self):
             return kernels.solve(self.coefficients(start, u), gap), fine

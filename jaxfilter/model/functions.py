@@ -12,6 +12,7 @@ from jax import Array
 from jaxfilter.core.program import ByIdentity, hashable
 from jaxfilter.core.pytree import Pytree
 
+STATE = ("x", "t", "u")  # the parameters of a function of the state
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 

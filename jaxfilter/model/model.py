@@ -12,14 +12,16 @@ from jaxfilter.model.dynamics import Dynamics
 from jaxfilter.model.observations import Observation
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
 
+DYNAMICS = "Affine, Benes, Yau, SDE, Discrete, NonAdditive or Markov"
+
 
 class Model(Pytree):
     """A state-space model. It is a pytree, so it passes through `jit`, `vmap` and `grad`.
 
     Args:
         prior: `Gaussian`, `Mixture` or `Density`. It sets the dimension of the state.
-        dynamics: `Affine`, `Benes`, `Yau`, `SDE`, `Discrete` or `Markov`.
-        observation: `Sensor`, `Increments` or `Likelihood`.
+        dynamics: `Affine`, `Benes`, `Yau`, `SDE`, `Discrete`, `NonAdditive` or `Markov`.
+        observation: `Sensor`, `Increments`, `Clutter` or `Likelihood`.
         angles: The components of the state that are angles in radians, and wrap at 2π. The model's
             functions must be periodic in them. The prior is wrapped, so a wide one is uniform.
     """
@@ -36,8 +38,8 @@ class Model(Pytree):
     ) -> None:
         parts = (
             ("prior", prior, Prior, "Gaussian, Mixture or Density"),
-            ("dynamics", dynamics, Dynamics, "Affine, Benes, Yau, SDE, Discrete or Markov"),
-            ("observation", observation, Observation, "Sensor, Increments or Likelihood"),
+            ("dynamics", dynamics, Dynamics, DYNAMICS),
+            ("observation", observation, Observation, "Sensor, Increments, Clutter or Likelihood"),
         )
         for name, part, kind, choices in parts:
             if not isinstance(part, kind):

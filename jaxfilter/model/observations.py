@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfilter.core.angles import wrap, wrapped
+from jaxfilter.core.devices import is_local
 from jaxfilter.core.linalg import (
     LOG_2PI,
     SMALL,
@@ -19,21 +21,22 @@ from jaxfilter.core.linalg import (
     is_covariance,
     mm,
     normal_log_prob,
+    real,
     squared_distance,
 )
-from jaxfilter.core.pytree import Pytree
-from jaxfilter.model import arguments
+from jaxfilter.core.pytree import Pytree, overrides
+from jaxfilter.core.xla import is_outermost
+from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import value_at
-from jaxfilter.model.dynamics import STATE
-from jaxfilter.model.functions import Function, over_points
+from jaxfilter.model.functions import STATE, Function, over_points
 from jaxfilter.model.recorded import Recorded, recorded
 
 
 class Measurement(NamedTuple):
     """One row of `ys`, with harmless values in place of the missing ones, and its time.
 
-    `seen` has shape (m,) for a Sensor or Increments, and () for a Likelihood. `gap` is the length
-    of the interval that ends at `t`.
+    `seen` has shape (m,) for a Sensor or Increments, and () for any other observation. `gap` is the
+    length of the interval that ends at `t`.
     """
 
     y: Array
@@ -44,15 +47,37 @@ class Measurement(NamedTuple):
 
 
 class Observation(Pytree, abc.ABC):
-    """What every observation offers."""
+    """What an observation offers. A new one needs `log_prob_at`, and may offer `draw`."""
 
     @abc.abstractmethod
+    def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
+        """log p(y | x), a scalar, for one row of `ys`."""
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether `draw` is offered, as `simulate` and `predict` need."""
+        return overrides(self, Observation.draw)
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        """A draw of one row, given the state."""
+        raise NotImplementedError
+
     def log_likelihood(self, measurement: Measurement, points: Array) -> Array:
         """log p(y | x) for points of shape (n, N), and zero where nothing was seen."""
+        y, seen, t, _, u = measurement
+        return jnp.where(seen, over_points(lambda x: self.log_prob_at(y, x, t, u), points), 0)
+
+    def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
+        """A record as this observation reads it. It raises for rows of the wrong shape."""
+        return ys
+
+    def is_valid(self, measurement: Measurement, x: Array, definite: bool) -> Array:
+        """Whether a row and the coefficients are valid at x. `definite` refuses singular noise."""
+        return jnp.array(True)
 
 
 class Additive(Observation):
-    """y = s·h(x) + N(0, s·cov), where the exposure s is 1 or the length of the interval."""
+    """y = s·h(x) + N(0, s·cov(x)), where the exposure s is 1 or the length of the interval."""
 
     h: Any
     cov: Any
@@ -61,6 +86,11 @@ class Additive(Observation):
     @abc.abstractmethod
     def exposure(self, gap: Array) -> Array:
         """s, which is positive even for an empty interval."""
+
+    @property
+    def has_state_noise(self) -> bool:
+        """Whether `cov` depends on the state. If so, `cov_at` and `noise` need x."""
+        return noise.depends_on_state(self.cov)
 
     def signal_at(self, x: Array, t: Array, u: Any) -> Array:
         """h(x), of shape (m,)."""
@@ -83,21 +113,38 @@ class Additive(Observation):
         return h.reshape(-1, n)
 
     def channels(self, n: int, u: Any) -> int:
-        """The number m of channels."""
+        """The number m of channels. It raises unless the `angles` are among them."""
         today = recorded(self, n, u)
         if isinstance(today.h, Recorded) and len(today.h.shape) < 2:
-            return math.prod(today.h.shape)
-        x, t = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((n,), ()))
-        return len(jax.eval_shape(type(self).signal_at, today, x, t, u))
+            m = math.prod(today.h.shape)
+        else:
+            x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+            m = len(jax.eval_shape(type(self).signal_at, today, x, t, u))
+        if any(channel >= m for channel in self.angles):
+            raise ValueError(f"`angles` must name channels below {m}, got {self.angles}.")
+        return m
 
-    def cov_at(self, m: int, t: Array, u: Any) -> Array:
+    def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
+        m = self.channels(n, u)
+        if ys.shape[1:] != (m,) and not (m == 1 and ys.ndim == 1):
+            raise ValueError(
+                f"`{name}` has rows of shape {ys.shape[1:]}, but `h` gives {m} channel(s). Give "
+                "one row for each time and one column for each channel; batch with jax.vmap."
+            )
+        if isinstance(ys, np.ndarray) or (is_outermost() and is_local(ys)):
+            # On the host, where a new length compiles nothing.
+            return np.asarray(ys, real()).reshape(len(ys), m)
+        with jax.debug_nans(False):  # they mean missing
+            return ys.reshape(len(ys), m).astype(real())
+
+    def cov_at(self, m: int, t: Array, u: Any, x: Array | None = None) -> Array:
         """`cov` as an (m, m) matrix."""
-        return arguments.as_covariance(value_at(self.cov, t, u), m, "cov")
+        return noise.cov_at(self.cov, m, x, t, u)
 
-    def noise(self, measurement: Measurement) -> Array:
+    def noise(self, measurement: Measurement, x: Array | None = None) -> Array:
         """The covariance of y given x, with the rows of the identity for missing channels."""
         seen = measurement.seen
-        cov = self.cov_at(len(seen), measurement.t, measurement.u)
+        cov = self.cov_at(len(seen), measurement.t, measurement.u, x)
         cov = jnp.where(seen[:, None] & seen[None, :], cov, 0) * self.exposure(measurement.gap)
         return cov + jnp.diag((~seen).astype(float))
 
@@ -118,7 +165,7 @@ class Additive(Observation):
         return over_points(lambda x: self.signal_at(x, t, u), points)
 
     def score(self, measurement: Measurement, signals: Array) -> Array:
-        """log p(y | x) from the signals at the points."""
+        """log p(y | x) from the signals at the points, for noise that is free of the state."""
         root, exposure = cholesky(self.noise(measurement)), self.exposure(measurement.gap)
         if len(signals) > SMALL:
             residuals: Any = self.residual(measurement, signals)
@@ -133,12 +180,37 @@ class Additive(Observation):
         return value + 0.5 * LOG_2PI * (~measurement.seen).sum().astype(float)
 
     def log_likelihood(self, measurement: Measurement, points: Array) -> Array:
-        return self.score(measurement, self.signals(points, measurement.t, measurement.u))
+        signals = self.signals(points, measurement.t, measurement.u)
+        if not self.has_state_noise:
+            return self.score(measurement, signals)
 
-    def is_valid(self, measurement: Measurement, definite: bool) -> Array:
-        """Whether the noise of the channels that were seen is a covariance, positive if asked."""
-        noise = jax.lax.stop_gradient(self.noise(measurement))
-        return is_covariance(noise) & ((diagonal(cholesky(noise)) > 0).all() | (not definite))
+        def one(x: Array, signal: Array) -> Array:
+            cov = self.noise(measurement, x)
+            root = cholesky(cov)
+            value = normal_log_prob(self.residual(measurement, signal), root)
+            # Where the noise vanishes, only an exact reading could have come from x.
+            return jnp.where((diagonal(root) > 0).all() | jnp.isnan(cov).any(), value, -jnp.inf)
+
+        missing = (~measurement.seen).sum().astype(float)
+        return jax.vmap(one, 1)(points, signals) + 0.5 * LOG_2PI * missing
+
+    def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
+        """For `Increments` it is that of one unit of time."""
+        seen = jnp.isfinite(y).reshape(-1)
+        row = Measurement(jnp.where(seen, y.reshape(-1), 0), seen, t, jnp.ones(()), u)
+        return self.log_likelihood(row, x[:, None])[0]
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        """For `Increments` it is that of one unit of time."""
+        signal = self.signal_at(x, t, u)
+        root = cholesky(self.cov_at(len(signal), t, u, x))
+        return self.wrap(signal + mm(root, jax.random.normal(key, signal.shape)))
+
+    def is_valid(self, measurement: Measurement, x: Array, definite: bool) -> Array:
+        cov = jax.lax.stop_gradient(self.noise(measurement, x))
+        # Noise that depends on the state may vanish at a mean that lies between two modes.
+        forgiven = not definite or self.has_state_noise
+        return is_covariance(cov) & ((diagonal(cholesky(cov)) > 0).all() | forgiven)
 
 
 class Sensor(Additive):
@@ -147,7 +219,7 @@ class Sensor(Additive):
     Args:
         h: A scalar, an (m, n) matrix, or a function of `(x, t, u)` that returns shape (m,) or a
             scalar.
-        cov: The noise covariance, a constant or a function of `(t, u)`.
+        cov: The noise covariance: a constant, a function of `(t, u)`, or `StateDependent`.
         angles: The channels that are angles in radians, whose residuals wrap at ±π.
     """
 
@@ -155,7 +227,7 @@ class Sensor(Additive):
 
     def __init__(self, h: Any, cov: Any, angles: Iterable[int] | int = ()) -> None:
         self.h = arguments.coefficient(h, "h", STATE)
-        self.cov = arguments.covariance(cov, "cov")
+        self.cov = noise.read_cov(cov)
         self.angles = arguments.indices(angles, "angles")
 
     def exposure(self, gap: Array) -> Array:
@@ -199,7 +271,7 @@ class Likelihood(Observation):
     Args:
         log_prob: log p(y | x), a scalar function of `(y, x, t, u)`. It gets a row of `ys` as it
             is, unless the whole row is NaN.
-        sample: A function of `(key, x, t, u)` that draws y, needed by `simulate`.
+        sample: A function of `(key, x, t, u)` that draws y, needed by `simulate` and `predict`.
     """
 
     def __init__(
@@ -208,9 +280,22 @@ class Likelihood(Observation):
         self.log_prob = Function(log_prob, "log_prob", ("y", *STATE))
         self.sample = None if sample is None else Function(sample, "sample", ("key", *STATE))
 
-    def log_likelihood(self, measurement: Measurement, points: Array) -> Array:
-        def value(x: Array) -> Array:
-            log_prob = self.log_prob(measurement.y, x, measurement.t, measurement.u)
-            return arguments.as_scalar(log_prob, "log_prob")
+    @property
+    def has_draws(self) -> bool:
+        return self.sample is not None
 
-        return jnp.where(measurement.seen, over_points(value, points), 0)
+    def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
+        return arguments.as_scalar(self.log_prob(y, x, t, u), "log_prob")
+
+    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
+        assert self.sample is not None
+        return self.sample(key, x, t, u)
+
+
+def is_linear_gaussian(observation: Observation) -> bool:
+    """Whether it is a matrix times the state, plus Gaussian noise that is free of the state."""
+    if not isinstance(observation, Additive):
+        return False
+    return not (
+        isinstance(observation.h, Function) or observation.has_state_noise or observation.angles
+    )

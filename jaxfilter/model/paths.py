@@ -12,8 +12,8 @@ from jaxfilter.core.control import batch_max
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
-from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, has_state_noise, rate, step_cumulants
-from jaxfilter.model.dynamics import SDE, Continuous
+from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, rate, step_cumulants
+from jaxfilter.model.dynamics import Continuous, YauType
 
 BASE, DEPTH = 16, 4  # an interval has at most BASE ** DEPTH substeps
 BOUNDARY_STEPS = 256  # the most that noise may ask for, as its rate is infinite where it vanishes
@@ -65,7 +65,7 @@ def _length(
     # A count that the user gave is only raised to keep the scheme stable.
     budget = STEP_RATE / 2 if dynamics.substeps is None else MAX_RATE / 2
     speed = rate(dynamics, x, t, u)
-    if has_state_noise(dynamics):
+    if dynamics.has_state_noise:
         drift_alone = rate(dynamics._replace(diffusion=np.zeros(())), x, t, u)
         speed = jnp.fmax(drift_alone, jnp.fmin(speed, safe_divide(budget * BOUNDARY_STEPS, gap)))
 
@@ -87,7 +87,7 @@ def _step(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any, z: Array) 
         mean += mm(S, (jnp.outer(z, z) - jnp.eye(len(x))).reshape(-1)) / 6
         cov -= mm(S, S.T) / 18
     moved = mean + mm(cholesky(cov), z)
-    if not isinstance(dynamics, SDE):
+    if isinstance(dynamics, YauType):
         return moved
     # A step out of the domain, such as below zero under square-root noise, is not taken.
     fixed, there, then, v = lax.stop_gradient((dynamics, moved, t + h, u))

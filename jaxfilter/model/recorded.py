@@ -125,23 +125,28 @@ def recorded(tree: T, n: int, u: Any = None, ys: Any = None, keys: Any = None) -
     x = jax.ShapeDtypeStruct((n,), real())
     places = iter(range(2**31))
 
-    def argument(parameter: str) -> Any:
+    def argument(parameter: str, shock: Any) -> Any:
         if parameter == "key":
             found = [leaf for leaf in jax.tree.leaves(keys) if is_key(leaf)]
             return _like(found[0] if found else jax.eval_shape(jax.random.key, 0))
         if parameter == "u":
             return jax.tree.map(lambda a: _like(a if hasattr(a, "dtype") else np.asarray(a)), u)
+        if parameter == "w":
+            return shock
         if parameter == "y":
             return None if ys is None else _like(ys, rows=True)
         return jax.ShapeDtypeStruct((), x.dtype) if parameter == "t" else x
 
-    def record(node: Any) -> Any:
+    def record(node: Any, shock: Any = None) -> Any:
+        if _has_shocks(node):
+            shock = _shock_of(node, u)
+            return node._replace(**{name: record(part, shock) for name, part in vars(node).items()})
         if not _is_function(node):
             return node
         place = next(places)
         if isinstance(node, Recorded) or _is_own(node.unwrap()):
             return node
-        args = tuple(map(argument, node.parameters[: node.arity]))
+        args = tuple(argument(parameter, shock) for parameter in node.parameters[: node.arity])
         if any(arg is None for arg in args):
             return node
         try:
@@ -149,7 +154,19 @@ def recorded(tree: T, n: int, u: Any = None, ys: Any = None, keys: Any = None) -
         except Exception:
             return node
 
-    return jax.tree.map(record, tree, is_leaf=_is_function)
+    return jax.tree.map(record, tree, is_leaf=lambda node: _is_function(node) or _has_shocks(node))
+
+
+def _has_shocks(node: Any) -> bool:
+    return isinstance(node, Pytree) and hasattr(node, "noise_at")
+
+
+def _shock_of(dynamics: Any, u: Any) -> jax.ShapeDtypeStruct | None:
+    """The shape of the noise of `NonAdditive` dynamics, unless it needs an absent input."""
+    if u is None and any(function.takes("u") for function in functions_in(dynamics.cov)):
+        return None
+    cov = jax.eval_shape(lambda t, u: dynamics.noise_at(t, u), np.zeros((), real()), u)
+    return jax.ShapeDtypeStruct(cov.shape[:1], real())
 
 
 def without_unrecorded(tree: T) -> T:

@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.devices import is_local
-from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import is_outermost
 from jaxfilter.model.observations import Additive, Increments, Measurement, Observation
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.masks import filled
@@ -63,27 +60,9 @@ def as_inputs(inputs: Any, steps: int | None, name: str = "inputs") -> Any:
 
 
 def shape_measurements(model: AnyModel, ys: Any, u: Any, name: str) -> Any:
-    """`ys` as (T, m) for a Sensor or Increments, and as it is if any regime has a Likelihood."""
-    shaped = [_shape_for(part.observation, ys, model.dim, u, name) for part in model.models]
-    return shaped[0] if all(isinstance(m.observation, Additive) for m in model.models) else ys
-
-
-def _shape_for(observation: Observation, ys: Any, n: int, u: Any, name: str) -> Any:
-    if not isinstance(observation, Additive):
-        return ys
-    m = observation.channels(n, u)
-    if any(channel >= m for channel in observation.angles):
-        raise ValueError(f"`angles` must name channels below {m}, got {observation.angles}.")
-    if ys.shape[1:] != (m,) and not (m == 1 and ys.ndim == 1):
-        raise ValueError(
-            f"`{name}` has rows of shape {ys.shape[1:]}, but `h` gives {m} channel(s). Give one "
-            "row for each time and one column for each channel; batch with jax.vmap."
-        )
-    if isinstance(ys, np.ndarray) or (is_outermost() and is_local(ys)):
-        # On the host, where a new length compiles nothing.
-        return np.asarray(ys, real()).reshape(len(ys), m)
-    with jax.debug_nans(False):  # they mean missing
-        return ys.reshape(len(ys), m).astype(real())
+    """`ys` in the shape that the observation reads, or as it is if the regimes differ in that."""
+    shaped = [part.observation.shaped(ys, model.dim, u, name) for part in model.models]
+    return shaped[0] if len({(a.shape, a.dtype) for a in shaped}) == 1 else ys
 
 
 def read(model: AnyModel, ys: Array, intervals: Interval) -> tuple[Any, Array]:

@@ -55,7 +55,7 @@ def integrate(
 
         x = start.mean + now.change[:n]
         f, G = linearisation(drift, x, factors), dynamics.diffusion_at(x, t, u)
-        if linearisation.statistical and cumulants.has_state_noise(dynamics):
+        if linearisation.statistical and dynamics.has_state_noise:
             noise = linearisation(lambda x: dynamics.diffusion_at(x, t, u).ravel(), x, factors)
             G += noise.shift.reshape(n, n)
         G = G if increments is None else block_diag(G, increments.cov_at(m, t, u))

@@ -73,7 +73,7 @@ def move(
         size = mm(jnp.abs(A - jnp.eye(len(A), n)), jnp.abs(before.mean))
         return Motion(*two_sum(jnp.pad(before.mean, (0, len(A) - n)), change), A, Q, size), status
     assert isinstance(dynamics, Discrete)
-    Q = dynamics.cov_at(n, interval.t, interval.u)
+    Q = dynamics.cov_at(before.mean, interval.t, interval.u)
 
     def transition(x: Array) -> Array:
         return dynamics.mean_at(_live(interval.gap > 0, x), interval.t, interval.u)

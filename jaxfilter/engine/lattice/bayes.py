@@ -40,7 +40,7 @@ def log_likelihoods(
     signals: Array | None = None,
 ) -> Array:
     """The log-likelihood at points (n, N). `signals` are h there, if at hand."""
-    if not isinstance(observation, Additive):
+    if not isinstance(observation, Additive) or observation.has_state_noise:
         return observation.log_likelihood(measurement, points)
     signals = (
         observation.signals(points, measurement.t, measurement.u) if signals is None else signals

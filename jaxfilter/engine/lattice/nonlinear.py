@@ -1,6 +1,6 @@
 """Dynamics that have no exact kernel, as dense operators from points onto a lattice."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxfilter.core.linalg import (
 )
 from jaxfilter.core.pytree import select
 from jaxfilter.model.cumulants import Cumulants, step_cumulants
-from jaxfilter.model.dynamics import Continuous, Discrete, Markov
+from jaxfilter.model.dynamics import Continuous, DiscreteTime, Dynamics, GaussianStep, NonAdditive
 from jaxfilter.model.flow import Flow, breaks_class_anywhere
 from jaxfilter.model.functions import over_points
 from jaxfilter.operators import narrow
@@ -38,6 +38,21 @@ class Target(NamedTuple):
     idle: Array | float = 0.0  # a covariance, in cells², along axes that the state doesn't span
 
 
+def check_density(dynamics: Dynamics, name: str) -> None:
+    """Refuse dynamics that cannot be evaluated on a lattice."""
+    if isinstance(dynamics, DiscreteTime) and not dynamics.has_density:
+        others = "GaussianSum, Particles" if isinstance(dynamics, NonAdditive) else "Particles"
+        raise ValueError(
+            f"`dynamics` is a {type(dynamics).__name__} with no density, which {name} needs. Use "
+            f"{others}, or state it as Markov with a `log_prob`."
+        )
+
+
+def by_density(dynamics: Dynamics) -> TypeGuard[DiscreteTime]:
+    """Whether a step is sampled from its density, since it offers no moments."""
+    return isinstance(dynamics, DiscreteTime) and not isinstance(dynamics, GaussianStep)
+
+
 def cumulants_from(
     flow: Flow, points: Array, start: Array, h: Array, u: Any
 ) -> tuple[Cumulants, Array]:
@@ -45,10 +60,9 @@ def cumulants_from(
     dynamics = flow.dynamics
 
     def one(x: Array) -> Cumulants:
-        if isinstance(dynamics, Discrete):
-            return Cumulants(
-                dynamics.mean_at(x, start + h, u), dynamics.cov_at(len(x), start + h, u), None
-            )
+        if isinstance(dynamics, GaussianStep):
+            t = start + h
+            return Cumulants(dynamics.mean_at(x, t, u), dynamics.cov_at(x, t, u), None)
         assert isinstance(dynamics, Continuous)
         return step_cumulants(dynamics, x, start, h, u)
 
@@ -94,14 +108,16 @@ def spread(
     return Dense(matrix, Repair(widened), lattice.shape)
 
 
-def markov_log_entries(dynamics: Markov, sources: Array, targets: Array, t: Array, u: Any) -> Array:
+def markov_log_entries(
+    dynamics: DiscreteTime, sources: Array, targets: Array, t: Array, u: Any
+) -> Array:
     """log p(target | source), of shape (K, N)."""
     row = lambda x: over_points(lambda z: dynamics.log_prob_at(z, x, t, u), targets)  # noqa: E731
     return jax.vmap(row)(sources.T)
 
 
 def markov(
-    dynamics: Markov, sources: Array, target: Target, t: Array, u: Any
+    dynamics: DiscreteTime, sources: Array, target: Target, t: Array, u: Any
 ) -> tuple[Dense, Array]:
     """The user's density sampled on a lattice, and which sources gave NaN."""
     log_entries = markov_log_entries(dynamics, sources, target.lattice.points(), t, u)

@@ -43,7 +43,10 @@ def _refusal(model: Model, size: int | None) -> str | None:
     """Why the structure of a model is beyond the method, if it is."""
     dynamics, observation = model.dynamics, model.observation
     if not isinstance(observation, Additive):
-        return "`observation` is a Likelihood, but Direct needs a Sensor or Increments."
+        kind = type(observation).__name__
+        return f"`observation` is a {kind}, but Direct needs a Sensor or Increments."
+    if observation.has_state_noise or (isinstance(dynamics, Discrete) and dynamics.has_state_noise):
+        return "`cov` is StateDependent, but Direct needs noise that is free of the state."
     if observation.angles:
         return "`angles` wrap, so the measurement is not affine in x, as Direct needs."
     if not (dynamics.has_kernel or isinstance(dynamics, Discrete)):

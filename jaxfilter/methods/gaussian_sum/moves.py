@@ -165,7 +165,7 @@ def _bending(function: Map, angles: tuple[int, ...]) -> Slopes:
 def _by_function(model: Model, origin: Array, interval: Interval) -> Move:
     dynamics, (_, _, t, u, _) = model.dynamics, interval
     assert isinstance(dynamics, Discrete)
-    Q = dynamics.cov_at(model.dim, t, u)
+    Q = dynamics.cov_at(jnp.zeros(model.dim), t, u)
 
     def function(points: Array) -> Array:
         return over_points(lambda x: dynamics.mean_at(x, t, u), points)
@@ -196,7 +196,7 @@ def substeps(model: Model, spread: tuple[Array, Array], interval: Interval) -> t
         wanted = jnp.asarray(dynamics.substeps, float)
     else:
         wanted = jnp.ceil(turns / STEP_RATE)
-        if cumulants.has_state_noise(dynamics):
+        if dynamics.has_state_noise:
             skew = 3 * jnp.sqrt(
                 jnp.nan_to_num(cumulants.noise_rate(dynamics, mean, start, u)) * gap
             )
@@ -226,7 +226,7 @@ def _by_substeps(model: Model, origin: Array, interval: Interval, count: Array) 
     """
     dynamics, (start, gap, _, u, _) = model.dynamics, interval
     assert isinstance(dynamics, Continuous)
-    h, varies = gap / count.astype(float), cumulants.has_state_noise(dynamics)
+    h, varies = gap / count.astype(float), dynamics.has_state_noise
 
     def leg(before: Gaussians, k: Array) -> Moved:
         length, end = jnp.where(k > 0, h / 2, 0), start + k.astype(float) * h / 2

@@ -17,7 +17,7 @@ from jaxfilter.engine.lattice.smoothing import MassEngine
 from jaxfilter.engine.lattice.support import Place, Support
 from jaxfilter.engine.scan import loop_back, scan
 from jaxfilter.model.cumulants import Cumulants
-from jaxfilter.model.dynamics import Continuous, Markov
+from jaxfilter.model.dynamics import Continuous, DiscreteTime
 from jaxfilter.model.functions import over_points
 from jaxfilter.operators import narrow, periodic
 from jaxfilter.operators.lattice import Lattice, half_widths, narrower_than, nodes
@@ -91,7 +91,7 @@ def by_axis(A: Array, b: Array, Q: Array, torus: Torus) -> Periodic:
 
 
 def markov(
-    dynamics: Markov, sources: Array, torus: Lattice, t: Array, u: Any
+    dynamics: DiscreteTime, sources: Array, torus: Lattice, t: Array, u: Any
 ) -> tuple[Periodic, Array]:
     """The user's density at the nearest turn of each node, and which sources gave NaN."""
 

@@ -21,9 +21,9 @@ from jaxfilter.engine.scan import scan
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.grid import chain, circle, start, transitions
 from jaxfilter.methods.grid.transitions import Moved, Plan, Transition
-from jaxfilter.model.functions import Function, is_constant
+from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Measurement
+from jaxfilter.model.observations import Additive, Measurement, is_linear_gaussian
 from jaxfilter.operators.branchless import lightly_when
 from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, is_rough, slopes, summarise
@@ -199,7 +199,7 @@ class GridEngine(MassEngine, RecordFiltering):
     def _leaks(self, lost: Array, log_factors: Array, log_evidence: Array) -> Array:
         """Whether the mass that a prediction lost could matter to the posterior."""
         seen = self.model.observation
-        if not isinstance(seen, Additive) or isinstance(seen.h, Function) or seen.angles:
+        if not is_linear_gaussian(seen):
             return lost > LOST
         # This likelihood is log-concave: if it falls towards every face, it is lower beyond them.
         values = log_factors.reshape(self.lattice.shape)

@@ -11,6 +11,7 @@ from jaxfilter.core.linalg import cholesky, mm, solve_lower
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.lattice import sizes
+from jaxfilter.engine.lattice.nonlinear import check_density
 from jaxfilter.engine.lattice.smoothing import lattice_flow
 from jaxfilter.methods.grid.engine import GridEngine
 from jaxfilter.methods.grid.plan import default_threshold, make_plan, periodic_plan
@@ -103,6 +104,7 @@ class Grid(Method):
         return lattice_flow(model)
 
     def _engine(self, model: Model, schedule: Schedule | None) -> Engine:
+        check_density(model.dynamics, "Grid")
         if model.angles:
             torus = self._torus(model.dim, model.angles)
             plan = periodic_plan(model, torus, schedule, self.operator, self._max_bytes)

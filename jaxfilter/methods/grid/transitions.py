@@ -16,7 +16,7 @@ from jaxfilter.engine.lattice.bayes import NAN_MASS
 from jaxfilter.kernels.kernel import Kernel, log_survival
 from jaxfilter.methods.grid import circle
 from jaxfilter.model import cumulants
-from jaxfilter.model.dynamics import Continuous, Markov, YauType
+from jaxfilter.model.dynamics import Continuous, YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import is_constant, over_points
 from jaxfilter.operators import branchless, dense, fourier, separable, sparse
@@ -180,7 +180,7 @@ def from_points(
         coordinates = mm(target.back, sources - lattice.origin[:, None])
         move = _move(flow, kernel, sources, lattice, interval)
         return Once(dense.from_points(move, coordinates, lattice.shape))
-    if isinstance(flow.dynamics, Markov):
+    if nonlinear.by_density(flow.dynamics):
         operator, broken = (
             circle.markov(flow.dynamics, sources, lattice, interval.t, interval.u)
             if lattice.angles

@@ -18,7 +18,7 @@ from jaxfilter.methods.moving.belief import LOG_FLOOR
 from jaxfilter.methods.moving.departure import depart
 from jaxfilter.methods.moving.whiten import from_root
 from jaxfilter.model import cumulants
-from jaxfilter.model.dynamics import Continuous, Markov
+from jaxfilter.model.dynamics import Continuous, DiscreteTime
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import over_points
 from jaxfilter.operators import narrow
@@ -65,7 +65,7 @@ def _around_steps(steps: cumulants.Cumulants, masses: Array, shape: Shape) -> no
 
 
 def _around_markov(
-    dynamics: Markov, points: Array, transported: Transported, interval: Interval
+    dynamics: DiscreteTime, points: Array, transported: Transported, interval: Interval
 ) -> nonlinear.Target:
     """A box around the prediction, which only trials can find."""
     shape, n = transported.lattice.shape, len(points)
@@ -146,7 +146,7 @@ def carry(flow: Flow, transported: Transported, atoms: Array, interval: Interval
         survival = nonlinear.absorb(flow, points(transported), start + h, h, interval.u)
         return transported._replace(masses=transported.masses * survival)
 
-    if isinstance(dynamics, Markov):
+    if nonlinear.by_density(dynamics):
         target = _around_markov(dynamics, points(transported), transported, interval)
         return _land(
             transported,

@@ -23,7 +23,7 @@ from jaxfilter.methods.moving import carry, narrowed, opening, ratio, spectral, 
 from jaxfilter.methods.moving.belief import LOG_FLOOR, Field, MovingBelief, Prediction, log_source
 from jaxfilter.methods.moving.whiten import Whitening
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Likelihood, Measurement
+from jaxfilter.model.observations import Additive, Likelihood, Measurement
 from jaxfilter.model.priors import Density, Mixture
 from jaxfilter.model.recorded import is_own
 from jaxfilter.operators.lattice import Lattice, Shape, deposit, is_rough, summarise
@@ -61,7 +61,9 @@ class MovingEngine(MassEngine):
     def _may_be_heavy(self) -> bool:
         """Whether the likelihood may have heavy tails, which those of the catalogue have not."""
         seen = self.model.observation
-        return isinstance(seen, Likelihood) and not is_own(seen.log_prob)
+        if isinstance(seen, Additive):
+            return seen.has_state_noise
+        return not (isinstance(seen, Likelihood) and is_own(seen.log_prob))
 
     @property
     def _widens(self) -> bool:
@@ -214,7 +216,7 @@ class MovingEngine(MassEngine):
             if coarsest is not None:
                 watched = watched._replace(heavy=watched.heavy | tails.sags(scores))
             known = lax.stop_gradient((lattice, log_masses, estimate.mean, estimate.cov))
-            wanted = measurement.seen & (watched.heavy | (coarsest is None))
+            wanted = measurement.seen.any() & (watched.heavy | (coarsest is None))
             watch = partial(tails.watch, watched, score, *known)
             watched = when(wanted, lambda: lax.stop_gradient(watch()), watched)
             status |= flag(tails.is_overtaken(watched), Status.OUT_OF_REACH)

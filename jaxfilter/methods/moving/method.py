@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.lattice import sizes
+from jaxfilter.engine.lattice.nonlinear import check_density
 from jaxfilter.engine.lattice.smoothing import lattice_flow
 from jaxfilter.methods.moving.engine import MovingEngine
 from jaxfilter.model.flow import Flow
@@ -37,6 +38,7 @@ class MovingGrid(Method):
         return lattice_flow(model)
 
     def _engine(self, model: Model, schedule: Schedule | None) -> Engine:
+        check_density(model.dynamics, "MovingGrid")
         n, exact = model.dim, model.dynamics.has_kernel
         if not exact and n > 2:
             others = "Grid, GaussianSum" if n <= sizes.MAX_DIM else "GaussianSum"
