@@ -3,7 +3,18 @@
 `animate` returns its animation. matplotlib is imported on first use.
 """
 
+from jaxfilter.plot.checks import residuals
 from jaxfilter.plot.posteriors import animate, density, marginal
 from jaxfilter.plot.series import flags, history, regimes, report, track
 
-__all__ = ["animate", "density", "flags", "history", "marginal", "regimes", "report", "track"]
+__all__ = [
+    "animate",
+    "density",
+    "flags",
+    "history",
+    "marginal",
+    "regimes",
+    "report",
+    "residuals",
+    "track",
+]

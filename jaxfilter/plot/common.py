@@ -27,6 +27,24 @@ def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (8, 3.5)) -> "Axe
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
+def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+    """A table of axes: those given, a division of the one given, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+    given = np.asarray(ax, object)
+    if given.size == rows * columns:
+        return given.reshape(rows, columns)
+    if given.size != 1:
+        raise ValueError(f"`ax` has {given.size} axes. Give one to divide, or {rows * columns}.")
+    first = given.item()
+    cells = first.get_subplotspec().subgridspec(rows, columns)
+    first.set_subplotspec(cells[0])
+    rest = [first.figure.add_subplot(cells[k]) for k in range(1, rows * columns)]
+    return np.array([first, *rest], object).reshape(rows, columns)
+
+
 def check_result(result: Result, *components: int) -> tuple[int, int]:
     """The steps and the dimension of one result that has these components."""
     if not isinstance(result, Result):

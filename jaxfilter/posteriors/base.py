@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.pytree import Pytree, is_traced, take
 from jaxfilter.core.xla import jit
+from jaxfilter.posteriors.blobs import Blobs, of_points
 
 
 class Posterior(Pytree, abc.ABC):
@@ -26,6 +27,7 @@ class Posterior(Pytree, abc.ABC):
     """
 
     angles: tuple[int, ...] = ()
+    _wide: ClassVar[bool] = False  # whether a blob may be as wide as the whole distribution
 
     @property
     @abc.abstractmethod
@@ -60,6 +62,10 @@ class Posterior(Pytree, abc.ABC):
     @abc.abstractmethod
     def _sample(self, key: Array, count: int) -> Array:
         """Draws of shape (count, n) from one posterior."""
+
+    def _blobs(self) -> Blobs:
+        """One posterior as Gaussian blobs."""
+        return of_points(*self._rule())
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Any:
         """Apply a function of one posterior, a step at a time so that memory stays small."""

@@ -28,6 +28,9 @@ from jaxfilter.operators.lattice import (
     summarise,
 )
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.blobs import Blobs
+
+BLOB = 0.25  # cells², the variance from which a row of blobs has a ripple of about 1%
 
 
 class LatticePosterior(Posterior):
@@ -52,6 +55,11 @@ class LatticePosterior(Posterior):
 
     def _rule(self) -> tuple[Array, Array]:
         return self.lattice.points().T, self.masses
+
+    def _blobs(self) -> Blobs:
+        centres, width = soften(self.masses.reshape(self.lattice.shape), BLOB)
+        roots = (width * self.lattice.basis)[:, :, None]
+        return Blobs(safe_log(self.masses), self.lattice.at(centres), roots)
 
     def _log_masses(self) -> Array:
         floor = np.log(np.finfo(self.masses.dtype).tiny)

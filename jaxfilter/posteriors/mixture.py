@@ -18,6 +18,7 @@ from jaxfilter.core.linalg import (
 )
 from jaxfilter.core.quadrature import normal_rule, per_axis, pick
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.blobs import Blobs
 from jaxfilter.posteriors.normal import log_gaussians
 
 RULE_POINTS = 2**14
@@ -97,6 +98,8 @@ class MixturePosterior(Posterior):
     gaps between them. Expectations need none. A singular component has its density on its support.
     """
 
+    _wide = True
+
     def __init__(
         self, log_weights: Array, means: Array, covs: Array, blur: Array | None = None
     ) -> None:
@@ -119,6 +122,11 @@ class MixturePosterior(Posterior):
 
     def _rule(self) -> tuple[Array, Array]:
         return self.rule_by(lambda cov, nodes: mm(cholesky(cov), nodes))
+
+    def _blobs(self) -> Blobs:
+        roots = jnp.repeat(jax.vmap(cholesky, out_axes=-1)(self._covs), self._means.shape[2], -1)
+        means = jnp.moveaxis(self._means, 1, 0).reshape(self.dim, -1)
+        return Blobs(jax.nn.log_softmax(self._log_weights.ravel()), means, roots)
 
     def rule_by(self, place: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
         """Points and weights, where `place(cov, nodes)` turns standard nodes into offsets."""

@@ -9,6 +9,7 @@ from jaxfilter.core.linalg import mm
 from jaxfilter.operators.lattice import Lattice
 from jaxfilter.operators.periodic import centring, roll
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.blobs import Blobs
 from jaxfilter.posteriors.lattice import LatticePosterior
 from jaxfilter.posteriors.wrapped import kept_angles
 
@@ -43,6 +44,9 @@ class PeriodicPosterior(Posterior):
     def _rule(self) -> tuple[Array, Array]:
         points, weights = self._cut._rule()
         return wrap(points, self.angles, 1), weights
+
+    def _blobs(self) -> Blobs:
+        return self._centred()._blobs()
 
     def _log_prob(self, x: Array) -> Array:
         lattice = self._cut.lattice

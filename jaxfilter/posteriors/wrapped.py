@@ -13,6 +13,7 @@ from jax.scipy.special import erf, ndtr
 from jaxfilter.core.angles import mixture_moments, wrap, wrapped
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_sqrt
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.blobs import Blobs
 from jaxfilter.posteriors.mixture import MixturePosterior, climb, invert
 from jaxfilter.posteriors.normal import IMAGES, WIDEST, angles_last
 from jaxfilter.posteriors.particles import ParticlePosterior, best_draw
@@ -40,6 +41,7 @@ class WrappedMixture(Posterior):
     """A sum of Gaussians, each wrapped in `angles`."""
 
     _static = ("angles",)
+    _wide = True
 
     def __init__(self, mixture: MixturePosterior, angles: tuple[int, ...]) -> None:
         self._mixture = mixture
@@ -71,6 +73,9 @@ class WrappedMixture(Posterior):
 
         points, weights = mixture.rule_by(place)
         return wrap(points[:, np.argsort(order)], self.angles, 1), weights
+
+    def _blobs(self) -> Blobs:
+        return self._mixture._blobs()
 
     def _log_prob(self, x: Array) -> Array:
         order, mixture = self._angles_last()

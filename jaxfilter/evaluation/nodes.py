@@ -1,0 +1,79 @@
+"""Where to evaluate a sensor that bends, so as to average it over a distribution of the state."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxfilter.core.linalg import safe_divide, safe_sqrt
+from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.blobs import Blobs
+from jaxfilter.posteriors.mixture import RULE_POINTS, standard_rule
+
+EACH = (32, 625)  # nodes of a Gaussian, for moments. The most is five along each of four axes.
+SLICES = 4096  # that all Gaussians share by their weights, for a distribution function
+FEWEST = 16  # slices of any Gaussian: with these, their width is still under half of its own
+REACH = 9.0  # deviations
+OVERLAP = 0.6  # a slice's deviation over their spacing, which leaves a ripple of 0.2%
+
+
+def for_moments(posterior: Posterior) -> tuple[Array, Array]:
+    """Points (n, N) and weights (N,), at a cost that follows the posterior's own size."""
+    if not posterior._wide:
+        points, weights = posterior._rule()
+        return points.T, weights
+    blobs = posterior._blobs()
+    n, count = blobs.means.shape
+    nodes, log_rule = standard_rule(int(np.clip(RULE_POINTS // count, *EACH)), n)
+    points = blobs.means[:, :, None] + jnp.einsum("ijc,jk->ick", blobs.roots, nodes)
+    return points.reshape(n, -1), jnp.exp(blobs.log_weights[:, None] + log_rule[None]).ravel()
+
+
+def _even_normals(n: int, count: int) -> Array:
+    """Normal points (n, count) of which any run is evenly spread: a Kronecker sequence."""
+    numbers = np.arange(2, 16 * n + 2)
+    primes = numbers[(numbers[:, None] % numbers[None] == 0).sum(1) == 1][:n]
+    uniform = np.outer(np.sqrt(primes), np.arange(1, count + 1)) % 1
+    return ndtri(jnp.asarray(uniform.clip(1e-6, 1 - 1e-6), float))
+
+
+def sliced(blobs: Blobs, rise: Callable[[Array, Array], Array], channels: int) -> Blobs:
+    """Each Gaussian cut into thin slices across the direction in which one channel rises.
+
+    Along that direction the slices lie evenly and overlap, so that a linear channel keeps its law
+    far into the tails, however little noise it has. In the other directions they are points.
+
+    Args:
+        blobs: Gaussians with square roots.
+        rise: The channel at the first points (n, N), less the channel at the second.
+        channels: How many will be sliced for, which share the work.
+    """
+    fixed = lax.stop_gradient(blobs)
+    n, count = blobs.means.shape
+    slopes = jax.vmap(lambda step: rise(fixed.means + step, fixed.means - step), 1)(fixed.roots)
+    slopes = jnp.nan_to_num(lax.stop_gradient(slopes), posinf=0, neginf=0)
+    slopes = safe_divide(slopes, jnp.abs(slopes).max(0, keepdims=True))
+    slopes = jnp.where(slopes.any(0)[None], slopes, jnp.eye(n, 1))
+    directions = slopes / safe_sqrt((slopes**2).sum(0))[None]
+
+    shared = SLICES // max(channels // 2, 1)
+    shares = jnp.cumsum(jnp.exp(0.5 * fixed.log_weights))
+    ends = jnp.round(shared * shares / shares[-1]) + FEWEST * jnp.arange(1, count + 1, dtype=float)
+    index = jnp.arange(shared + FEWEST * count, dtype=float)
+    parent = jnp.searchsorted(ends, index, side="right")
+    size = jnp.diff(ends, prepend=0.0)[parent]
+    # Few slices span less, so that their spacing and their tails are equally good.
+    spacing = jnp.minimum(2 * REACH / size, jnp.sqrt(2 * np.pi / size))
+    place = spacing * (index - ends[parent] + (size + 1) / 2)
+    width = OVERLAP * spacing
+    along, across = directions[:, parent], _even_normals(n, len(index))
+    white = across + along * (place * jnp.sqrt(1 - width**2) - (along * across).sum(0))[None]
+    roots = blobs.roots[:, :, parent]
+    return Blobs(
+        jax.nn.log_softmax(blobs.log_weights[parent] + jnp.log(spacing) - 0.5 * place**2),
+        blobs.means[:, parent] + (roots * white[None]).sum(1),
+        (roots * (width[None] * along)[None]).sum(1, keepdims=True),
+    )

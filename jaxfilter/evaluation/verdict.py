@@ -1,0 +1,134 @@
+"""The printed check of a model: what a record gave, beside what a right model would give."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+LEVEL = 0.9  # of the intervals whose coverage is checked
+ALARM = 0.01  # the chance that a right model fails one test
+LAGS = 10
+
+
+def chi_squared_range(degrees: float, level: float) -> tuple[float, float]:
+    """The central interval of χ² over its degrees of freedom, by Wilson and Hilferty's cube."""
+    z, variance = NormalDist().inv_cdf(0.5 + level / 2), 2 / (9 * degrees)
+    low, high = (max(1 - variance + side * z * variance**0.5, 0) ** 3 for side in (-1, 1))
+    return low, high
+
+
+def _chi_squared_tail(value: float, degrees: int) -> float:
+    """P(χ² > value), by the finite series that whole degrees of freedom have."""
+    half = max(value / 2, 1e-300)
+    powers = np.arange(degrees / 2 - 1, -0.25, -1)
+    terms = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in powers)
+    return min(terms + degrees % 2 * math.erfc(half**0.5), 1.0)
+
+
+def autocorrelation(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """At lags 1 to `lags` of the entries that are not missing, and its variance for white noise.
+
+    Lags count measurements, so that a channel which is read every tenth row has them too.
+    """
+    values = series[np.isfinite(series)].astype(float)
+    count, shifts = len(values), np.arange(1, min(lags, len(values) - 1) + 1)
+    values -= values.sum() / max(count, 1)
+    products = np.array([values[k:] @ values[:-k] for k in shifts])
+    return products / (values @ values or 1), (count - shifts) / max(count * (count + 2), 1)
+
+
+class Test(NamedTuple):
+    """One line of the check, and what it means if it failed."""
+
+    name: str
+    found: str
+    expected: str
+    fault: str
+
+
+def _size(nis: np.ndarray, residual: np.ndarray, replicas: np.ndarray) -> Test:
+    """The mean NIS, against a χ² with the variance that it has under the predicted laws."""
+    rows = np.isfinite(nis)
+    mean, channels = nis[rows].mean(), np.isfinite(residual[rows]).sum()
+    variance = np.nanvar(replicas[:, rows].astype(float), 0, ddof=1).sum()
+    right = channels / rows.sum()
+    degrees = 2 * channels**2 / max(variance, 1e-12)
+    low, high = (right * end for end in chi_squared_range(degrees, 1 - ALARM))
+    fault = ""
+    if mean > high:
+        fault = (
+            "the innovations are too large: a noise variance is too small, or there are outliers"
+        )
+    elif mean < low:
+        fault = "the innovations are too small: a noise variance is too large"
+    return Test("mean NIS", f"{mean:.3g}", f"{right:.3g} ({low:.3g} to {high:.3g})", fault)
+
+
+def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Test:
+    """The share of residuals inside the central interval. For counts that is not quite `LEVEL`."""
+    seen = np.isfinite(residual)
+    inside = np.abs(residual) < NormalDist().inv_cdf(0.5 + LEVEL / 2)
+    middles = [
+        (np.searchsorted(column, column) + np.searchsorted(column, column, "right")) / 2
+        for column in np.sort(drawn[:, seen], 0).T
+    ]
+    right = (np.abs(np.array(middles) / len(drawn) - 0.5) < LEVEL / 2).mean()
+    share, count = inside.sum() / seen.sum(), seen.sum()
+    # The channels of a row may miss together, which widens the range.
+    together = ((inside.sum(1) - share * seen.sum(1)) ** 2).sum()
+    count /= max(together / (count * share * (1 - share) or np.inf), 1)
+    z = NormalDist().inv_cdf(1 - ALARM / 2)
+    reach = z * (right * (1 - right) / count) ** 0.5 + 0.5 / count
+    low, high = max(right - reach, 0), min(right + reach, 1)
+    fault = (
+        ""
+        if low <= share <= high
+        else "the intervals are too " + ("narrow", "wide")[int(share > high)]
+    )
+    return Test(
+        f"{LEVEL:.0%} coverage", f"{share:.1%}", f"{right:.1%} ({low:.1%} to {high:.1%})", fault
+    )
+
+
+def _bias(residual: np.ndarray) -> Test:
+    """The mean residual of the channel where it is the most significant."""
+    counts, m = np.maximum(np.isfinite(residual).sum(0), 1), residual.shape[1]
+    means = np.nansum(residual, 0) / counts
+    worst = int(np.argmax(np.abs(means) * counts**0.5))
+    reach = NormalDist().inv_cdf(1 - ALARM / (2 * m)) / counts[worst] ** 0.5
+    where = f" of channel {worst}" if m > 1 else ""
+    fault = f"the predictions{where} are biased" if abs(means[worst]) > reach else ""
+    return Test("mean residual", f"{means[worst]:.2f}", f"0 ({-reach:.2f} to {reach:.2f})", fault)
+
+
+def _whiteness(residual: np.ndarray) -> Test:
+    """Ljung and Box's test on each channel, with Bonferroni's correction for their number."""
+    chances = []
+    for series in residual.T:
+        r, variances = autocorrelation(series, min(LAGS, np.isfinite(series).sum() // 5))
+        chances.append(_chi_squared_tail((r**2 / variances).sum(), len(r)) if len(r) else 1.0)
+    worst, p = int(np.argmin(chances)), min(min(chances) * len(chances), 1)
+    where = f" of channel {worst}" if len(chances) > 1 else ""
+    fault = f"the residuals{where} are correlated in time: check the dynamics and their noise"
+    return Test("whiteness, p", f"{p:.2g}", f"above {ALARM}", fault if p < ALARM else "")
+
+
+def text(nis: np.ndarray, residual: np.ndarray, drawn: np.ndarray, replicas: np.ndarray) -> str:
+    """The check of one record, given rows drawn from its predicted laws and the NIS of those."""
+    tests = [
+        _size(nis, residual, replicas),
+        _coverage(residual, drawn),
+        _bias(residual),
+        _whiteness(residual),
+    ]
+    steps, m = residual.shape
+    lines = [
+        f"Prediction of {steps:,} rows of {m} channel{'s' * (m > 1)}, "
+        f"{np.isfinite(nis).sum():,} measured",
+        f"{'':14}{'found':>9}   a right model ({1 - ALARM:.0%} range)",
+        *(f"{t.name:14}{t.found:>9}   {t.expected}{'   FAILS' * bool(t.fault)}" for t in tests),
+    ]
+    faults = [f"- {test.fault}" for test in tests if test.fault]
+    closing = ["The model does not fit:", *faults] if faults else ["The model passes these checks."]
+    return "\n".join(lines + closing)
