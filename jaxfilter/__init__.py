@@ -3,6 +3,8 @@
 from jaxfilter import catalog, kernels, plot
 from jaxfilter.core.status import AccuracyWarning, Status
 from jaxfilter.evaluation.monte_carlo import evaluate
+from jaxfilter.evaluation.predict import predict
+from jaxfilter.evaluation.prediction import Prediction
 from jaxfilter.evaluation.report import Report, Score
 from jaxfilter.fitting.maximum_likelihood import Fit, fit
 from jaxfilter.inference.results import Result, State
@@ -52,6 +54,7 @@ __all__ = [
     "NonAdditive",
     "Particles",
     "Posterior",
+    "Prediction",
     "Report",
     "Result",
     "Score",
@@ -70,6 +73,7 @@ __all__ = [
     "kernels",
     "log_likelihood",
     "plot",
+    "predict",
     "sample_paths",
     "simulate",
     "smooth",

@@ -8,8 +8,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxfilter"
 LAYERS = [
-    *("core", "kernels", "operators", "model", "records", "posteriors", "engine", "methods"),
-    *("inference", "fitting", "evaluation", "catalog", "plot"),
+    *("core", "gaussian", "kernels", "operators", "model", "records", "posteriors", "engine"),
+    *("methods", "inference", "fitting", "evaluation", "catalog", "plot"),
     *("__init__", "demos", "cli", "__main__"),
 ]
 

@@ -15,7 +15,7 @@ def signature(function):
 
 
 def describe(name, value):
-    made_for_users = (jf.Result, jf.State, jf.Posterior, jf.Fit, jf.Report, jf.Score)
+    made_for_users = (jf.Result, jf.State, jf.Posterior, jf.Fit, jf.Report, jf.Score, jf.Prediction)
     if value is jf.Status:
         yield from (f"{name}.{bit.name} = {bit.value}" for bit in value)
     elif value in made_for_users:

@@ -1,6 +1,6 @@
 """The method for a model when the user names none."""
 
-from typing import Any, TypeGuard
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxfilter.methods.gaussian_sum import GaussianSum
 from jaxfilter.methods.moving import MovingGrid
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import Discrete, DiscreteTime, Dynamics, GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import Discrete, DiscreteTime, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, functions_in
 from jaxfilter.model.model import Model
@@ -60,12 +60,6 @@ def _only_direct_is_exact(model: Model) -> bool:
     return isinstance(observation, Increments) or bool(singular)
 
 
-def _offers_no_gaussian(dynamics: Dynamics) -> TypeGuard[DiscreteTime]:
-    return isinstance(dynamics, DiscreteTime) and not isinstance(
-        dynamics, GaussianStep | NonAdditive
-    )
-
-
 def default_method(model: AnyModel, u: Any = None) -> Method:
     """The method that is accurate soonest, judged by structure, so that a trace changes nothing.
 
@@ -73,7 +67,8 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
     and with an exact kernel in two. `Particles` take a simulator that no grid can, and
     `GaussianSum` takes the rest. `u` is the input of one step.
     """
-    bare = [part.dynamics for part in model.models if _offers_no_gaussian(part.dynamics)]
+    dynamics = [part.dynamics for part in model.models]
+    bare = [part for part in dynamics if isinstance(part, DiscreteTime) and not part.has_moments]
     fits_grid = isinstance(model, Model) and not model.angles and model.dim <= 2
     if any(part.has_draws and not (part.has_density and fits_grid) for part in bare):
         return Particles(PARTICLES, jax.random.key(0))

@@ -127,7 +127,9 @@ def run(
     if problem.state is None or not is_traced(problem.state.mean):
         return result
     belief = engine.laid_out_like(problem.state._belief, result.state._belief)
-    return result._replace(state=result.state._replace(_belief=belief))
+    # A state that was stored before its method had an error goes on with none, to be a carry.
+    error = None if problem.state._error is None else result.state._error
+    return result._replace(state=result.state._replace(_belief=belief, _error=error))
 
 
 def _record(problem: Problem, tables: Tables | None, steps: Any) -> Record:

@@ -19,7 +19,8 @@ import numpy as np
 from jax.tree_util import Partial, PyTreeDef
 
 VERSION = 1
-LAYERS = {"core", "kernels", "operators", "model", "records", "posteriors", "engine", "methods"}
+LAYERS = {"core", "gaussian", "kernels", "operators", "model", "records", "posteriors"}
+LAYERS |= {"engine", "methods"}
 
 Registry = dict[str, list[Any]]
 

@@ -2,7 +2,7 @@
 
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.gaussian.assumed_density import AssumedDensityEngine, check_linearisable
-from jaxfilter.engine.gaussian.linearisation import Taylor
+from jaxfilter.gaussian.linearisation import taylor
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
@@ -16,6 +16,7 @@ class EKF(Method):
     `Affine` dynamics use their exact kernel. Other diffusions, and `Increments` whose h is a
     function, are integrated by fourth-order Runge–Kutta, in the `substeps` of the dynamics.
     With a `Switching` it is the interacting multiple model filter.
+    With `Clutter` it is the probabilistic data association filter, with no gate.
     """
 
     _noiseless = True
@@ -27,4 +28,4 @@ class EKF(Method):
 
     def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
         check_linearisable(model, "EKF")
-        return AssumedDensityEngine(model, Taylor(model.angles))
+        return AssumedDensityEngine(model, taylor)

@@ -2,7 +2,7 @@
 
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.gaussian.assumed_density import AssumedDensityEngine, check_linearisable
-from jaxfilter.engine.gaussian.linearisation import Unscented
+from jaxfilter.gaussian.linearisation import unscented
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
@@ -11,12 +11,13 @@ from jaxfilter.records.schedule import Schedule
 class UKF(Method):
     """The unscented Kalman filter, and its Rauch–Tung–Striebel smoother.
 
-    It keeps only a mean and a covariance, and linearises the model by Julier's 2n + 1 sigma points
-    with κ = max(3 − n, 0), drawn anew for each update. It is a baseline: `ok` says that its
+    It keeps only a mean and a covariance, and linearises the model by 2n + 1 sigma points at √3
+    deviations, drawn anew for each update. It is a baseline: `ok` says that its
     innovations fit their own variance, not that one Gaussian was enough. `Affine` dynamics use
     their exact kernel. Other diffusions, and `Increments` whose h is a function, have their moments
     integrated by fourth-order Runge–Kutta, in the `substeps` of the dynamics. With a `Switching`
     it is the interacting multiple model filter.
+    With `Clutter` it is the probabilistic data association filter, with no gate.
     """
 
     _noiseless = True
@@ -28,4 +29,4 @@ class UKF(Method):
 
     def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
         check_linearisable(model, "UKF")
-        return AssumedDensityEngine(model, Unscented(model.angles))
+        return AssumedDensityEngine(model, unscented)

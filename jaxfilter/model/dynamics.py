@@ -28,6 +28,11 @@ class Dynamics(Pytree, abc.ABC):
         """Whether the noise may depend on the state."""
         return True
 
+    @property
+    def has_moments(self) -> bool:
+        """Whether its noise is Gaussian, so that a Gaussian filter can follow it."""
+        return isinstance(self, Continuous | GaussianStep | NonAdditive)
+
     @abc.abstractmethod
     def is_valid(self, x: Array, t: Array, u: Any) -> Array:
         """Whether the coefficients are valid at t. Tracing it checks every shape against x."""

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.core.angles import mixture_moments
 from jaxfilter.core.pytree import Pytree
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Dynamics
 from jaxfilter.model.observations import Observation

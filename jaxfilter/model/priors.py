@@ -19,6 +19,7 @@ from jaxfilter.core.linalg import (
 )
 from jaxfilter.core.pytree import Pytree, is_traced
 from jaxfilter.core.quadrature import midpoint_rule, normal_rule, per_axis, pick
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function, over_points
 
@@ -70,11 +71,7 @@ class Components(Prior):
 
     def moments(self) -> tuple[Array, Array]:
         log_weights, means, covs = self.components()
-        weights = jnp.exp(log_weights)
-        mean = mm(weights, means)
-        spread = means - mean[None]
-        within = (weights[:, None, None] * covs).sum(0)
-        return mean, within + mm(spread.T, weights[:, None] * spread)
+        return mixture_moments(jnp.exp(log_weights), means.T, jnp.moveaxis(covs, 0, -1))
 
     def log_density(self, points: Array) -> Array:
         log_weights, means, covs = self.components()
@@ -248,10 +245,7 @@ class Density(Prior):
 
     def moments(self) -> tuple[Array, Array]:
         points, log_weights = self.cloud(DENSITY_POINTS)
-        weights = jnp.exp(log_weights)
-        mean = mm(points, weights)
-        spread = points - mean[:, None]
-        return mean, mm(spread * weights[None], spread.T)
+        return mixture_moments(jnp.exp(log_weights), points)
 
     def log_density(self, points: Array) -> Array:
         inside = ((points >= self.lower[:, None]) & (points <= self.upper[:, None])).all(0)

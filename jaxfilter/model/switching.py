@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import mixture_moments
 from jaxfilter.core.linalg import diagonal, mm
 from jaxfilter.core.pytree import Pytree, is_traced
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model import arguments
 from jaxfilter.model.model import Model
 
@@ -103,9 +103,7 @@ class Switching(Pytree):
             means, covs = (jnp.concatenate(parts, -1) for parts in rest)
             return mixture_moments(weights, means, covs, self.angles)
         means, covs = map(jnp.stack, zip(*(m.prior_moments() for m in self.models), strict=True))
-        mean = mm(weights, means)
-        spread = means - mean[None]
-        return mean, (weights[:, None, None] * covs).sum(0) + mm(spread.T * weights[None], spread)
+        return mixture_moments(weights, means.T, jnp.moveaxis(covs, 0, -1))
 
     def is_valid(self) -> Array:
         """Whether the priors and the chain are valid, where they were traced and so not checked."""

@@ -13,18 +13,18 @@ import jaxfilter as jf
 UKF = jf.UKF()
 
 
-def sigma_points(m, P):
-    n, kappa = len(m), max(3 - len(m), 0)
-    root = np.linalg.cholesky((n + kappa) * P).T
-    return np.array([m, *(m + root), *(m - root)]), np.r_[kappa, [0.5] * 2 * n] / (n + kappa)
-
-
 def transform(g, m, P):
-    """The mean and covariance of g(x), and its covariance with x."""
-    points, w = sigma_points(m, P)
+    """The mean and covariance of g(x), and its covariance with x.
+
+    Julier's rule with κ = 3 − n, and past three states Nørgaard's second-order differences.
+    """
+    n, root = len(m), np.linalg.cholesky(3 * P).T
+    points, w = np.array([m, *(m + root), *(m - root)]), np.r_[3 - n, [0.5] * 2 * n] / 3
     values = np.array([np.atleast_1d(g(x)) for x in points])
-    spread = values - w @ values
-    return w @ values, spread.T * w @ spread, (points - m).T * w @ spread
+    spread, (up, down) = values - w @ values, np.split(values[1:], 2)
+    odd, even = up - down, up + down - 2 * values[0]
+    cov = spread.T * w @ spread if n <= 3 else odd.T @ odd / 12 + even.T @ even / 18
+    return w @ values, cov, (points - m).T * w @ spread
 
 
 def correct(m, P, h, R, y):
@@ -83,6 +83,20 @@ def test_equals_a_textbook_ukf_and_its_smoother(n):
     assert oracles.standard_errors(result, expected.smoothed).max() < 1e-4
     assert oracles.cov_error(result, expected.smoothed) < 1e-4
     assert result.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-4)
+
+
+def test_unrelated_states_change_nothing():
+    def run(n):
+        model = jf.Model(
+            jf.Gaussian(np.full(n, 0.3), 1.0),
+            jf.Discrete(jnp.sin, 0.1),
+            jf.Sensor(lambda x: x + 0.05 * x**3, 0.3),
+        )
+        return jf.filter(model, np.full((3, n), 1.5), method=UKF)
+
+    one, many = run(1), run(30)
+    np.testing.assert_allclose(many.mean, np.repeat(one.mean, 30, 1), rtol=1e-4)
+    np.testing.assert_allclose(many.cov, np.asarray(one.cov) * np.eye(30), atol=1e-5)
 
 
 @pytest.mark.slow

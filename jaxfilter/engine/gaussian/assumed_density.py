@@ -5,18 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import logsumexp
 
-from jaxfilter.core.angles import mixture_moments, wrap
-from jaxfilter.core.linalg import eps, mm, safe_log
+from jaxfilter.core.angles import wrap
+from jaxfilter.core.linalg import eps, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, Record, Smoothing, Tables
-from jaxfilter.engine.gaussian import imm, kalman, monitors, rts, steps
-from jaxfilter.engine.gaussian.bank import NEVER, Bank
-from jaxfilter.engine.gaussian.kalman import Normal
-from jaxfilter.engine.gaussian.linearisation import Linearisation
+from jaxfilter.engine.gaussian import imm, monitors, rts, steps
+from jaxfilter.engine.gaussian.bank import Bank, centred
 from jaxfilter.engine.scan import loop
-from jaxfilter.model.dynamics import Markov
+from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian.kalman import Normal, Step
+from jaxfilter.gaussian.linearisation import Linearisation, taylor
+from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.dynamics import DiscreteTime, GaussianStep
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel, Switching
@@ -28,12 +32,15 @@ from jaxfilter.records.schedule import Interval, Schedule
 
 
 class KalmanBelief(NamedTuple):
-    """The log probabilities (K,) and Gaussians of the regimes, and what `monitors` carry."""
+    """The log probabilities (K,) and Gaussians of the regimes, and the evidence of misfit.
+
+    `bias` is not read. It is there for the states that format 1 stored.
+    """
 
     log_weights: Array
     normals: Normal
     evidence: Array
-    bias: Array
+    bias: Any = None
 
 
 class KalmanPrediction(NamedTuple):
@@ -51,15 +58,17 @@ def check_linearisable(model: AnyModel, name: str) -> None:
     """Refuse a model that has no f or no h."""
     for k, part in enumerate(model.models):
         where = f"models[{k}]." if isinstance(model, Switching) else ""
-        if isinstance(part.dynamics, Markov):
+        if not part.dynamics.has_moments:
+            others = "Particles" if isinstance(model, Switching) else "Particles or a Grid"
             raise ValueError(
-                f"`{where}dynamics` is Markov, which has no mean for {name} to linearise. Use "
-                "Grid, MovingGrid or Particles, or state it as Discrete, as GaussianSum needs too."
+                f"`{where}dynamics` is {type(part.dynamics).__name__}, which has no mean for "
+                f"{name} to linearise. Use {others}, or state it as Discrete, as GaussianSum "
+                "needs too."
             )
-        if not isinstance(part.observation, Additive):
+        if not isinstance(part.observation, Additive | Clutter):
             raise ValueError(
-                f"`{where}observation` is a Likelihood, which has no h for {name} to linearise. "
-                "Use GaussianSum, Grid, MovingGrid or Particles, or state it as a Sensor."
+                f"`{where}observation` is a {type(part.observation).__name__}, which has no h for "
+                f"{name} to linearise. Use GaussianSum or Particles, or state it as a Sensor."
             )
 
 
@@ -68,8 +77,8 @@ def _prior(model: Model) -> tuple[Array, Array]:
     if not model.angles:
         return model.prior.moments()
     (weights, means, covs), mean = model.prior_gaussians(), model.prior_moments()[0]
-    spread = wrap(means - mean[:, None], model.angles)
-    return mean, (covs * weights[None, None]).sum(2) + mm(spread * weights[None], spread.T)
+    unwound = mean[:, None] + wrap(means - mean[:, None], model.angles)
+    return mean, mixture_moments(weights, unwound, covs)[1]
 
 
 def _stack(parts: Any) -> Any:
@@ -81,18 +90,53 @@ def _covs(normals: Normal) -> Array:
 
 
 def _fresh(log_weights: Array, means: Array, L: Array, W: Array) -> KalmanBelief:
-    normals = Normal(means, jnp.zeros_like(means), L, W)
-    return KalmanBelief(
-        log_weights, normals, jnp.zeros(()), jnp.zeros((L.shape[-1], monitors.PATTERNS))
-    )
+    return KalmanBelief(log_weights, Normal(means, jnp.zeros_like(means), L, W), jnp.zeros(()))
+
+
+class Outcome(NamedTuple):
+    """What a measurement does to one regime's Gaussian, and the step that a smoother reverses.
+
+    `refuted` says that the measurement is impossible, and `misfit` is its `monitors.log_ratio`.
+    """
+
+    correction: Array
+    L: Array
+    W: Array
+    log_likelihood: Array
+    refuted: Array
+    misfit: Array
+    coarse: Array
+    step: Step
+
+
+def _take_in(before: Normal, reading: steps.Reading) -> Outcome:
+    step, residuals, log_weights, size = reading
+    each = kalman.update(before.L, before.W, step, residuals)
+    variances = each.given.variances
+    misfits = monitors.log_ratio(each.squares, (variances > 0).sum().astype(float))
+    coarse = monitors.is_coarse(size, variances)
+    if log_weights is None:
+        refuted = each.refuted(2e3 * eps() * size[:, None])[0]
+        updated = each.corrections[:, 0], each.given.L, each.given.W, each.log_likelihoods[0]
+        return Outcome(*updated, refuted, misfits[0], coarse, step)
+    # The first term is a miss, in which nothing is seen.
+    scores = log_weights + each.log_likelihoods.at[0].set(0)
+    refuted, scores = (scores == -jnp.inf).all(), jnp.maximum(scores, NEVER)
+    log_chances = jax.nn.log_softmax(scores)
+    correction, L, W = kalman.associate(each, jnp.exp(log_chances))
+    misfit = logsumexp(log_chances + misfits.at[0].set(0))
+    blind = step._replace(H=0 * step.H, R=0 * step.R, nudge=correction)
+    return Outcome(correction, L, W, logsumexp(scores), refuted, misfit, coarse, blind)
 
 
 class AssumedDensityEngine(Smoothing):
     """A Kalman filter of the linearised model. With several regimes it is the IMM filter."""
 
-    def __init__(self, model: AnyModel, linearisation: Linearisation) -> None:
+    _static = ("linearise",)
+
+    def __init__(self, model: AnyModel, linearise: Linearisation) -> None:
         self.model = model
-        self.linearisation = linearisation
+        self.linearise = linearise
 
     @property
     def mixes(self) -> bool:
@@ -101,7 +145,13 @@ class AssumedDensityEngine(Smoothing):
 
     @property
     def running_origin(self) -> bool:
-        return True
+        """It has none where a function rounds the state, unless `steps` recovers the digits."""
+        dynamics = [part.dynamics for part in self.model.models]
+        return all(
+            not isinstance(part, DiscreteTime)
+            or (isinstance(part, GaussianStep) and (part.has_matrix or self.linearise is taylor))
+            for part in dynamics
+        )
 
     def init(self) -> KalmanBelief:
         means, covs = _stack([_prior(part) for part in self.model.models])
@@ -133,7 +183,7 @@ class AssumedDensityEngine(Smoothing):
         motions, status = [], jnp.zeros((), jnp.int32)
         for j, part in enumerate(self.model.models):
             kernels = Tables(shared[j], row[j])
-            motion, flags = steps.move(self.linearisation, part, kernels, take(mixed, j), interval)
+            motion, flags = steps.move(self.linearise, part, kernels, take(mixed, j), interval)
             motions.append(motion)
             status |= jnp.where(log_weights[j] > NEVER / 2, flags, 0)
         return KalmanPrediction(belief, log_weights, mixed, mixing, tuple(motions), status)
@@ -150,34 +200,28 @@ class AssumedDensityEngine(Smoothing):
         before, log_weights, mixed, mixing, motions, status = prediction
         n, rows = self.model.dim, per_regime(measurement)
         each = [
-            steps.sense(self.linearisation, part, take(mixed, j), motions[j], rows[j])
+            steps.sense(self.linearise, part, take(mixed, j), motions[j], rows[j])
             for j, part in enumerate(self.model.models)
         ]
-        step, sensed = steps.stacked([one[0] for one in each]), jnp.stack([one[1] for one in each])
-        updates = jax.vmap(kalman.update)(mixed, step, 2e3 * eps() * sensed)
-        means, rests, moved = _stack([(m.mean[:n], m.rest[:n], m.size[:n]) for m in motions])
-        means, rests = kalman.two_sum(means, rests + updates.correction)
-        normals = Normal(wrap(means, self.model.angles, 1), rests, updates.L, updates.W)
-        log_weights, gained = _weigh(log_weights, updates)
+        outcomes = jax.vmap(_take_in)(mixed, steps.stacked(each))
+        means, rests = _stack([(motion.mean[:n], motion.rest[:n]) for motion in motions])
+        means, rests = kalman.two_sum(means, rests + outcomes.correction)
+        normals = Normal(wrap(means, self.model.angles, 1), rests, outcomes.L, outcomes.W)
+        log_weights, gained = _weigh(log_weights, outcomes)
         weights = jnp.exp(log_weights)
         mean, cov = self._moments(weights, normals.mean, _covs(normals))
 
-        evidence = monitors.weigh_evidence(before.evidence, log_weights, updates)
-        biases = jax.vmap(monitors.carry_bias, (None, 0, 0, 0, 0))(
-            *lax.stop_gradient((before.bias, step, updates.gain, moved, sensed))
-        )
-        evidence, bias = lax.stop_gradient((evidence, (weights[:, None, None] * biases).sum(0)))
-        coarse = monitors.is_coarse(sensed, updates.variances) & (weights > 0.01)
+        misfit = logsumexp(log_weights + outcomes.misfit) if self.mixes else outcomes.misfit[0]
+        evidence = lax.stop_gradient(monitors.accumulate(before.evidence, misfit))
         status |= flag(gained == -jnp.inf, Status.OUT_OF_REACH)
         status |= flag(evidence > monitors.ALARM, Status.INCONSISTENT)
-        status |= flag(monitors.is_biased(bias, cov) | coarse.any(), Status.PRECISION)
+        status |= flag((outcomes.coarse & (weights > 0.01)).any(), Status.PRECISION)
 
         regimes = weights if isinstance(self.model, Switching) else None
-        passage = imm.Passage(before.normals, mixing, step, updates.correction, normals)
         return (
-            KalmanBelief(log_weights, normals, evidence, bias),
+            KalmanBelief(log_weights, normals, evidence, before.bias),
             Estimate(mean, cov, gained, status, regimes=regimes),
-            passage,
+            imm.Passage(before.normals, mixing, outcomes.step, outcomes.correction, normals),
         )
 
     def _moments(self, weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
@@ -210,8 +254,8 @@ class AssumedDensityEngine(Smoothing):
             shifts, covs = rts.look_back(
                 lambda c, back, _: (rts.pull_shifts(back, c[0]), rts.pull_covs(back, c[1])),
                 lambda carry, bank: (carry[0][:, :, 0], carry[1]),
-                (last.normals.centred().means, _covs(last.normals)),
-                passages.after.centred(),
+                (centred(last.normals).means, _covs(last.normals)),
+                centred(passages.after),
                 lambda step: take(step, 0),
                 passages.steps,
                 record.steps,
@@ -227,27 +271,27 @@ class AssumedDensityEngine(Smoothing):
         last, (estimates, passages) = self._forward(record)
         end_key, path_key = jax.random.split(key)
         end = MixturePosterior(
-            last.log_weights[:, None], last.normals.centred().means, _covs(last.normals)
+            last.log_weights[:, None], centred(last.normals).means, _covs(last.normals)
         )
         which, deviations = end.draw(end_key, count)
         if self.mixes:
             paths = imm.draw_paths(path_key, which[0], deviations, passages, record.steps)
         else:
-            passed = (passages.after.centred(), lambda step: take(step, 0), passages.steps)
+            passed = (centred(passages.after), lambda step: take(step, 0), passages.steps)
             paths = rts.draw_paths(path_key, which, deviations, *passed, record.steps)
             paths += passages.after.mean[None, :, 0]
         return wrap(paths, self.model.angles, 2), estimates
 
 
-def _weigh(log_weights: Array, updates: kalman.Update) -> tuple[Array, Array]:
+def _weigh(log_weights: Array, outcomes: Outcome) -> tuple[Array, Array]:
     """The regimes' log probabilities after a measurement, and its log-likelihood."""
     if len(log_weights) == 1:
-        return log_weights, jnp.where(updates.refuted[0], -jnp.inf, updates.log_likelihood[0])
+        return log_weights, jnp.where(outcomes.refuted[0], -jnp.inf, outcomes.log_likelihood[0])
     possible = log_weights > NEVER / 2
-    impossible = (updates.refuted | ~possible).all()
-    possible &= impossible | ~updates.refuted
+    impossible = (outcomes.refuted | ~possible).all()
+    possible &= impossible | ~outcomes.refuted
     scores = jnp.where(
-        possible, jnp.maximum(log_weights + updates.log_likelihood, NEVER / 4), NEVER
+        possible, jnp.maximum(log_weights + outcomes.log_likelihood, NEVER / 4), NEVER
     )
     peak = lax.stop_gradient(scores.max())
     total = jnp.log(jnp.exp(scores - peak).sum())

@@ -14,9 +14,11 @@ from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_log, symmetrize
 from jaxfilter.core.pytree import take
 from jaxfilter.engine.contract import Record
-from jaxfilter.engine.gaussian.bank import NEVER, Bank, Step, condition, joint
-from jaxfilter.engine.gaussian.kalman import Normal, two_sum
 from jaxfilter.engine.scan import loop
+from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian.factored import condition
+from jaxfilter.gaussian.kalman import Normal, Step, two_sum
+from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
 from jaxfilter.posteriors.mixture import standard_rule
 
 NODES = 64  # of the rule that averages over a regime's smoothed Gaussian
@@ -92,17 +94,15 @@ def _backward(passage: Passage) -> Backward:
     def into(mixing: Mixing, step: Step, correction: Array, after: Normal) -> Backward:
         m = len(step.y)
 
-        def pair(before: Bank, weight: Array, offset: Array) -> Backward:
-            rows, metric = joint(before, step)
-            old = jnp.pad(before.L, ((0, 0), (0, len(metric) - n)))
-            given = condition(jnp.concatenate([rows, old]), metric, m + n)
+        def pair(before: Normal, weight: Array, offset: Array) -> Backward:
+            given = kalman.reverse(before.L, before.W, step)
             moved, unmixing = mm(step.A, offset), inverse_lower(given.mixing)
             centre = mm(unmixing, jnp.append(step.y - mm(step.H, moved), correction - moved[:n]))
             cov = mm(given.L, given.W, given.L.T)
             log_weight = safe_log(jnp.where(weight > NEGLIGIBLE**2, weight, 0))
             return Backward(log_weight, centre, unmixing[:, m:], given.variances, given.gain, cov)
 
-        pairs = jax.vmap(pair)(passage.before.centred(), *mixing)
+        pairs = jax.vmap(pair)(passage.before, *mixing)
         # Densities of different ranks can be compared only once each is a little blurred.
         blur = 1e-6 * pairs.variances.max(0)
         blur += jnp.pad(1e-6 * diagonal(after.W) + 1e-10 * diagonal(after.cov), (m, 0))
@@ -143,10 +143,8 @@ def smooth(log_weights: Array, passages: Passage, record: Record) -> tuple[Array
         def merge(masses: Array, means: Array, covs: Array, old: Normal) -> tuple:
             total = masses.sum()
             weights = masses / jnp.where(total > NEGLIGIBLE, total, 1)
-            mean = (weights[:, None] * means).sum((0, 2))
-            spread = jnp.concatenate(list(means), 1) - mean[:, None]
-            cov = (weights.sum(1)[:, None, None] * covs).sum(0)
-            cov += mm(spread * weights.reshape(1, -1), spread.T)
+            mean, cov = mixture_moments(weights.reshape(-1), jnp.concatenate(list(means), 1))
+            cov += (weights.sum(1)[:, None, None] * covs).sum(0)
             return total, mean, jnp.where(total > NEGLIGIBLE, symmetrize(cov), old.cov)
 
         totals, shifts, covs = jax.vmap(merge, (1, 1, 1, 0))(

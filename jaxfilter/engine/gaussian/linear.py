@@ -1,6 +1,5 @@
 """From a model to linear steps."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,17 +10,13 @@ from jax.scipy.linalg import block_diag
 from jaxfilter import kernels
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Tables
-from jaxfilter.engine.gaussian.bank import Step
+from jaxfilter.gaussian.kalman import Step
+from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import is_constant
-from jaxfilter.model.observations import Additive, Increments, Measurement
+from jaxfilter.model.observations import Additive, Increments, Measurement, Observation
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
-
-
-def linearise(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The Jacobian and the value of a function at x."""
-    return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
 
 
 def _appended_kernel(
@@ -31,7 +26,7 @@ def _appended_kernel(
 
     def coefficients(t: Array) -> Coefficients:
         F, l, G, W, w, w0 = flow.coefficients(t, u)
-        C, d = linearise(lambda x: observation.signal_at(x, t, u), jnp.zeros(flow.n))
+        C, d = tangent(lambda x: observation.signal_at(x, t, u), jnp.zeros(flow.n))
         m = len(d)
         return Coefficients(
             jnp.pad(jnp.concatenate([F, C]), ((0, 0), (0, m))),
@@ -48,7 +43,7 @@ def _appended_kernel(
     return kernel, flag(~converged & (gap > 0), Status.LONG_STEP)
 
 
-def prepare_kernels(flow: Flow, observation: Additive, schedule: Schedule) -> Tables:
+def prepare_kernels(flow: Flow, observation: Observation, schedule: Schedule) -> Tables:
     """A table of kernels, with each step's index and status.
 
     Tables is reused wherever a gap repeats, so Increments that vary in time are left to
@@ -97,7 +92,7 @@ def exact_step(flow: Flow, observation: Additive, kernel: Kernel, measurement: M
     if isinstance(observation, Increments):
         step = appended(*kernel[:3], measurement)
     else:
-        H, d = linearise(lambda x: observation.signal_at(x, t, u), jnp.zeros(n))
+        H, d = tangent(lambda x: observation.signal_at(x, t, u), jnp.zeros(n))
         step = sensed(*kernel[:3], H, y - d, observation.cov_at(len(y), t, u), seen)
     if not flow.killed:
         return step

@@ -11,8 +11,8 @@ from jax.scipy.linalg import block_diag
 from jaxfilter.core.control import repeat
 from jaxfilter.core.linalg import mm, safe_divide
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.gaussian.kalman import Normal
-from jaxfilter.engine.gaussian.linearisation import Linearisation
+from jaxfilter.gaussian.kalman import Normal
+from jaxfilter.gaussian.linearisation import Linearisation, Spread, expected, taylor
 from jaxfilter.model import cumulants
 from jaxfilter.model.dynamics import Continuous
 from jaxfilter.model.observations import Increments
@@ -31,11 +31,12 @@ class Moments(NamedTuple):
 
 
 def integrate(
-    linearisation: Linearisation,
+    linearise: Linearisation,
     dynamics: Continuous,
     increments: Increments | None,
     start: Normal,
     interval: Interval,
+    angles: tuple[int, ...],
 ) -> tuple[Moments, Array]:
     """The moments over an interval, by fourth-order Runge–Kutta, and a status.
 
@@ -50,20 +51,19 @@ def integrate(
             f = dynamics.drift_at(x, t, u)
             return f if increments is None else jnp.append(f, increments.signal_at(x, t, u))
 
-        def factors() -> tuple[Array, Array]:
-            return jnp.eye(n), mm(now.A[:n], cov, now.A[:n].T) + now.Q[:n, :n]
+        def diffusion(x: Array) -> Array:
+            return dynamics.diffusion_at(x, t, u)
 
-        x = start.mean + now.change[:n]
-        f, G = linearisation(drift, x, factors), dynamics.diffusion_at(x, t, u)
-        if linearisation.statistical and dynamics.has_state_noise:
-            noise = linearisation(lambda x: dynamics.diffusion_at(x, t, u).ravel(), x, factors)
-            G += noise.shift.reshape(n, n)
+        P = mm(now.A[:n], cov, now.A[:n].T) + now.Q[:n, :n]
+        x = Spread(start.mean + now.change[:n], jnp.eye(n), P, angles)
+        f = linearise(drift, x)
+        G = expected(linearise, diffusion, x) if dynamics.has_state_noise else diffusion(x.mean)
         G = G if increments is None else block_diag(G, increments.cov_at(m, t, u))
         return f.value + f.shift, f.slope, G
 
     def rate(now: Moments, t: Array, D: Array) -> Array:
         at_mean = cumulants.rate(dynamics, start.mean + now.change[:n], t, u)
-        if not linearisation.statistical:
+        if linearise is taylor:
             return lax.stop_gradient(at_mean)
         # Over a wide Gaussian the drift can be far steeper than at its mean.
         return lax.stop_gradient(jnp.fmax(at_mean, jnp.sqrt(jnp.abs(D[:n] * D[:n].T).sum())))

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
-from jaxfilter.core.linalg import cholesky, mm, safe_sqrt, solve_lower, symmetrize
+from jaxfilter.core.linalg import cholesky, inverse_lower, mm, safe_sqrt, symmetrize
 from jaxfilter.core.pytree import take
-from jaxfilter.engine.gaussian.bank import Bank, Step, condition, innovate, joint, kill
+from jaxfilter.engine.gaussian.bank import Bank, kill
 from jaxfilter.engine.scan import loop
+from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian.kalman import Step
 
 
 class Back(NamedTuple):
@@ -31,24 +32,22 @@ def reverse(A: Array, L: Array, W: Array, Q: Array) -> tuple[Array, Array, Array
     That is G x + N(0, L' W' L'ᵀ), returned as G, L' and W'. It keeps its digits however wide x' is.
     """
     n = len(A)
-    rows = jnp.block([[mm(A, L), jnp.eye(n)], [L, jnp.zeros((n, n))]])
-    given = condition(rows, block_diag(W, Q), n)
-    G = mm(given.gain, solve_lower(given.mixing, jnp.eye(n)))
+    unseen = Step(A, jnp.zeros(n), Q, jnp.zeros((0, n)), jnp.zeros(0), jnp.zeros((0, 0)))
+    given = kalman.reverse(L, W, unseen)
+    G = mm(given.gain, inverse_lower(given.mixing))
     return given.mixing * safe_sqrt(given.variances)[None], G, given.L, given.W
 
 
 def _reverse_group(group: Bank, step: Step) -> Back:
-    n, m = len(group.L), len(step.y)
-    alive = kill(group, step.survival)
-    rows, metric = joint(alive, step)
-    before = jnp.pad(alive.L, ((0, 0), (0, len(metric) - n)))
-    given = condition(jnp.concatenate([rows, before]), metric, m + n)
-    innovations = innovate(alive, step, given.mixing[:m, :m])[1]
-    return Back(
-        alive.means - group.means + mm(given.gain[:, :m], innovations),
-        mm(given.gain[:, m:], solve_lower(given.mixing[m:, m:], jnp.eye(n))),
-        mm(given.L, given.W, given.L.T),
-    )
+    alive, m = kill(group, step.survival), len(step.y)
+    given = kalman.reverse(alive.L, alive.W, step)
+    residuals = step.y[:, None] - mm(step.H, mm(step.A, alive.means) + step.b[:, None])
+    innovations = mm(inverse_lower(given.mixing[:m, :m]), residuals)
+    shifts = alive.means - group.means + mm(given.gain[:, :m], innovations)
+    G = mm(given.gain[:, m:], inverse_lower(given.mixing[m:, m:]))
+    if step.nudge is not None:
+        shifts += mm(G, step.nudge)[:, None]
+    return Back(shifts, G, mm(given.L, given.W, given.L.T))
 
 
 def look_back(

@@ -1,7 +1,7 @@
 """From a model and a Gaussian to the linear step of its deviation from the mean."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax.scipy.linalg import block_diag
 from jaxfilter.core.linalg import diagonal, eps, mm
 from jaxfilter.core.pytree import select, take
 from jaxfilter.engine.contract import Tables
-from jaxfilter.engine.gaussian.bank import Step, condition
-from jaxfilter.engine.gaussian.kalman import Normal, two_sum
-from jaxfilter.engine.gaussian.linear import linearise, prepare_kernels, sensed
-from jaxfilter.engine.gaussian.linearisation import Linearisation, Taylor
+from jaxfilter.engine.gaussian.linear import prepare_kernels, sensed
 from jaxfilter.engine.gaussian.moment_equations import integrate
-from jaxfilter.model.dynamics import Affine, Continuous, Discrete
+from jaxfilter.gaussian.kalman import Normal, Step, moved_means, predicted, two_sum
+from jaxfilter.gaussian.linearisation import Linearisation, Spread, expected, tangent, taylor
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.dynamics import Affine, Continuous, GaussianStep, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model
@@ -28,14 +28,28 @@ from jaxfilter.records.schedule import Interval, Schedule
 class Motion(NamedTuple):
     """z = mean + rest + A (the old state's deviation) + N(0, Q).
 
-    z is the new state, and then any increments. `size` is the magnitude of what was rounded on the
-    way to its mean.
+    z is the new state, and then any increments.
     """
 
     mean: Array
     rest: Array
     A: Array
     Q: Array
+
+
+class Reading(NamedTuple):
+    """A step from deviation to deviation, and the J measurements of which one is the target's.
+
+    Attributes:
+        step: Its y is the first of the residuals.
+        residuals: Of shape (m, J). Only a scan of `Clutter` has more than one.
+        log_weights: Those of `Clutter.associations`, (J,), or None for a plain measurement.
+        size: The magnitude behind each channel's residual, which sets its rounding.
+    """
+
+    step: Step
+    residuals: Array
+    log_weights: Array | None
     size: Array
 
 
@@ -53,12 +67,11 @@ def kernels_of(model: Model, schedule: Schedule) -> Tables:
     )
     if not (isinstance(model.dynamics, Affine) and linear):
         return Tables(None, None)
-    assert isinstance(model.observation, Additive)
     return prepare_kernels(Flow(model.dynamics, model.dim), model.observation, schedule)
 
 
 def move(
-    linearisation: Linearisation, model: Model, kernels: Tables, before: Normal, interval: Interval
+    linearise: Linearisation, model: Model, kernels: Tables, before: Normal, interval: Interval
 ) -> tuple[Motion, Array]:
     """The motion over an interval, and a status. `kernels` has the row of that interval."""
     dynamics, n = model.dynamics, model.dim
@@ -68,21 +81,11 @@ def move(
         return _affine(A[:, :n], b, Q, before), status
     if isinstance(dynamics, Continuous):
         (change, A, Q), status = integrate(
-            linearisation, dynamics, integrated(model), before, interval
+            linearise, dynamics, integrated(model), before, interval, model.angles
         )
-        size = mm(jnp.abs(A - jnp.eye(len(A), n)), jnp.abs(before.mean))
-        return Motion(*two_sum(jnp.pad(before.mean, (0, len(A) - n)), change), A, Q, size), status
-    assert isinstance(dynamics, Discrete)
-    Q = dynamics.cov_at(before.mean, interval.t, interval.u)
-
-    def transition(x: Array) -> Array:
-        return dynamics.mean_at(_live(interval.gap > 0, x), interval.t, interval.u)
-
-    if isinstance(dynamics.transition, Function):
-        moved = _mapped(linearisation, transition, Q, before)
-    else:
-        moved = _affine(*linearise(transition, jnp.zeros(n)), Q, before)
-    still = Motion(before.mean, before.rest, jnp.eye(n), jnp.zeros((n, n)), jnp.zeros(n))
+        return Motion(*two_sum(jnp.pad(before.mean, (0, len(A) - n)), change), A, Q), status
+    still = Motion(before.mean, before.rest, jnp.eye(n), jnp.zeros((n, n)))
+    moved = _jump(linearise, model, before, interval)
     return select(interval.gap > 0, moved, still), jnp.zeros((), jnp.int32)
 
 
@@ -92,75 +95,104 @@ def _live(used: Array, x: Array) -> Array:
 
 
 def _affine(A: Array, b: Array, Q: Array, before: Normal) -> Motion:
-    """A component that mostly persists is moved by its change, which keeps its own digits."""
-    eye = np.eye(len(A), A.shape[1], dtype=bool)
-    kept = (eye & (jnp.abs(A - 1) < 0.5)).astype(float)
-    change = mm(A - kept, before.mean) + b + mm(A, before.rest)
-    size = mm(jnp.where(eye & (A == 1), 0, jnp.abs(A)), jnp.abs(before.mean)) + jnp.abs(b)
-    return Motion(*two_sum((kept * before.mean[None]).sum(1), change), A, Q, size)
+    kept, change = moved_means(A, b, before.mean[:, None], before.rest[:, None])
+    return Motion(*two_sum(kept[:, 0], change[:, 0]), A, Q)
 
 
-def _mapped(
-    linearisation: Linearisation, transition: Callable[[Array], Array], Q: Array, before: Normal
-) -> Motion:
-    x = before.mean
-    f = linearisation(transition, x, lambda: (before.L, before.W), linearisation.angles)
-    # Where f adds something to a component, that term alone is what f gives with the component
-    # at zero, and it has the digits that the sum lost.
-    probes = jnp.where(np.eye(len(x), dtype=bool), 0, lax.stop_gradient(x)[None])
-    term = lax.stop_gradient(diagonal(jax.vmap(transition)(probes)))
-    lost = lax.stop_gradient((x - f.value) + term)
-    adds = jnp.abs(lost) <= eps() * jnp.abs(f.value)
-    # The differences between sigma points have lost theirs, unless nothing was added.
-    exact = adds & (term == 0) if linearisation.statistical else adds
-    change = jnp.where(adds, lost, 0) + f.shift + mm(f.slope, before.rest)
-    size = jnp.where(exact, jnp.abs(term), f.size)
-    return Motion(*two_sum(f.value, change), f.slope, Q + f.scatter, size)
+def _jump(linearise: Linearisation, model: Model, before: Normal, interval: Interval) -> Motion:
+    """One step in discrete time."""
+    dynamics, n, (_, gap, t, u, _) = model.dynamics, model.dim, interval
+    x = Spread(before.mean, before.L, before.W, model.angles)
+    if isinstance(dynamics, NonAdditive):
+        # The noise joins the state.
+        cov = dynamics.noise_at(t, u)
+        rows, metric = block_diag(x.rows, jnp.eye(len(cov))), block_diag(x.metric, cov)
+        both = Spread(jnp.pad(x.mean, (0, len(cov))), rows, metric, x.angles)
+
+        def step(z: Array) -> Array:
+            z = _live(gap > 0, z)
+            return dynamics.step_at(z[:n], z[n:], t, u)
+
+        f = linearise(step, both, x.angles)
+        A, B = jnp.split(f.slope, [n], 1)
+        mean, rest = two_sum(f.value, f.shift + mm(A, before.rest))
+        return Motion(mean, rest, A, mm(B, cov, B.T) + f.scatter)
+    assert isinstance(dynamics, GaussianStep)
+
+    def transition(x: Array) -> Array:
+        return dynamics.mean_at(_live(gap > 0, x), t, u)
+
+    def noise(x: Array) -> Array:
+        return dynamics.cov_at(_live(gap > 0, x), t, u)
+
+    Q = expected(linearise, noise, x) if dynamics.has_state_noise else noise(x.mean)
+    if dynamics.has_matrix:
+        return _affine(*tangent(transition, jnp.zeros(n)), Q, before)
+    f = linearise(transition, x, x.angles)
+    change = f.shift + mm(f.slope, before.rest)
+    if linearise is taylor:
+        change += _lost_digits(transition, x.mean, f.value)
+    return Motion(*two_sum(f.value, change), f.slope, Q + f.scatter)
+
+
+def _lost_digits(transition: Callable[[Array], Array], x: Array, value: Array) -> Array:
+    """What rounding took from the value, in the components to which f adds something.
+
+    That term alone is what f gives with the component at zero, and it has all its digits.
+    """
+    x, value = lax.stop_gradient((x, value))
+    probes = jnp.where(np.eye(len(x), dtype=bool), 0, x[None])
+    lost = (x - value) + lax.stop_gradient(diagonal(jax.vmap(transition)(probes)))
+    return jnp.where(jnp.abs(lost) <= eps() * jnp.abs(value), lost, 0)
 
 
 def sense(
-    linearisation: Linearisation,
-    model: Model,
-    before: Normal,
-    motion: Motion,
-    measurement: Measurement,
-) -> tuple[Step, Array]:
-    """The step from deviation to deviation, and the magnitude behind each channel's residual."""
-    observation, n, (y, seen, t, gap, u) = model.observation, model.dim, measurement
-    mean, rest, A, Q, _ = motion
-    assert isinstance(observation, Additive)
+    linearise: Linearisation, model: Model, before: Normal, motion: Motion, row: Measurement
+) -> Reading:
+    """A measurement, as an affine function of the predicted state."""
+    sensor, (mean, rest, A, Q) = model.observation, motion
+    ys, log_weights = row.y[:, None], None
+    if isinstance(sensor, Clutter):
+        (returns, log_weights), sensor = sensor.associations(row), sensor.sensor
+        ys, row = returns.y.T, row._replace(seen=returns.seen.any(0))
+    assert isinstance(sensor, Additive)
+    n, (_, seen, t, gap, u) = model.dim, row
     if integrated(model) is not None:
-        H, R = jnp.eye(len(y), len(A), n), jnp.zeros((len(y), len(y)))
-        residual, size = (y - mean[n:]) - rest[n:], jnp.abs(mean[n:])
+        H, R = jnp.eye(len(ys), len(A), n), jnp.zeros((len(ys), len(ys)))
+        residuals, size = (ys - mean[n:, None]) - rest[n:, None], jnp.abs(mean[n:])
     else:
 
         def signal(x: Array) -> Array:
-            values = observation.signal_at(_live(seen.any(), x), t, u)
-            return observation.exposure(gap) * jnp.where(seen, values, 0)
+            values = sensor.signal_at(_live(seen.any(), x), t, u)
+            return sensor.exposure(gap) * jnp.where(seen, values, 0)
 
-        def factors() -> Any:
-            rows = jnp.concatenate([mm(A, before.L), jnp.eye(n)], 1)
-            return condition(rows, block_diag(before.W, Q), 0)[3:]
+        def noise(x: Array) -> Array:
+            return sensor.noise(row, _live(seen.any(), x))
 
-        is_matrix = not isinstance(observation.h, Function)
-        h = (Taylor() if is_matrix else linearisation)(signal, mean, factors, observation.angles)
-        H, R = h.slope, observation.noise(measurement) + h.scatter
-        residual = observation.wrap((y - h.value) - (h.shift + mm(H, rest)))
-        size = mm(jnp.abs(H), jnp.abs(mean)) if is_matrix else h.size
-    return sensed(A, jnp.zeros(len(A)), Q, H, residual, R, seen), jnp.where(seen, size, 0)
+        x = Spread(mean, *predicted(before.L, before.W, A, Q), model.angles)
+        is_matrix = not isinstance(sensor.h, Function)
+        h = (taylor if is_matrix else linearise)(signal, x, sensor.angles)
+        H, R = h.slope, expected(linearise, noise, x) if sensor.has_state_noise else noise(mean)
+        residuals = sensor.wrap((ys - h.value[:, None]) - (h.shift + mm(H, rest))[:, None])
+        R, size = R + h.scatter, mm(jnp.abs(H), jnp.abs(mean)) if is_matrix else h.size
+    residuals = jnp.where(seen[:, None] if log_weights is None else returns.seen.T, residuals, 0)
+    step = sensed(A, jnp.zeros(len(A)), Q, H, residuals[:, 0], R, seen)
+    return Reading(step, residuals, log_weights, jnp.where(seen, size, 0))
 
 
-def stacked(steps: list[Step]) -> Step:
-    """The steps of several regimes, padded where only some of them append increments."""
-    size = max(len(step.b) for step in steps)
+def stacked(readings: list[Reading]) -> Reading:
+    """The readings of several regimes, padded where only some of them append increments."""
+    size = max(len(reading.step.b) for reading in readings)
 
-    def padded(step: Step) -> Step:
+    def padded(reading: Reading) -> Reading:
+        step = reading.step
         none, more = (0, 0), (0, size - len(step.b))
-        return step._replace(
+        step = step._replace(
             A=jnp.pad(step.A, (more, none)),
             b=jnp.pad(step.b, more),
             Q=jnp.pad(step.Q, more),
             H=jnp.pad(step.H, (none, more)),
         )
+        return reading._replace(step=step)
 
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *map(padded, steps))
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *map(padded, readings))

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.linalg import mm, safe_divide, safe_log
+from jaxfilter.core.linalg import safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once, reduce_together
 from jaxfilter.engine.contract import Estimate
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.priors import Prior
@@ -99,9 +100,7 @@ def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Arr
 
 def estimate_atoms(atoms: Array, masses: Array) -> Estimate:
     """The moments of weighted points (n, K)."""
-    mean = atoms[:, 0] + mm(atoms - atoms[:, :1], masses)  # exact for a single atom
-    spread = atoms - mean[:, None]
-    return Estimate(mean, mm(spread * masses[None], spread.T), jnp.zeros(()), jnp.int32(0))
+    return Estimate(*mixture_moments(masses, atoms), jnp.zeros(()), jnp.int32(0))
 
 
 def weigh_atoms(

@@ -12,7 +12,7 @@ from jax import Array
 from jaxfilter.core.control import evaluate_now, full_precision
 from jaxfilter.core.linalg import by_precision, cholesky, mm
 from jaxfilter.core.pytree import is_traced, take
-from jaxfilter.engine.gaussian.linear import linearise
+from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.model.functions import Function, functions_in, over_points
 from jaxfilter.model.model import Model
 from jaxfilter.records.schedule import Interval, Schedule
@@ -33,7 +33,7 @@ def state_functions(model: Model) -> dict[str, Callable[..., Array]]:
 
 def _bends(function: Callable[..., Array], points: Array, t: Array, u: Any) -> Array:
     """Whether a function leaves its tangent at the origin, at any of the points (n, N)."""
-    slope, offset = linearise(lambda x: function(x, t, u), jnp.zeros(len(points)))
+    slope, offset = tangent(lambda x: function(x, t, u), jnp.zeros(len(points)))
     values = over_points(lambda x: function(x, t, u), points)
     size = mm(jnp.abs(slope), jnp.abs(points)) + jnp.abs(offset)[:, None]
     error = jnp.abs(values - mm(slope, points) - offset[:, None])

@@ -24,9 +24,10 @@ from jaxfilter.engine.contract import (
     Tables,
 )
 from jaxfilter.engine.gaussian import rts
-from jaxfilter.engine.gaussian.bank import Bank, Step, advance_exactly, make_bank, moments
+from jaxfilter.engine.gaussian.bank import Bank, advance_exactly, make_bank, moments
 from jaxfilter.engine.gaussian.linear import exact_step, prepare_kernels, record_kernels
 from jaxfilter.engine.scan import loop
+from jaxfilter.gaussian.kalman import Step
 from jaxfilter.methods.direct import parallel
 from jaxfilter.methods.direct.affinity import bends_nearby
 from jaxfilter.methods.direct.points import Points

@@ -6,7 +6,9 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxfilter.core.linalg import diagonal, eps, mm, safe_sqrt, solve_lower
-from jaxfilter.engine.gaussian.bank import Bank, Step, condition, kill, moments, normalise
+from jaxfilter.engine.gaussian.bank import Bank, kill, moments, normalise
+from jaxfilter.gaussian.factored import condition
+from jaxfilter.gaussian.kalman import Step, predicted
 from jaxfilter.kernels import Kernel, compose
 
 
@@ -39,8 +41,7 @@ def _apply(kernel: Kernel, bank: Bank) -> Bank:
     def move(group: Bank) -> Bank:
         centred = group._replace(means=group.means - centre[:, None])
         alive = kill(centred, (J, eta - mm(J, centre), jnp.zeros(())))
-        rows = jnp.concatenate([mm(A, alive.L), jnp.eye(len(b))], 1)
-        given = condition(rows, block_diag(alive.W, Q), 0)
+        given = condition(*predicted(alive.L, alive.W, A, Q), 0)
         means = mm(A, alive.means) + (mm(A, centre) + b)[:, None]
         return Bank(alive.log_weights, means, given.L, given.W)
 
