@@ -1,0 +1,305 @@
+"""The bootstrap filter's step, and its passes backwards."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.angles import wrap
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import cholesky, mm, safe_log
+from jaxfilter.core.pytree import select, take
+from jaxfilter.core.status import Status, flag
+from jaxfilter.engine.ancestry import ancestors, coincidence, draw_indices, shares_of, step_back
+from jaxfilter.engine.contract import Estimate, Record, Smoothing, Tables
+from jaxfilter.engine.draws import Sampler, sampler_for
+from jaxfilter.engine.scan import each_row, loop, loop_back
+from jaxfilter.methods.particles.cloud import (
+    Cloud,
+    inherited,
+    mean_errors,
+    moments,
+    overall,
+    pick_regime,
+)
+from jaxfilter.methods.particles.scores import (
+    Surroundings,
+    draw_gaussians,
+    draw_prior,
+    draw_step,
+    tangent_of,
+)
+from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.particles import ParticlePosterior
+from jaxfilter.posteriors.wrapped import on_circle
+from jaxfilter.records.measurements import per_regime
+from jaxfilter.records.schedule import Interval, Schedule
+
+if TYPE_CHECKING:
+    from jaxfilter.methods.particles.method import Particles
+
+FEWEST_PATHS = 512  # that are traced back, to tell whether they share too few particles
+
+
+class Prediction(NamedTuple):
+    """For each regime, the points (n, N) that it moved and their log weights (N,).
+
+    `source` is the cloud that they came from, with the key to go on with.
+    """
+
+    points: list[Array]
+    log_weights: list[Array]
+    parents: Array
+    source: Cloud
+    status: Array
+
+
+def _choose(key: Array, log_weights: Array) -> tuple[Array, Array]:
+    """A row for each column of log weights (K, N), and the log weight of the whole column."""
+    fixed = lax.stop_gradient(log_weights)
+    top = jnp.where(fixed.max(0) > -jnp.inf, fixed.max(0), 0)
+    running = jnp.cumsum(jnp.exp(fixed - top[None]), 0)
+    levels = jax.random.uniform(key, top.shape)
+    rows = (running[:-1] <= (levels * running[-1])[None]).sum(0, dtype=jnp.int32)
+    return rows, top + safe_log(running[-1]) + tangent_of(pick_regime(rows, list(log_weights)))
+
+
+class Bootstrap(Smoothing):
+    """`Particles` bound to a model."""
+
+    def __init__(self, model: AnyModel, method: "Particles") -> None:
+        self.model = model
+        self.method = method
+
+    @property
+    def _samplers(self) -> list[Sampler]:
+        return [sampler_for(part.dynamics, part.dim) for part in self.model.models]
+
+    @property
+    def _fewest(self) -> float:
+        """The effective sample size under which a step is degenerate."""
+        return min(2 + self.method.count**0.5 / 4, 50)
+
+    def _too_few(self, share: Array) -> Array:
+        """A flag if each of the independent particles stands for too large a share."""
+        return flag(share > 1 / self._fewest, Status.DEGENERATE)
+
+    @property
+    def estimates_error(self) -> bool:
+        return True
+
+    def init(self) -> Cloud:
+        model, count = self.model, self.method.count
+        key, first = jax.random.split(self.method.key)
+        keys = jax.random.split(first, count)
+        drawn, scores = zip(*(draw_prior(part.prior, keys) for part in model.models), strict=True)
+        points, log_weights, regimes = drawn[0], scores[0] - float(np.log(count)), None
+        if isinstance(model, Switching):
+            key, which = jax.random.split(key)
+            chances = safe_log(model.initial_probabilities()) - float(np.log(count))
+            regimes, log_weights = _choose(which, chances[:, None] + jnp.stack(scores))
+            points = pick_regime(regimes, list(drawn))
+        effective, bits = jnp.full((), count, float), jax.random.key_data(key)
+        return self.resume(Cloud(wrap(points, model.angles), log_weights, effective, bits, regimes))
+
+    def resume(self, belief: Cloud) -> Cloud:
+        if belief.errors is not None:
+            return belief
+        return belief._replace(errors=jnp.zeros(self.model.dim), informed=jnp.zeros(()))
+
+    def prepare(self, schedule: Schedule) -> Tables:
+        shared, rows = zip(*(sampler.prepare(schedule) for sampler in self._samplers), strict=True)
+        chain = None
+        if isinstance(self.model, Switching):
+            chain = safe_log(jax.vmap(self.model.transition_over)(schedule.intervals.gap))
+        return Tables(shared, (rows, chain))
+
+    def _resample(self, key: Array, belief: Cloud) -> tuple[Cloud, Array]:
+        count, angles = self.method.count, self.model.angles
+        weights = jnp.exp(lax.stop_gradient(belief.log_weights))
+        parents = ancestors(key, weights)
+        points = belief.points.at[:, parents].get(mode="clip")
+        log_weights = tangent_of(belief.log_weights[parents]) - float(np.log(count))
+        if self.method._jitters:
+            cov = moments(belief.points, jnp.exp(belief.log_weights), angles)[1]
+            root = jnp.asarray(self.method.jitter, float) * cholesky(cov)
+            around = Surroundings(jnp.ones(count), belief.informed, angles)
+            points, scores = draw_gaussians(jax.random.fold_in(key, 1), points, root, around)
+            log_weights += scores
+        regimes = take(belief.regimes, parents)
+        return belief._replace(points=points, log_weights=log_weights, regimes=regimes), parents
+
+    def predict(
+        self, shared: Any, row: Any, belief: Cloud, interval: Interval, scored: bool = True
+    ) -> Prediction:
+        """Unless it is `scored`, the derivatives of a transition stay with the points."""
+        key, choice, noise = jax.random.split(self.method._wrap(belief.bits), 3)
+        (rows, chain), count, angles = row, self.method.count, self.model.angles
+        informed = jnp.fmax(belief.informed, 1 - belief.effective / count)
+        belief = belief._replace(bits=jax.random.key_data(key), informed=informed)
+        thin = belief.effective < self.method.threshold * count
+        kept = belief, jnp.arange(count, dtype=jnp.int32)
+        cloud, parents = when(
+            thin & (interval.gap > 0), lambda: self._resample(choice, belief), kept
+        )
+        around = Surroundings(jnp.exp(lax.stop_gradient(cloud.log_weights)), informed, angles)
+        points, log_weights, status = [], [], jnp.int32(0)
+        for k, sampler in enumerate(self._samplers):
+            step, before = (noise, shared[k], rows[k], cloud.points, interval), cloud.log_weights
+            if scored:
+                moved, scores, flags = draw_step(sampler, *step, around)
+                before += scores
+            else:
+                moved, flags = sampler.move(*step)
+            if chain is not None:
+                before += chain[:, k][cloud.regimes]
+                # A regime's functions need not be finite where it cannot be reached from.
+                moved = jnp.where((before > -jnp.inf)[None], moved, cloud.points)
+            points.append(wrap(moved, angles))
+            log_weights.append(before)
+            status |= flags
+        return Prediction(points, log_weights, parents, cloud, status)
+
+    def update(
+        self, shared: Any, row: Any, prediction: Prediction, measurement: Any
+    ) -> tuple[Cloud, Estimate]:
+        views = per_regime(measurement)
+        parts = zip(self.model.models, views, prediction.points, strict=True)
+        scores = jnp.concatenate([m.observation.log_likelihood(y, x) for m, y, x in parts])
+        before = jnp.concatenate(prediction.log_weights)
+        joint = jnp.where(before > -jnp.inf, before + scores, -jnp.inf)
+        # A maximum may skip NaN, so NaN is made the largest value.
+        peak = lax.stop_gradient(jnp.where(jnp.isnan(joint), jnp.inf, joint).max())
+        usable = jnp.isfinite(peak)
+        shifted = jnp.where(usable, joint - peak, before)
+        weights = jnp.exp(shifted)
+        total = weights.sum()
+        points = jnp.concatenate(prediction.points, 1)
+        source, angles = prediction.source, self.model.angles
+        mean, cov = moments(points, weights, angles)
+        errors = mean_errors(points, weights.reshape(len(views), -1), mean, cov, angles)
+        log_weights, bits, regimes, chances = shifted - jnp.log(total), source.bits, None, None
+        if isinstance(self.model, Switching):
+            key, which = jax.random.split(self.method._wrap(bits))
+            regimes, log_weights = _choose(which, log_weights.reshape(len(views), -1))
+            points, bits = pick_regime(regimes, prediction.points), jax.random.key_data(key)
+            weights = weights.reshape(len(views), -1)
+            chances, weights = weights.sum(1) / total, weights.sum(0)
+        errors = jnp.maximum(errors, inherited(source.errors, points))
+        effective = lax.stop_gradient(total**2 / mm(weights, weights))
+        seen = jnp.stack([view.seen.any() for view in views]).any()
+        term = jnp.where(seen, jnp.where(usable, peak + jnp.log(total), -jnp.inf), 0)
+        status = (
+            prediction.status
+            | flag(peak == -jnp.inf, Status.OUT_OF_REACH)
+            | flag(peak == jnp.inf, Status.NOT_FINITE)
+            | flag(effective < self._fewest, Status.DEGENERATE)
+            | self._too_few(errors.max() ** 2)
+        )
+        cloud = Cloud(points, log_weights, effective, bits, regimes, errors, source.informed)
+        return cloud, Estimate(mean, cov, term, status, overall(errors), chances)
+
+    def posterior(self, belief: Cloud, interval: Interval) -> Posterior:
+        return on_circle(ParticlePosterior(belief.points, belief.log_weights), self.model.angles)
+
+    def _forward(self, record: Record, scored: bool) -> tuple[Cloud, Any]:
+        """The last cloud, and for each step its cloud, the parents of that, and its estimate."""
+        tables = record.tables
+
+        def step(belief: Cloud, inputs: Any) -> tuple[Cloud, Any]:
+            row, interval, measurement = inputs
+            prediction = self.predict(tables.shared, row, belief, interval, scored)
+            belief, estimate = self.update(tables.shared, row, prediction, measurement)
+            return belief, (belief, prediction.parents, estimate)
+
+        return loop(step, record.belief, record.rows, record.steps)
+
+    def _backward(
+        self, key: Array, ends: Array, record: Record, clouds: Cloud, parents: Array
+    ) -> Array:
+        """The particles (T, M) through which paths pass, given those (M,) at which they end."""
+        engine, (tables, _, intervals, *_), clouds = lax.stop_gradient((self, record, clouds))
+
+        def step(later: Array, inputs: Any) -> tuple[Array, Array]:
+            t, key, (rows, chain), interval = inputs
+            earlier, after = take(clouds, t - 1), clouds.points[t][:, later]
+            regimes = None if chain is None else clouds.regimes[t][later]
+            densities = [
+                sampler.log_density(tables.shared[k], rows[k], interval, self.model.angles)
+                for k, sampler in enumerate(engine._samplers)
+            ]
+
+            def log_density(which: Array) -> Array:
+                before, unknown = earlier.points[:, which], jnp.full(len(which), -jnp.inf)
+                each = [unknown if f is None else f(after, before) for f in densities]
+                if regimes is None:
+                    return each[0]
+                return pick_regime(regimes, each) + chain[earlier.regimes[which], regimes]
+
+            chosen = parents[t][later]
+            if any(densities):
+                moved = step_back(key, jnp.exp(earlier.log_weights), chosen, log_density)
+                chosen = jnp.where(interval.gap > 0, moved, chosen)
+            return chosen, chosen
+
+        steps = len(parents)
+        rows = (jnp.arange(steps), jax.random.split(key, steps), tables.rows, intervals)
+        return loop_back(step, ends, take(rows, slice(1, None)), ends, record.steps)
+
+    def smooth(self, record: Record, keep: bool) -> tuple[Cloud, Estimate, Posterior | None]:
+        last, (clouds, parents, filtered) = self._forward(record, scored=True)
+        count, regimes = self.method.count, jnp.arange(len(self.model.models), dtype=jnp.int32)
+        which, key = jax.random.split(self.method._wrap(last.bits))
+        weights, angles = jnp.exp(last.log_weights), self.model.angles
+        ends = ancestors(which, lax.stop_gradient(weights))
+        paths = self._backward(key, ends, record, clouds, parents)
+
+        def bequeath(later: Array, parents: Array) -> tuple[Array, Array]:
+            return (jnp.zeros(count).at[parents].add(later),) * 2
+
+        # A score is summed along a particle's own ancestors, so derivatives follow those alone.
+        lineage = loop_back(bequeath, weights, parents[1:], weights, record.steps)
+
+        def summary(cloud: Cloud, shares: Array) -> tuple[Array, Array, Any]:
+            chances = None
+            if cloud.regimes is not None:
+                chances = jnp.where(cloud.regimes[None] == regimes[:, None], shares[None], 0).sum(1)
+                chances /= chances.sum()
+            return *moments(cloud.points, shares, angles), chances
+
+        def report(row: tuple[Cloud, Estimate, Array, Array, Array]) -> tuple[Estimate, Array]:
+            cloud, known, passing, descent, is_last = row
+            shares = shares_of(passing, count)
+            mean, cov, chances = jax.tree.map(
+                lambda value, other: lax.stop_gradient(value) + tangent_of(other),
+                summary(cloud, shares),
+                summary(cloud, descent),
+            )
+            errors = mean_errors(cloud.points, shares[None], mean, cov, angles)
+            # Where the paths have met in one particle, its scatter says nothing.
+            errors = jnp.maximum(jnp.where(cloud.errors > 0, mm(shares, shares) ** 0.5, 0), errors)
+            errors = jnp.maximum(errors, inherited(cloud.errors, cloud.points))
+            status = known.status | self._too_few(errors.max() ** 2)
+            smoothed = Estimate(mean, cov, known.log_likelihood, status, overall(errors), chances)
+            log_shares = safe_log(shares)
+            return select(is_last, (known, cloud.log_weights), (smoothed, log_shares))
+
+        rows = (clouds, filtered, paths, lineage, jnp.arange(len(paths)) == record.last)
+        smoothed, log_weights = each_row(report, rows, record.steps)
+        posteriors = self.posterior(clouds._replace(log_weights=log_weights), record.intervals)
+        return last, smoothed, posteriors if keep else None
+
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        last, (clouds, parents, filtered) = self._forward(record, scored=False)
+        # The filter may have been given this same key.
+        which, key = jax.random.split(jax.random.fold_in(key, last.bits[0]))
+        weights = jnp.exp(lax.stop_gradient(last.log_weights))
+        ends = draw_indices(which, weights, max(count, FEWEST_PATHS))
+        paths = self._backward(key, ends, record, clouds, parents)
+        meeting = lambda at: coincidence(shares_of(at, len(weights)), len(ends))  # noqa: E731
+        thin = self._too_few(each_row(meeting, paths, record.steps))
+        drawn = jnp.take_along_axis(clouds.points, paths[:, None, :count], 2)
+        return drawn.transpose(2, 0, 1), filtered._replace(status=filtered.status | thin)

@@ -1,0 +1,84 @@
+"""What the user passes as `method=Particles(...)`."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfilter.engine.contract import Engine, Method
+from jaxfilter.engine.draws import KernelSampler, sampler_for
+from jaxfilter.methods.particles.engine import Bootstrap
+from jaxfilter.model import arguments
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.keys import as_key
+from jaxfilter.model.model import Model
+from jaxfilter.model.switching import AnyModel
+from jaxfilter.records.schedule import Schedule
+
+
+class Particles(Method):
+    """A bootstrap particle filter, for any dynamics that `simulate` can draw from.
+
+    Its error falls as 1 / √count, and `Result.error` estimates it. It draws transitions in
+    antithetic pairs and resamples systematically. `Status.DEGENERATE` marks a step where some
+    component of the state rests on fewer than 2 + √count / 4 independent particles, or 50 if that
+    is less. The derivatives of its log-likelihood and its moments are right on average.
+
+    Under `Switching` each particle tries every regime and keeps one. `smooth` and `sample_paths`
+    sample backwards at a cost linear in `count`, and hold every step's particles. Where there is no
+    transition density, paths follow their ancestors, and `DEGENERATE` marks the steps where too
+    few are left. The derivatives of sampled paths leave out the choice of particles.
+
+    Args:
+        count: The number of particles.
+        key: A JAX random key. The same key gives the same result.
+        threshold: Resample once the effective sample size is below this share of `count`.
+        jitter: The width, in deviations of the cloud, of a Gaussian kernel that parts the copies
+            which resampling makes. Try 0.3 for a state with little or no process noise. It moves
+            every component, so it does not suit a state of whole numbers.
+    """
+
+    _static = ("count", "_generator")
+    _angles = True
+    _switching = True
+    jitter: float | np.ndarray = 0.0  # a field only where it is positive
+
+    def __init__(
+        self, count: int, key: Array, threshold: float = 0.5, *, jitter: float = 0.0
+    ) -> None:
+        self.count = arguments.count(count, "count")
+        if not 0 <= threshold <= 1:
+            raise ValueError(f"`threshold` must lie between 0 and 1, got {threshold}.")
+        if not 0 <= jitter <= 1:
+            raise ValueError(
+                f"`jitter` must lie between 0 and 1, as a share of the cloud's own deviation, got "
+                f"{jitter}. Try 0.3."
+            )
+        self.threshold = np.asarray(threshold, float)
+        if jitter > 0:
+            self.jitter = np.asarray(jitter, float)
+        key = as_key(key)
+        # As plain integers, a State can be selected, compared and saved like any other.
+        self._bits = jax.random.key_data(key)
+        self._generator = jax.random.key_impl(key)
+
+    @property
+    def key(self) -> Array:
+        """The random key."""
+        return self._wrap(self._bits)
+
+    @property
+    def _jitters(self) -> bool:
+        return "jitter" in vars(self)
+
+    def _wrap(self, bits: Array) -> Array:
+        return jax.random.wrap_key_data(bits, impl=self._generator)
+
+    def _for_run(self, index: Array) -> "Particles":
+        return self._replace(_bits=jax.random.key_data(jax.random.fold_in(self.key, index)))
+
+    def _flow(self, model: Model) -> Flow | None:
+        sampler = sampler_for(model.dynamics, model.dim)
+        return sampler.flow if isinstance(sampler, KernelSampler) else None
+
+    def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
+        return Bootstrap(model, self)

@@ -1,0 +1,163 @@
+"""Draws whose derivatives are right on average, and vary little.
+
+A derivative can ride on a particle's place, or on its weight. On the place it is blind to a
+discrete choice, and it grows without limit along an unstable flow. On the weight, which is Fisher's
+identity, it needs a density, and it grows as the noise shrinks. Each draw here comes with a score:
+zero, with the derivative that its log weight is to take. Resampling hands scores on to the
+offspring, as in Ścibior and Wood (2021).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm
+from jaxfilter.core.pytree import take
+from jaxfilter.core.quadrature import pick
+from jaxfilter.engine.draws import KernelSampler, Sampler
+from jaxfilter.methods.particles.cloud import moments
+from jaxfilter.model.dynamics import DiscreteTime, GaussianStep
+from jaxfilter.model.functions import over_points
+from jaxfilter.model.paths import normals
+from jaxfilter.model.priors import Density, Mixture, Prior
+from jaxfilter.records.schedule import Interval
+
+# Noise with this share of the cloud's variance puts half of a derivative on the weights.
+SLIGHT = 0.01
+
+
+@jax.custom_jvp
+def tangent_of(value: Array) -> Array:
+    """Zero, with every derivative of `value`. The compiler drops the work of the value itself."""
+    # Plain zeros would not be batched with their tangent, and `grad` of `vmap` needs that.
+    return jnp.where(False, value, 0)
+
+
+@tangent_of.defjvp
+def _tangent_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Inside a scan JAX drops this rule from a second derivative, so its result is spelled out.
+    (value,), (tangent,) = primals, tangents
+    finite = jnp.where(jnp.isfinite(value), value, 0)
+    return finite - lax.stop_gradient(finite), tangent
+
+
+class Surroundings(NamedTuple):
+    """What a draw needs to know of its cloud: weights (N,), `Cloud.informed`, and the angles."""
+
+    weights: Array
+    informed: Array
+    angles: tuple[int, ...]
+
+
+def draw_prior(prior: Prior, keys: Array) -> tuple[Array, Array]:
+    """Points (n, N) and their scores (N,)."""
+    points = jax.vmap(prior.draw, out_axes=1)(keys)
+    if isinstance(prior, Mixture):
+        log_weights = prior.components()[0]
+        chosen = jax.vmap(lambda key: pick(jax.random.split(key)[0], log_weights))(keys)
+        return points, tangent_of(log_weights[chosen])
+    if isinstance(prior, Density):  # a point keeps its place in the box, which may move
+        volume = jnp.log(jnp.asarray(prior.upper - prior.lower, float)).sum()
+        return points, tangent_of(prior.unnormalised(points) - prior.log_normaliser() + volume)
+    return points, jnp.zeros(len(keys))
+
+
+def draw_gaussians(
+    key: Array, means: Array, roots: Array, around: Surroundings
+) -> tuple[Array, Array]:
+    """Points m + L z and their scores, for means (n, N) and roots (n, n) or (n, n, N).
+
+    Where the parameters would move a point by d, its z moves by −G d, and its weight takes the
+    ratio of the densities of the two z. That is exact for any G. With Q = L Lᵀ and the cloud's
+    covariance P, G = Lᵀ (Q + ε (P + Q))⁻¹ holds the point still in the directions where noise
+    matters, and lets it move in the rest. ε is larger while measurements hardly tell the
+    particles apart, since a move then costs little.
+    """
+    cov = moments(lax.stop_gradient(means), around.weights, around.angles)[1]
+    spread = jnp.diag(diagonal(cov))
+
+    def one(mean: Array, root: Array, z: Array) -> tuple[Array, Array]:
+        fixed = lax.stop_gradient(root)
+        noise = (around.informed + SLIGHT) * mm(fixed, fixed.T)
+        white = inverse_lower(cholesky(noise + SLIGHT * spread))
+        gain = around.informed * mm(mm(white, fixed).T, white)
+        point = mean + mm(root, z)
+        shift, stretch = -mm(gain, tangent_of(point)), mm(gain, tangent_of(root))
+        # log det(I − stretch) to second order, so that Hessians are right too.
+        log_jacobian = -diagonal(stretch).sum() - 0.5 * (stretch * stretch.T).sum()
+        score = log_jacobian - mm(shift, z + 0.5 * shift)
+        return point + tangent_of(mm(root, shift)), tangent_of(score)
+
+    axes = (1, 2 if roots.ndim == 3 else None, 1)
+    return jax.vmap(one, axes, (1, 0))(means, roots, normals(key, means.shape))
+
+
+def _gaussian_step(
+    dynamics: GaussianStep, key: Array, points: Array, interval: Interval, around: Surroundings
+) -> tuple[Array, Array]:
+    def root(x: Array) -> Array:
+        return cholesky(dynamics.cov_at(x, interval.t, interval.u))
+
+    means = over_points(lambda x: dynamics.mean_at(x, interval.t, interval.u), points)
+    roots = over_points(root, points) if dynamics.has_state_noise else root(points[:, 0])
+    return draw_gaussians(key, means, roots, around)
+
+
+def _by_density(
+    dynamics: DiscreteTime, key: Array, points: Array, interval: Interval
+) -> tuple[Array, Array]:
+    """Fisher's identity, which holds for draws of whole numbers too."""
+    keys, t, u = jax.random.split(key, points.shape[1]), interval.t, interval.u
+
+    def draw() -> Array:
+        return jax.vmap(dynamics.draw, (0, 1, None, None), 1)(keys, points, t, u)
+
+    moved = lax.stop_gradient(draw())
+    scores = jax.vmap(dynamics.log_prob_at, (1, 1, None, None))(moved, points, t, u)
+    # A log density of zero everywhere is a placeholder, and only the draws know the parameters.
+    along = when((scores == 0).all(), lambda: tangent_of(draw()), jnp.zeros_like(moved))
+    return moved + tangent_of(along), tangent_of(scores)
+
+
+def _under_potential(
+    sampler: Sampler, moved: Array, shared: Any, row: Any, points: Array, interval: Interval
+) -> tuple[Array, Array]:
+    """Fisher's identity where the exact kernel has a density, as its draws choose a branch."""
+    flow, (start, gap, t, u, _), fixed = sampler.flow, interval, lax.stop_gradient(moved)
+    log_density = sampler.log_density(shared, row, interval, ())
+    assert log_density is not None
+    scores = log_density(fixed, points) + flow.gauge(fixed, t, u)
+    regular = (diagonal(cholesky(flow.kernel(start, gap, u)[0].Q)) > 0).all()
+    known = regular & jnp.isfinite(scores).all()
+    along = tangent_of(jnp.where(known, 0, moved))
+    return fixed + along, tangent_of(jnp.where(known, scores, 0))
+
+
+def draw_step(
+    sampler: Sampler,
+    key: Array,
+    shared: Any,
+    row: Any,
+    points: Array,
+    interval: Interval,
+    around: Surroundings,
+) -> tuple[Array, Array, Array]:
+    """`sampler.move` with scores: the new points (n, N), their scores (N,) and a status."""
+    flow, dynamics = sampler.flow, sampler.flow.dynamics
+    if isinstance(sampler, KernelSampler) and not flow.gauged:
+        A, b, root = take(shared, row[0])
+        return *draw_gaussians(key, mm(A, points) + b[:, None], root, around), row[1]
+    if isinstance(dynamics, GaussianStep):
+        moved, scores = _gaussian_step(dynamics, key, points, interval, around)
+    elif isinstance(dynamics, DiscreteTime) and dynamics.has_density:
+        moved, scores = _by_density(dynamics, key, points, interval)
+    else:
+        moved, status = sampler.move(key, shared, row, points, interval)
+        if dynamics.has_kernel:
+            return *_under_potential(sampler, moved, shared, row, points, interval), status
+        return moved, jnp.zeros(points.shape[1]), status
+    passes = interval.gap > 0
+    return jnp.where(passes, moved, points), jnp.where(passes, scores, 0), jnp.int32(0)
