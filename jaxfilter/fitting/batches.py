@@ -18,7 +18,9 @@ from jaxfilter.inference.problem import (
     first_row,
     time_record,
 )
-from jaxfilter.model.observations import Additive, Likelihood
+from jaxfilter.methods.particles import Particles
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
 from jaxfilter.records.schedule import Schedule
@@ -26,13 +28,15 @@ from jaxfilter.records.stamps import nanoseconds, times_or_index
 
 
 class Records(NamedTuple):
-    """`score(model, data)` gives the terms, the status and the error, of shape (T,) or (B, T).
+    """`score(model, data, method)` gives terms, status and error, each of shape (T,) or (B, T).
 
     What sequences share stays concrete inside `score`, so that they share their operators.
+    `method` is the one that was asked for, or the default for the model at the start.
     """
 
-    score: Callable[[AnyModel, Any], tuple[Array, Array, Array]]
+    score: Callable[[AnyModel, Any, Method | None], tuple[Array, Array, Array]]
     data: Any
+    method: Method
 
 
 def _is_batch(model: AnyModel, ys: np.ndarray, times: Any, inputs: Any) -> bool:
@@ -54,12 +58,14 @@ def _is_batch(model: AnyModel, ys: np.ndarray, times: Any, inputs: Any) -> bool:
     try:
         if isinstance(observation, Additive):
             return observation.channels(model.dim, u) == 1 and ys.shape[1] > 1
-        assert isinstance(observation, Likelihood)
+        if isinstance(observation, Clutter):
+            observation.shaped(ys, model.dim, u, "ys")
+            return False
         arguments = (ys[0], jnp.zeros(model.dim), jnp.zeros(()), u)
-        return jax.eval_shape(lambda *a: observation.log_prob(*a), *arguments).size > 1
+        return jax.eval_shape(lambda *a: observation.log_prob_at(*a), *arguments).size > 1
     except (TypeError, ValueError):
         # A row that the model cannot take. If a sequence's row is no better, `filter` says why.
-        return inputs is not None or isinstance(observation, Likelihood)
+        return inputs is not None or not isinstance(observation, Additive)
 
 
 def _timings(
@@ -132,7 +138,7 @@ def arrange(
     stacked, common, irregular = _stack(timings)
     shared = jax.tree.map(lambda a: a[0], stacked)
 
-    def one(model: AnyModel, data: Any) -> tuple[Array, Array, Array]:
+    def one(model: AnyModel, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
         ys, timed, own = data
         intervals, *clocked = shared if timed is None else timed
         leaves, structure = jax.tree.flatten(inputs)
@@ -146,7 +152,18 @@ def arrange(
         result = driver.run(problem, unit, False)
         return result.log_likelihoods, result.status, result.error
 
+    def each(model: AnyModel, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
+        def sequence(row: Any, index: Array) -> tuple[Array, Array, Array]:
+            # With keys of their own, the Monte Carlo errors of the sequences average out.
+            return one(
+                model, row, method._for_run(index) if isinstance(method, Particles) else method
+            )
+
+        return jax.vmap(sequence)(data, jnp.arange(len(ys)))
+
     data = jax.device_put((ys, stacked if len(timings) > 1 else None, own))
-    if not batched:
-        return Records(one, data)
-    return Records(lambda model, data: jax.vmap(lambda row: one(model, row))(data), data)
+    pairs = zip(jax.tree.leaves(inputs), own, strict=True)
+    first = jax.tree.unflatten(
+        jax.tree.structure(inputs), [a if b is None else b[0] for a, b in pairs]
+    )
+    return Records(each if batched else one, data, choose_method(model, method, inputs=first))

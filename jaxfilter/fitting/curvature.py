@@ -36,6 +36,15 @@ class Point(NamedTuple):
 Loss = Callable[[np.ndarray], Point]
 
 
+class Verdict(NamedTuple):
+    """Where a search ended, the standard error of the loss there, and those of the parameters."""
+
+    point: Point
+    loss_stderr: float
+    converged: bool
+    stderr: np.ndarray | None
+
+
 class Curvature(NamedTuple):
     """What a survey found.
 
@@ -128,6 +137,10 @@ def survey(loss: Loss, at: Point, guess: np.ndarray) -> Curvature:
     # Only an edge at zero can be a minimum. Another may be aslant, or an overflow on the way down.
     to_zero = np.abs(at.gradient) * np.maximum(steps, np.abs(at.x))
     gain = 0.5 * ((at.gradient @ basis)[curved] ** 2).sum() + to_zero[edge].sum()
+    # A loss that changes by steps, or not at all, gives a search no slope to follow.
+    blind = (at.gradient == 0) & (np.diag(hessian) == 0)
+    if blind.all() or (blind & (np.array(kinds) == "curved")).any():
+        gain = np.inf
     variance = (inner**2).sum(1)
     variance[(vectors[:, values < floor] ** 2).sum(1) > 1e-3] = np.inf
     variance[(vectors[:, values < -100 * floor] ** 2).sum(1) > 1e-3] = np.nan

@@ -1,8 +1,9 @@
 """Maximum likelihood through the filter."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,15 @@ from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.reuse import reused
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.engine.contract import Method
-from jaxfilter.fitting import search
+from jaxfilter.fitting import monte_carlo, search
 from jaxfilter.fitting.batches import arrange
-from jaxfilter.fitting.curvature import Point, survey
+from jaxfilter.fitting.curvature import Loss, Point, Verdict, survey
 from jaxfilter.fitting.parameters import Layout
+from jaxfilter.methods.particles import Particles
 from jaxfilter.model import arguments
 from jaxfilter.model.switching import AnyModel
+
+LEARNING_RATE = 0.02  # for the weights of a network, where L-BFGS cannot bear a noisy gradient
 
 
 class Fit(Pytree):
@@ -30,6 +34,7 @@ class Fit(Pytree):
     Attributes:
         params: The best parameters, in the tree that was given.
         log_likelihood: The log-likelihood there, summed over sequences.
+        log_likelihood_stderr: Its Monte Carlo standard error under `Particles`, and else zero.
         converged: Whether a local maximum is within `tolerance` of that log-likelihood.
         stderr: Standard errors from the observed information, in a tree like `params`, or None
             where they were skipped. One is infinite where the data don't determine the
@@ -38,13 +43,16 @@ class Fit(Pytree):
         status: The filter's bits of `Status` at `params`, of shape (T,) or (sequences, T).
     """
 
-    def __init__(self, params: Any, end: Point, converged: bool, stderr: Any, history: Any) -> None:
+    log_likelihood_stderr: float = 0.0
+
+    def __init__(self, params: Any, verdict: Verdict, stderr: Any, history: Any) -> None:
         self.params = params
-        self.log_likelihood = -end.loss
-        self.converged = converged
+        self.log_likelihood = -verdict.point.loss
+        self.log_likelihood_stderr = verdict.loss_stderr
+        self.converged = verdict.converged
         self.stderr = stderr
         self.history = np.array(history)
-        self.status = end.status
+        self.status = verdict.point.status
 
     @property
     def ok(self) -> bool:
@@ -56,8 +64,10 @@ class Fit(Pytree):
         return explain(self.status)
 
     def __repr__(self) -> str:
+        value, noise = self.log_likelihood, self.log_likelihood_stderr
+        shown = f"{value:.2f} ± {noise:.2f}" if noise else f"{value:.4f}"
         lines = [
-            f"Fit(log_likelihood={self.log_likelihood:.4f}, converged={self.converged}, "
+            f"Fit(log_likelihood={shown}, converged={self.converged}, "
             f"ok={self.ok}, steps={len(self.history) - 1})"
         ]
         errors = dict(jax.tree.leaves_with_path(self.stderr))
@@ -91,6 +101,92 @@ def _jumps(errors: np.ndarray) -> float:
     return float(np.sqrt((np.nan_to_num(errors).clip(0, 0.05) ** 2).sum() / 30))
 
 
+class _Task(NamedTuple):
+    """What a search needs. `scored(x, data, method)` gives terms, status and errors."""
+
+    scored: Callable[[Array, Any, Any], tuple[Array, Array, Array]]
+    data: Any
+    layout: Layout
+    optimizer: Any
+    steps: int
+    tolerance: float
+    log: Callable[[float], None]
+
+
+def _begin(task: _Task, start: Point) -> None:
+    if not start.valid:
+        raise ValueError(
+            "The log-likelihood or its gradient is not finite at the starting `params`. Start "
+            f"where the model is valid and can explain the data.\n{explain(start.status)}".strip()
+        )
+    task.log(start.loss)
+
+
+def _differentiated(task: _Task, method: Method | None) -> tuple[Loss, Point, Iterator[Point]]:
+    """The loss with its gradient, the start, and the steps that the task's optimiser would take."""
+    layout, data = task.layout, task.data
+
+    def traced(x: Array, data: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+        terms, status, errors = task.scored(x, data, method)
+        total = terms.sum()
+        return jnp.where(jnp.isfinite(total), -total, jnp.inf), (terms, status, errors)
+
+    compiled = reused(jax.grad(traced, has_aux=True), layout.start.astype(real()), data)
+
+    def loss(x: np.ndarray) -> Point:
+        with np.errstate(over="ignore"):
+            x = x.astype(real())
+        with jax.debug_nans(False):  # a trial step may leave the valid region
+            gradient, (terms, status, errors) = jax.device_get(compiled(x, data))
+        if not all(np.isfinite(a).all() for a in (x, gradient, terms)):
+            return Point(x.astype(float), np.inf, np.zeros(len(x)), 0.0, status)
+        # Summed in float64, a long record's loss keeps the digits that the search needs.
+        total, jumps = -terms.sum(dtype=float), _jumps(errors)
+        noise = 2 * eps() * np.abs(terms).sum(dtype=float) + jumps
+        return Point(x.astype(float), total, gradient.astype(float), noise, status, jumps)
+
+    start = loss(layout.start)
+    _begin(task, start)
+    steps = search.walk(task.optimizer, lambda *a: traced(*a)[0], data, loss, start, layout)
+    return loss, start, steps
+
+
+def _with_exact_filter(task: _Task, method: Method | None, stderr: bool) -> Verdict:
+    loss, start, points = _differentiated(task, method)
+    rest = (loss, start, task.layout, task.steps, task.tolerance, lambda at: task.log(at.loss))
+    outcome = search.minimise(*rest) if task.optimizer is None else search.follow(points, *rest)
+    end, gain, curvature = outcome
+    if stderr and curvature is None:
+        curvature = survey(loss, end, 0.01 * task.layout.scale(end.x, by_leaf=True))
+    converged = bool(gain < max(task.tolerance, end.jumps))
+    return Verdict(end, 0.0, converged, None if curvature is None else curvature.stderr)
+
+
+def _train(task: _Task, method: Particles) -> np.ndarray:
+    """Where an optimiser ends. The lowest of its losses would only be the luckiest."""
+    import optax
+
+    if task.optimizer is None:
+        rate = optax.cosine_decay_schedule(LEARNING_RATE, max(task.steps, 1))
+        task = task._replace(optimizer=optax.adam(rate))
+    _, at, points = _differentiated(task, method)
+    for at in islice(points, task.steps if at.gradient.any() else 0):  # noqa: B020
+        task.log(at.loss)
+    return at.x
+
+
+def _with_particles(task: _Task, method: Particles) -> Verdict:
+    """Draws may have no derivative, so only the log-likelihood itself can tell convergence."""
+    x, steps = task.layout.start, task.steps
+    runs = monte_carlo.Runs(lambda *a: task.scored(*a)[:2], task.data, method, x)
+    if task.optimizer is None and len(x) <= monte_carlo.MOST:
+        _begin(task, runs.start(x))
+    else:
+        x, steps = _train(task, method), 0
+    scale = task.layout.scale(x, by_leaf=False)
+    return monte_carlo.search(runs, x, scale, steps, task.tolerance, task.log)
+
+
 def fit(
     build: Callable[[Any], AnyModel],
     params: Any,
@@ -111,13 +207,15 @@ def fit(
     """Maximise the log-likelihood of `build(params)`.
 
     A step into invalid parameters, such as a negative variance, is shortened until it is valid.
+    Under `Particles`, as for a bare simulator, up to 20 parameters are searched with no gradient,
+    by quadratics that are fitted to many runs of the filter.
 
     Args:
         build: A JAX function from parameters to a `Model` or a `Switching`. Make the rows of a
             transition matrix by `jax.nn.softmax`, so that they keep summing to one.
         params: The start, as any pytree. Its floats are fitted, and so are integers in plain
             dicts, lists and tuples, unless `build` needs integers. Other leaves, as in an Equinox
-            module, stay as they are.
+            module, stay as they are, and so do the running statistics of a Flax module.
         ys: One record as in `filter`, or a batch of records padded with NaN to one length.
         times: As in `filter`. For a batch, one vector for all or one row for each sequence.
         optimizer: An optax optimiser, which minimises minus the log-likelihood. The default is
@@ -130,7 +228,8 @@ def fit(
             cannot be a single record.
         steps: The most steps to take.
         tolerance: The log-likelihood that may be left to gain in a fit that has converged.
-            Under `GaussianSum` it is raised to the size of the log-likelihood's own error.
+            Under `GaussianSum` it is raised to the size of the log-likelihood's own error,
+            and under `Particles` to 0.1.
         stderr: Whether to give standard errors, at a few gradients for each parameter. By default
             they are given for up to 50 parameters.
         progress: Show a progress bar.
@@ -148,54 +247,31 @@ def fit(
         raise ValueError(f"`tolerance` must be positive, got {tolerance}.")
     steps = arguments.count(steps, "steps", 0)
     layout, model = _lay_out(build, params)
-    score, data = arrange(model, ys, times, method, inputs, t0, time_unit, batched)
+    score, data, chosen = arrange(model, ys, times, method, inputs, t0, time_unit, batched)
 
     @full_precision
-    def traced(x: Array, data: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        terms, status, errors = score(build(layout.tree(x)), data)
-        total = terms.sum()
-        return jnp.where(jnp.isfinite(total), -total, jnp.inf), (terms, status, errors)
+    def scored(x: Array, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
+        return score(build(layout.tree(x)), data, method)
 
-    compiled = reused(jax.grad(traced, has_aux=True), layout.start.astype(real()), data)
-
-    def loss(x: np.ndarray) -> Point:
-        with np.errstate(over="ignore"):
-            x = x.astype(real())
-        with jax.debug_nans(False):  # a trial step may leave the valid region
-            gradient, (terms, status, errors) = jax.device_get(compiled(x, data))
-        if not all(np.isfinite(a).all() for a in (x, gradient, terms)):
-            return Point(x.astype(float), np.inf, np.zeros(len(x)), 0.0, status)
-        # Summed in float64, a long record's loss keeps the digits that the search needs.
-        total, jumps = -terms.sum(dtype=float), _jumps(errors)
-        noise = 2 * eps() * np.abs(terms).sum(dtype=float) + jumps
-        return Point(x.astype(float), total, gradient.astype(float), noise, status, jumps)
-
-    start = loss(layout.start)
-    if not start.valid:
-        raise ValueError(
-            "The log-likelihood or its gradient is not finite at the starting `params`. Start "
-            f"where the model is valid and can explain the data.\n{explain(start.status)}".strip()
-        )
-    history = [start.loss]
+    history: list[float] = []
     with progress_bar(progress, "fit", "step", None if optimizer is None else steps) as bar:
 
-        def log(point: Point) -> None:
-            history.append(point.loss)
-            bar.set_postfix_str(f"log-likelihood {-point.loss:.4f}", refresh=False)
-            bar.update()
+        def log(loss: float) -> None:
+            history.append(loss)
+            bar.set_postfix_str(f"log-likelihood {-loss:.4f}", refresh=False)
+            bar.update(len(history) > 1)
 
-        task = (loss, start, layout, steps, tolerance, log)
-        if optimizer is None:
-            end, gain, curvature = search.minimise(*task)
+        task = _Task(scored, data, layout, optimizer, steps, tolerance, log)
+        if isinstance(chosen, Particles):
+            verdict = _with_particles(task, chosen)
+            history[-1] = verdict.point.loss
         else:
-            end, gain, curvature = search.follow(optimizer, lambda *a: traced(*a)[0], data, *task)
-    if stderr and curvature is None:
-        curvature = survey(loss, end, 0.01 * layout.scale(end.x, by_leaf=True))
+            verdict = _with_exact_filter(task, method, bool(stderr))
     errors = None
-    if curvature is not None and stderr is not False:
+    if verdict.stderr is not None and stderr is not False:
         with jax.debug_nans(False):  # NaN is the standard error on an edge
-            errors = layout.tree(curvature.stderr, others=False)
-    result = Fit(layout.tree(end.x), end, bool(gain < max(tolerance, end.jumps)), errors, history)
+            errors = layout.tree(verdict.stderr, others=False)
+    result = Fit(layout.tree(verdict.point.x), verdict, errors, history)
     if not result.ok:
         message = f"The fit rests on a filter that is flagged at its `params`.\n{result.explain()}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)

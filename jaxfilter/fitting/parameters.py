@@ -1,5 +1,6 @@
 """Any pytree of parameters as one vector."""
 
+import sys
 from typing import Any
 
 import jax
@@ -23,13 +24,31 @@ def _with_float_starts(params: Any) -> Any:
     )
 
 
+def _trained(params: Any) -> list[bool]:
+    """For each leaf, whether it is not state that Flax keeps beside a module's weights."""
+    nnx = sys.modules.get("flax.nnx")  # which is loaded if any of its modules exists
+
+    def is_variable(node: Any) -> bool:
+        return nnx is not None and isinstance(node, nnx.Variable)
+
+    def is_state(path: tuple[Any, ...], node: Any) -> bool:
+        if nnx is not None and is_variable(node):
+            return not isinstance(node, nnx.Param)
+        return jax.tree_util.DictKey("batch_stats") in path  # the collection of Flax Linen
+
+    nodes = jax.tree.leaves_with_path(params, is_leaf=is_variable)
+    return [not is_state(path, node) for path, node in nodes for _ in jax.tree.leaves(node)]
+
+
 class Layout:
     """Where the numbers of a pytree lie in a vector. Its other leaves stay as they are."""
 
     def __init__(self, params: Any, integers: bool = True) -> None:
         starts = _with_float_starts(params) if integers else params
         self._leaves, self._structure = jax.tree.flatten(starts)
-        self._free = [k for k, leaf in enumerate(self._leaves) if _is_a(leaf, jnp.floating)]
+        trained = _trained(params)
+        floats = [k for k, leaf in enumerate(self._leaves) if _is_a(leaf, jnp.floating)]
+        self._free = [k for k in floats if trained[k]]
         parts = [np.asarray(self._leaves[k], float).ravel() for k in self._free]
         if not sum(map(len, parts)):
             raise ValueError("`params` holds no numbers. Give a float, an array or a tree of them.")

@@ -85,7 +85,9 @@ def _lbfgs(loss: Loss, at: Point, basis: np.ndarray, goal: float) -> Iterator[Po
 
 
 def _gain_without_hessian(loss: Loss, at: Point, scale: np.ndarray, goal: float) -> float:
-    """What a short run of L-BFGS gains from here. Infinite if it is blocked on a slope."""
+    """What a short run of L-BFGS gains from here. Infinite if it is blocked, or has no slope."""
+    if not at.gradient.any():
+        return np.inf
     trial = list(islice(_lbfgs(loss, at, scale, goal), PATIENCE))
     end = trial[-1] if trial else at
     downhill = end.gradient * scale
@@ -150,18 +152,30 @@ def _back_out(loss: Loss, at: Point, step: np.ndarray) -> Point:
     return shortened(step)
 
 
-def follow(
+def _with_extras(
+    update: Callable[..., Any], loss: Any, name: str = "value_fn", **extras: Any
+) -> Any:
+    """An optimiser's update. Sophia wants the loss as `obj_fn`, which line searches refuse."""
+    try:
+        return update(**extras, **{name: loss})
+    except (TypeError, ValueError) as error:
+        if name == "value_fn" and "obj_fn" in str(error):
+            return _with_extras(update, loss, "obj_fn", **extras)
+        raise TypeError(
+            f"`optimizer` could not make a step from the loss and its gradient: {error}\n"
+            "Use another, or your own loop around `log_likelihood`."
+        ) from error
+
+
+def walk(
     optimizer: Any,
     value: Callable[[Any, Any], Any],
     data: Any,
     loss: Loss,
     at: Point,
     layout: Layout,
-    steps: int,
-    tolerance: float,
-    log: Callable[[Point], None],
-) -> Outcome:
-    """Run an optax optimiser on the user's own tree. `value(vector, data)` is the traced loss."""
+) -> Iterator[Point]:
+    """The steps of an optax optimiser on the user's own tree. `value(vector, data)` is traced."""
     import optax
 
     optimizer, tree = optax.with_extra_args_support(optimizer), partial(layout.tree, others=False)
@@ -171,14 +185,29 @@ def follow(
         def value_fn(params: Any) -> Any:
             return value(layout.vector(params), data)
 
-        extras = {"value": height, "grad": tree(gradient), "value_fn": value_fn}
-        updates, state = optimizer.update(tree(gradient), state, tree(x), **extras)
+        step = partial(optimizer.update, tree(gradient), state, tree(x))
+        updates, state = _with_extras(step, value_fn, value=height, grad=tree(gradient))
         return layout.vector(updates), state
 
-    state, best, recent, wait = optimizer.init(tree(at.x)), at, [at.loss], PATIENCE
-    for _ in range(steps):
+    state = optimizer.init(tree(at.x))
+    while True:
         step, state = update(*(np.asarray(a, real()) for a in at[:3]), state, data)
         at = _back_out(loss, at, np.asarray(step, float))
+        yield at
+
+
+def follow(
+    points: Iterator[Point],
+    loss: Loss,
+    at: Point,
+    layout: Layout,
+    steps: int,
+    tolerance: float,
+    log: Callable[[Point], None],
+) -> Outcome:
+    """The best point of a `walk` from `at`, which is left once it has converged."""
+    best, recent, wait = at, [at.loss], PATIENCE
+    for at in islice(points, steps):
         log(at)
         best = at if at.loss <= best.loss else best
         recent.append(at.loss)

@@ -208,6 +208,49 @@ def test_a_loss_with_no_minimum_has_not_converged():
     assert not minimise(lambda x: jnp.log(x[0]) + x[1] ** 2, [1, 1]).gain < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("function", "start"),
+    [
+        (lambda x: jnp.floor(x[0] - 0.5) ** 2, [5.0]),
+        (lambda x: (x[0] - 1) ** 2 + jnp.abs(jnp.round(x[1] * x[0])), [3.0, 4.0]),
+        (lambda x: 0 * x[0], [1.0]),
+        (lambda x: jnp.floor(x).sum(), np.ones(60)),
+    ],
+    ids=["steps", "steps along one axis", "constant", "many"],
+)
+def test_a_search_with_no_slope_to_follow_has_not_converged(function, start):
+    assert not minimise(function, start).gain < 1e-3
+
+
+@pytest.mark.slow
+def test_an_optimiser_gets_the_loss_itself_or_is_refused_by_name():
+    ys, start = np.random.default_rng(0).normal(size=12), {"level": 5.0, "noise": 5.0}
+    result = fit(level, start, ys, optimizer=optax.contrib.sophia(0.1), steps=3)
+    assert result.history[-1] < result.history[0]
+    needy = optax.GradientTransformationExtraArgs(
+        lambda p: (), lambda g, s, p, *, more, **_: (g, s)
+    )
+    with pytest.raises(TypeError, match=r"`optimizer`.*more"):
+        fit(level, start, ys, optimizer=needy)
+
+
+@pytest.mark.slow
+def test_the_running_statistics_of_a_flax_module_are_not_trained():
+    nnx = pytest.importorskip("flax.nnx")
+    norm = nnx.BatchNorm(1, use_running_average=True, rngs=nnx.Rngs(0))
+
+    def build(h):
+        return jf.Model(
+            jf.Gaussian(1.0, 0.0), jf.Discrete(1.0, 0.0), jf.Sensor(lambda x: h(x), 1.0)
+        )
+
+    found = fit(build, norm, np.full(4, 3.0), method=jf.EKF()).params
+    assert (found.mean[...], found.var[...]) == (0, 1)
+    assert found(jnp.ones(1)) == pytest.approx(3, abs=0.02)
+    linen = {"params": {"w": np.ones(2)}, "batch_stats": {"mean": np.zeros(3)}}
+    assert len(Layout(linen).start) == 2
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match="`build` must return"):
         fit(lambda p: p, 1.0, [1.0])

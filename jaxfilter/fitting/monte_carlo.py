@@ -1,0 +1,110 @@
+"""Maximum likelihood through `Particles`, whose log-likelihood is noisy and may have no slope."""
+
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfilter.core.linalg import real
+from jaxfilter.core.reuse import reused
+from jaxfilter.core.status import Status
+from jaxfilter.fitting import surface
+from jaxfilter.fitting.curvature import Point, Verdict
+from jaxfilter.methods.particles import Particles
+
+MOST = 20  # parameters, as a round of the search runs the filter about once for each pair
+FIRST_COUNT = 1000  # many cheap runs show a surface better than a few exact ones
+GROWTH = 4  # of the count, which halves the noise
+NOISIEST = 1.0  # past this deviation a log-likelihood is also too low, by half its variance
+RUNS = 6, 32  # the fewest and the most that give the last log-likelihood
+PRECISION = 0.1  # its standard error, at which no more are made
+
+Terms = Callable[[Array, Any, Particles], tuple[Array, Array]]  # and the status, of (x, data, ...)
+
+
+class Runs:
+    """Runs of a particle filter, each with a key of its own, and with few particles at first."""
+
+    def __init__(self, terms: Terms, data: Any, method: Particles, x: np.ndarray) -> None:
+        self._terms, self._data, self._method = terms, data, method
+        self._like, self._indices = x.astype(real()), count()
+        self._compile(FIRST_COUNT)
+
+    def _compile(self, particles: int) -> None:
+        self._particles = min(particles, self._method.count)
+        method = self._method._replace(count=self._particles)
+        self._run = reused(
+            lambda x, data, index: self._terms(x, data, method._for_run(index)),
+            *(self._like, self._data, np.int32(0)),
+        )
+
+    def refine(self) -> bool:
+        """Take more particles from here on, unless the method has no more."""
+        more = self._particles < self._method.count
+        if more:
+            # A step that is short of the whole count by less than half is not worth compiling.
+            wanted = GROWTH * self._particles
+            self._compile(wanted if 2 * wanted < self._method.count else self._method.count)
+        return more
+
+    def point(self, x: np.ndarray) -> Point:
+        """One run. Its loss is NaN where the model is invalid."""
+        with np.errstate(over="ignore"), jax.debug_nans(False):
+            arguments = x.astype(real()), self._data, np.int32(next(self._indices))
+            terms, status = jax.device_get(self._run(*arguments))
+        invalid = (status & (Status.INVALID_INPUT | Status.NOT_FINITE)).any()
+        loss = np.nan if invalid else -terms.sum(dtype=float)
+        return Point(x, loss, np.zeros(len(x)), 0.0, status)
+
+    def start(self, x: np.ndarray) -> Point:
+        """A run with as few particles as can explain the data. It is invalid if none can."""
+        while True:
+            for _ in range(surface.REPEATS):
+                point = self.point(x)
+                if not np.isinf(point.loss):
+                    return point
+            if not self.refine():
+                return point
+
+    def average(self, x: np.ndarray) -> tuple[Point, float]:
+        """The loss and its standard error, from the mean of likelihoods, which has no bias."""
+        first = self.point(x)
+        while first.status.any() and self.refine():
+            first = self.point(x)
+        losses, error = [first.loss], np.inf
+        while len(losses) < RUNS[0] or (error > PRECISION and len(losses) < RUNS[1]):
+            losses.append(self.point(x).loss)
+            lowest = np.min(losses)
+            if np.isfinite(lowest):
+                ratios = np.exp(lowest - np.array(losses))
+                error = ratios.std(ddof=1) / ratios.mean() / np.sqrt(len(ratios))
+        if not np.isfinite(lowest):
+            return first._replace(loss=lowest), np.nan
+        return first._replace(loss=lowest - np.log(ratios.mean())), float(error)
+
+
+def search(
+    runs: Runs,
+    x: np.ndarray,
+    scale: np.ndarray,
+    steps: int,
+    tolerance: float,
+    log: Callable[[float], None],
+) -> Verdict:
+    """At most `steps` steps from x, with more particles for as long as the noise is large."""
+    if len(x) > MOST:
+        return Verdict(*runs.average(x), False, None)
+
+    def counted(loss: float) -> None:
+        nonlocal steps
+        steps -= 1
+        log(loss)
+
+    while True:
+        end = surface.minimise(lambda x: runs.point(x).loss, x, scale, steps, tolerance, counted)
+        x = end.x
+        if end.noise <= NOISIEST or not runs.refine():
+            return Verdict(*runs.average(x), end.converged, end.stderr)

@@ -1,0 +1,248 @@
+"""The search for the minimum of a loss that is noisy and has no gradient.
+
+Each round probes an ellipsoid around the present point, fits a quadratic to all the losses that
+were seen in it, and takes that quadratic's Newton step. The ellipsoid follows the curvature, and is
+kept so wide that the loss rises across it by several times its noise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfilter.fitting.ranges import find_ranges
+
+# It has new noise at each call. It is infinite for impossible data, and NaN for an invalid model.
+NoisyLoss = Callable[[np.ndarray], float]
+
+REPEATS = 4  # losses at each centre, which show the noise
+CONTRAST = 4.0  # the rise across the ellipsoid, in deviations of the noise
+LEAST_RISE = 0.5  # that of one standard error, within which a log-likelihood is nearly quadratic
+NARROWEST = 1 / 8  # the share of that rise to which a bent loss may bring it
+CLIFF = 6.0  # rises, past which a probe has left the quadratic and is drawn back
+REACH = 2.0  # radii: the longest step along an axis, and the most that an axis grows in a round
+TRIES = 12  # lengths tried for a probe
+PATIENCE = 6  # rounds with no progress, in which a flat axis grows 64-fold
+TOLERANCE = 0.1  # the least gain that is worth telling from noise
+
+
+class Centre(NamedTuple):
+    """A point with the mean and the deviation of its losses."""
+
+    x: np.ndarray
+    loss: float
+    noise: float
+
+
+class Quadratic(NamedTuple):
+    """slopes · v + curvatures · v², along `axes` in radii of the ellipsoid, with their errors."""
+
+    axes: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    slope_errors: np.ndarray
+    curvature_errors: np.ndarray
+    misfit: float  # the deviation of the losses from it
+
+    @property
+    def curved(self) -> np.ndarray:
+        """The axes along which the loss is seen to have a minimum."""
+        return self.curvatures > 2 * self.curvature_errors
+
+    def step(self) -> np.ndarray:
+        """Newton's step along each axis, and none where the loss is flat within its noise."""
+        bends = np.maximum(self.curvatures, self.curvature_errors)
+        lengths = np.clip(-self.slopes / (2 * bends), -REACH, REACH)
+        return np.where(self.curved | (np.abs(self.slopes) > 3 * self.slope_errors), lengths, 0)
+
+    def gain(self) -> float:
+        """What the step would gain, and what the noise of its own length would lose."""
+        step, curved = self.step(), self.curved
+        lost = self.slope_errors[curved] ** 2 / (4 * self.curvatures[curved])
+        return float(lost.sum() - step @ (self.slopes + self.curvatures * step))
+
+
+class Ending(NamedTuple):
+    """The last point, the noise of the loss there, and standard errors of the parameters."""
+
+    x: np.ndarray
+    noise: float
+    converged: bool
+    stderr: np.ndarray
+
+
+def _terms(points: np.ndarray) -> np.ndarray:
+    """1, v and each product vᵢ vⱼ, for points (M, d)."""
+    i, j = np.triu_indices(points.shape[1])
+    return np.hstack([np.ones((len(points), 1)), points, points[:, i] * points[:, j]])
+
+
+def regress(points: np.ndarray, losses: np.ndarray) -> Quadratic:
+    """The least-squares quadratic through losses (M,) at points (M, d)."""
+    size, terms = points.shape[1], _terms(points)
+    solver = np.linalg.pinv(terms)
+    fitted = solver @ (losses - losses.mean())
+    misfit = losses - losses.mean() - terms @ fitted
+    # A floor keeps a loss that is exactly constant from showing a shape in its rounding.
+    deviation = np.sqrt(misfit @ misfit / max(len(losses) - len(fitted), 1)) + 1e-6
+    form = np.zeros((size, size))
+    form[np.triu_indices(size)] = fitted[1 + size :] / 2
+    curvatures, axes = np.linalg.eigh(form + form.T)
+    along = _terms(axes.T)
+    errors = (
+        deviation * np.linalg.norm(along[:, part] @ solver[part], axis=1)
+        for part in (slice(1, 1 + size), slice(1 + size, None))
+    )
+    return Quadratic(axes, fitted[1 : 1 + size] @ axes, curvatures, *errors, deviation)
+
+
+class Surface:
+    """A noisy loss, and every finite value that it has given."""
+
+    def __init__(self, loss: NoisyLoss) -> None:
+        self._loss = loss
+        self._rng = np.random.default_rng(0)
+        self._seen: list[tuple[np.ndarray, float]] = []
+
+    def loss(self, x: np.ndarray) -> float:
+        """One more value."""
+        value = self._loss(x)
+        if not np.isfinite(value):
+            return np.inf
+        self._seen.append((x, value))
+        return value
+
+    def best(self) -> tuple[np.ndarray, float]:
+        """The point with the lowest value so far, and that value."""
+        return min(self._seen, key=lambda pair: pair[1])
+
+    def centre(self, x: np.ndarray) -> Centre:
+        """A point is invalid if half its losses are, as all particles may die by chance."""
+        losses = np.array([self.loss(x) for _ in range(REPEATS)])
+        finite = losses[np.isfinite(losses)]
+        if 2 * len(finite) < REPEATS:
+            return Centre(x, np.inf, np.inf)
+        return Centre(x, finite.mean(), finite.std(ddof=1))
+
+    def width(self, at: Centre, guess: np.ndarray, rise: float) -> float:
+        """The multiple of an offset that changes the loss by about `rise`, or 0 if none does."""
+        short, long, length = 0.0, np.inf, 1.0
+        for _ in range(TRIES):
+            changes = np.abs([self.loss(at.x + s * length * guess) - at.loss for s in (1, -1)])
+            # At an edge, the side that is valid sets the unit.
+            change = changes.min() if np.isinf(changes).any() else changes.max()
+            if rise < change < CLIFF * rise:
+                return length
+            short, long = (length, long) if change <= rise else (short, length)
+            if long < 2 * short:
+                return short
+            if short:
+                length = 8 * length if np.isinf(long) else np.sqrt(short * long)
+            else:
+                length *= max(np.sqrt(rise / change), 1e-3)
+        return 0.0 if np.isinf(long) else length
+
+    def survey(self, at: Centre, basis: np.ndarray, rise: float) -> tuple[Quadratic, np.ndarray]:
+        """Probe the ellipsoid at.x + basis v, |v| = 1. Returns its quadratic and its best point."""
+        size, ceiling = basis.shape[1], at.loss + CLIFF * rise
+        # Opposite pairs along random frames, until there are two probes for each coefficient.
+        frames = -(-(size + 1) * (size + 2) // (2 * size))
+        for _ in range(frames):
+            frame = np.linalg.qr(self._rng.normal(size=(size, size)))[0]
+            for offset in np.vstack([frame, -frame]) @ basis.T:
+                for k in range(TRIES):
+                    if self.loss(at.x + offset / 2**k) < ceiling:
+                        break
+        xs, losses = map(np.array, zip(*self._seen, strict=True))
+        # Rows are scaled first, as parameters may differ by more orders than `pinv` resolves.
+        units = np.maximum(np.linalg.norm(basis, axis=1), np.finfo(float).tiny)
+        moves = np.where(basis.any(1), xs - at.x, 0) / units
+        points = moves @ np.linalg.pinv(basis / units[:, None]).T
+        near = (np.linalg.norm(points, axis=1) < 1.5) & (losses < ceiling)
+        return regress(points[near], losses[near]), xs[near][np.argmin(losses[near])]
+
+    def advance(self, at: Centre, ends: list[np.ndarray]) -> Centre:
+        """The first of these points that is not plainly worse, or else the same point."""
+        centres = (self.centre(x) for x in ends)
+        return next((new for new in centres if new.loss < at.loss + 2 * at.noise), at)
+
+
+def _stderr(basis: np.ndarray, quadratic: Quadratic) -> np.ndarray:
+    """Infinite for a parameter that moves mostly along flat axes, or that has no effect."""
+    squares, curved = (basis @ quadratic.axes) ** 2, quadratic.curved
+    variance = (squares[:, curved] / (2 * quadratic.curvatures[curved])).sum(1)
+    return np.where(squares[:, ~curved].sum(1) < variance, np.sqrt(variance), np.inf)
+
+
+def _pooled(noise: float, before: Centre, after: Centre) -> float:
+    """A few repeats give a rough deviation, so it is averaged for as long as the loss is level."""
+    if abs(after.loss - before.loss) > CONTRAST * max(after.noise, TOLERANCE):
+        return after.noise
+    return float(np.sqrt((2 * noise**2 + after.noise**2) / 3))
+
+
+def _descend(
+    surface: Surface,
+    at: Centre,
+    basis: np.ndarray,
+    rise: float,
+    steps: int,
+    tolerance: float,
+    log: Callable[[float], None],
+) -> Ending:
+    """Rounds from a first ellipsoid, across which the loss changes by `rise`."""
+    noise, narrowing, lowest, idle, quiet = at.noise, 1.0, at.loss, 0, 0
+    while True:
+        quadratic, best = surface.survey(at, basis, rise)
+        stderr, axes = _stderr(basis, quadratic), basis @ quadratic.axes
+        saddle = (quadratic.curvatures < -3 * quadratic.curvature_errors).any()
+        near = quadratic.gain() < max(tolerance, TOLERANCE) and not saddle
+        # Where the loss is not quadratic across the ellipsoid, the two have different minima.
+        if near and quadratic.misfit > max(1.5 * noise, TOLERANCE / 2) and narrowing > NARROWEST:
+            narrowing, near, idle = narrowing / 2, False, 0
+        quiet = quiet + 1 if near else 0
+        before, step = at, axes @ quadratic.step()
+        if steps > 0:
+            ends = [at.x + step, at.x + step / 3, best]
+            at, steps = surface.advance(at, ends[::-1] if saddle else ends), steps - 1
+            log(at.loss)
+        elif quadratic.gain() > rise:
+            return Ending(at.x, noise, False, stderr)
+        noise = _pooled(noise, before, at)
+        lowest, idle = (at.loss, 0) if at.loss < lowest - noise - TOLERANCE else (lowest, idle + 1)
+        if quiet >= (2 if quadratic.curved.all() else PATIENCE):
+            return Ending(at.x, noise, bool(quadratic.curved.any()), stderr)
+        if idle >= PATIENCE and not near:
+            return Ending(at.x, noise, False, stderr)
+        rise = max(narrowing * LEAST_RISE, max(narrowing, 0.5) * CONTRAST * noise)
+        # Far from the minimum, the ellipsoid keeps pace with the steps.
+        rise = max(rise, (before.loss - at.loss) / CLIFF)
+        growth = np.sqrt(rise / np.maximum(np.abs(quadratic.curvatures), rise / REACH**2))
+        basis = axes * (np.minimum(growth, 1) / REACH if at is before and not near else growth)
+
+
+def minimise(
+    loss: NoisyLoss,
+    start: np.ndarray,
+    scale: np.ndarray,
+    steps: int,
+    tolerance: float,
+    log: Callable[[float], None],
+) -> Ending:
+    """At most `steps` steps from `start`, where `scale` is a first guess at each unit."""
+    ranges = find_ranges(loss, start)
+    surface, first = Surface(lambda free: loss(ranges.bound(free))), ranges.free(start)
+    at, unknown = surface.centre(first), np.full(len(start), np.inf)
+    if np.isinf(at.loss):
+        return Ending(start, np.inf, False, unknown)
+    guesses = np.diag(0.1 * np.where(ranges.positive, 1, scale))
+    rise = max(LEAST_RISE, CONTRAST * at.noise)
+    widths = np.array([surface.width(at, guess, rise) for guess in guesses])
+    if not widths.any():
+        return Ending(start, at.noise, False, unknown)
+    best, lowest = surface.best()
+    if steps > 0 and lowest < at.loss - rise:
+        at = surface.advance(at, [best])
+    end = _descend(surface, at, (guesses * widths)[:, widths > 0], rise, steps, tolerance, log)
+    x = np.where(end.x == first, start, ranges.bound(end.x))
+    return end._replace(x=x, stderr=end.stderr * np.maximum(ranges.slopes(x), 1e-300))
