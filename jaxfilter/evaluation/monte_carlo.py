@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -14,11 +14,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfilter.core.devices import outside_any_mesh
+from jaxfilter.core.linalg import real
 from jaxfilter.core.progress import progress_bar
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import AccuracyWarning, explain
+from jaxfilter.evaluation import chunks
 from jaxfilter.evaluation.report import Report
-from jaxfilter.evaluation.scoring import Estimator, Tally, Track, as_track, estimator, measure
+from jaxfilter.evaluation.scoring import Tally, Track, as_track, estimator, measure, predictor
 from jaxfilter.inference.problem import check_model, first_row
 from jaxfilter.inference.simulate import plan
 from jaxfilter.inference.trajectory import draw
@@ -27,33 +29,11 @@ from jaxfilter.model.keys import as_key
 from jaxfilter.model.recorded import is_key, recorded
 from jaxfilter.model.switching import AnyModel
 
-MOST_RUNS = 256  # on one device at a time, by default
-MEMORY = 2**28  # the bytes that those runs should fit in
-COPIES = 12  # working arrays for each byte of a filter's result
-
-
-def _default_chunk(estimators: Mapping[str, Estimator], ys: Any, key: Array) -> int:
-    """The runs for one device, from the size of a result, which includes the filter's belief."""
-    results = [jax.eval_shape(run, ys, np.int32(0), key) for run in estimators.values()]
-    size = max(sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(r)) for r in results)
-    return int(np.clip(MEMORY // (COPIES * max(size, 1)), 1, MOST_RUNS))
-
 
 def _batches_exactly(keys: Any) -> bool:
     """Whether every key in a pytree draws the same under `vmap` as alone, which `rbg` does not."""
     found = [leaf for leaf in jax.tree.leaves(keys) if is_key(leaf)]
     return all(jax.random.key_impl(key) == "threefry2x32" for key in found)
-
-
-def _over_runs(function: Callable[..., Any], mesh: Mesh, together: bool) -> Any:
-    """Map over runs. Each device takes its own branches, so none waits for another mid-record."""
-    runs = PartitionSpec("runs")
-    mapped: Any = jax.vmap(function)
-    if not together:
-        mapped = lambda *rows: jax.lax.map(lambda row: function(*row), rows)  # noqa: E731
-    if mesh.size > 1:
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=runs, out_specs=runs, check_vma=False)
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, runs))
 
 
 def _check(model: AnyModel, truth: AnyModel, methods: Any, reference: Any, level: float) -> None:
@@ -85,10 +65,11 @@ def evaluate(
     chunk: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    nis: bool = True,
 ) -> Report:
     """Simulate many runs, filter each with every method, and score the methods.
 
-    Run i is `simulate(jax.random.fold_in(key, i), ...)`, and `Particles` fold i into their own key,
+    Run i is `simulate(jax.random.fold_in(key, i), ...)`, and a random method folds i into its key,
     so the report depends on neither `chunk` nor the devices, beyond rounding. After
     `jax.distributed.initialize`, call this on every host with the same arguments.
 
@@ -107,9 +88,10 @@ def evaluate(
         time_unit: As in `filter`.
         level: The probability of the intervals whose coverage is reported.
         chunk: The runs in memory at once, over all devices. By default up to 256 for each device,
-            and fewer for large grids, many particles or long records.
+            which each method takes in groups that its compiled program fits in 256 MiB.
         devices: The devices to shard over. By default all of them, on every host.
         progress: Show a progress bar.
+        nis: Find `step_nis`. It takes a second pass for each method, which `seconds` leaves out.
 
     Returns:
         A `Report`, which maps each name to its `Score`. Flagged runs show there, with no warning.
@@ -125,13 +107,23 @@ def evaluate(
     truth = recorded(truth, truth.dim, first_row(schedule)[1], keys=key)
     options = {"inputs": inputs, "t0": t0, "time_unit": time_unit}
     estimators = {k: estimator(k, method, model, times, options) for k, method in methods.items()}
+    predictors = {k: predictor(method, model, times, options) for k, method in methods.items()}
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("runs",))
+    row = jax.eval_shape(draw, key, truth, schedule)[1]
+    fitted = chunk is None
     if chunk is None:
-        ys = jax.eval_shape(draw, key, truth, schedule)[1]
-        chunk = mesh.size * _default_chunk(estimators, ys, key)
+        held = len(schedule) * (model.dim + 2) ** 2 * (len(methods) + 2) * real().itemsize
+        chunk = mesh.size * chunks.most_runs(held + chunks.bytes_of(row))
     # Chunks of one size compile once, and even ones waste the least on padding.
     rounds = -(-runs // arguments.count(chunk, "chunk"))
     size = mesh.size * -(-runs // (rounds * mesh.size))
+
+    def compiled(function: Any, keys: Any, width: int, *rows: Array) -> Any:
+        if not _batches_exactly(keys):
+            return chunks.compile_over_runs(function, mesh, 1, rows)
+        if not fitted:
+            return chunks.compile_over_runs(function, mesh, size, rows)
+        return chunks.compile_within_memory(function, mesh, width, rows)
 
     def simulated(index: Array) -> tuple[Array, Array, Array]:
         return draw(jax.random.fold_in(key, index), truth, schedule)
@@ -142,45 +134,57 @@ def evaluate(
 
     @partial(jax.jit, out_shardings=NamedSharding(mesh, PartitionSpec()))
     def summarise(index: Array, xs: Array, status: Array, tracks: list, base: Track | None) -> Any:
-        z, real = NormalDist().inv_cdf(0.5 + level / 2), (index < runs)[:, None]
+        z, wanted = NormalDist().inv_cdf(0.5 + level / 2), (index < runs)[:, None]
+
+        def total(terms: Array) -> Array:
+            return jnp.where(jnp.expand_dims(wanted, range(2, terms.ndim)), terms, 0).sum(0)
+
         measured = [
             jax.vmap(partial(measure, z=z, angles=truth.angles))(xs, track, base)
             for track in tracks
         ]
-        sums = [(numbers, jnp.where(real, squares, 0).sum(0)) for numbers, squares in measured]
-        return sums, jnp.where(real, status, 0).max(0)
+        sums = [(numbers, jax.tree.map(total, series)) for numbers, series in measured]
+        return sums, jnp.where(wanted, status, 0).max(0)
 
-    simulator, tallies = (
-        _over_runs(simulated, mesh, _batches_exactly(key)),
-        {k: Tally() for k in methods},
-    )
-    filters, troubles = {}, np.zeros(len(schedule), np.int32)
+    def programs_of(name: str, ys: Array, index: Array) -> tuple[Any, Any]:
+        """A method's filter, and apart from it the program for its NIS, which is not timed."""
+        began, method = time.perf_counter(), methods[name]
+        width = chunks.likely_width(jax.eval_shape(estimators[name], row, np.int32(0), key))
+        keys = key if callable(method) else method
+        filtering = compiled(partial(estimate, name), keys, width, ys, index)
+        tallies[name].compile_seconds = time.perf_counter() - began
+        if not nis or predictors[name] is None:
+            return filtering, None
+        return filtering, compiled(predictors[name], keys, width, ys, index)
+
+    tallies, simulator, programs = {k: Tally() for k in methods}, None, {}
+    troubles = np.zeros(len(schedule), np.int32)
     with progress_bar(progress, "evaluate", "run", runs) as bar:
         for first in range(0, runs, size):
             numbered = np.arange(first, first + size, dtype=np.int32)
             sharding = NamedSharding(mesh, PartitionSpec("runs"))
             index = jax.make_array_from_callback((size,), sharding, numbered.__getitem__)
+            simulator = simulator or compiled(simulated, key, size, index)
             xs, ys, status = jax.block_until_ready(simulator(index))
             tracks = {}
             for name, tally in tallies.items():
-                began = time.perf_counter()
-                if name not in filters:
-                    method = methods[name]
-                    together = _batches_exactly(key if callable(method) else method)
-                    mapped = _over_runs(partial(estimate, name), mesh, together)
-                    filters[name] = mapped.lower(ys, index).compile()
-                    tally.compile_seconds = time.perf_counter() - began
-                    began = time.perf_counter()
-                tracks[name] = jax.block_until_ready(filters[name](ys, index))
+                if name not in programs:
+                    programs[name] = programs_of(name, ys, index)
+                (filtering, predicting), began = programs[name], time.perf_counter()
+                tracks[name] = jax.block_until_ready(filtering(ys, index))
                 tally.seconds += time.perf_counter() - began
+                if predicting is not None:
+                    squares, channels = jax.block_until_ready(predicting(ys, index))
+                    tracks[name] = tracks[name]._replace(nis=squares, channels=channels)
             base = None if reference is None else tracks[reference]
             sums, flags = jax.device_get(summarise(index, xs, status, [*tracks.values()], base))
             count, troubles = min(size, runs - first), troubles | flags
-            for tally, (numbers, squares) in zip(tallies.values(), sums, strict=True):
-                tally.add({k: column[:count] for k, column in numbers.items()}, squares)
+            for tally, (numbers, series) in zip(tallies.values(), sums, strict=True):
+                tally.add({k: column[:count] for k, column in numbers.items()}, series)
             bar.update(count)
     if troubles.any():
         message = f"Some simulated runs are inaccurate.\n{explain(troubles)}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     scores = {name: tally.score() for name, tally in tallies.items()}
-    return Report(scores, runs, times, reference, level)
+    channels = np.fmax.reduce([tally.series("channels") for tally in tallies.values()])
+    return Report(scores, runs, times, reference, level, channels)

@@ -13,21 +13,21 @@ from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.blobs import Blobs
 from jaxfilter.posteriors.mixture import RULE_POINTS, standard_rule
 
-EACH = (32, 625)  # nodes of a Gaussian, for moments. The most is five along each of four axes.
+FEWEST_NODES = 32  # of a Gaussian, for moments
 SLICES = 4096  # that all Gaussians share by their weights, for a distribution function
 FEWEST = 16  # slices of any Gaussian: with these, their width is still under half of its own
 REACH = 9.0  # deviations
 OVERLAP = 0.6  # a slice's deviation over their spacing, which leaves a ripple of 0.2%
 
 
-def for_moments(posterior: Posterior) -> tuple[Array, Array]:
-    """Points (n, N) and weights (N,), at a cost that follows the posterior's own size."""
+def for_moments(posterior: Posterior, most: int) -> tuple[Array, Array]:
+    """Points (n, N) and weights (N,), with at most so many for each Gaussian."""
     if not posterior._wide:
         points, weights = posterior._rule()
         return points.T, weights
     blobs = posterior._blobs()
     n, count = blobs.means.shape
-    nodes, log_rule = standard_rule(int(np.clip(RULE_POINTS // count, *EACH)), n)
+    nodes, log_rule = standard_rule(int(np.clip(RULE_POINTS // count, FEWEST_NODES, most)), n)
     points = blobs.means[:, :, None] + jnp.einsum("ijc,jk->ick", blobs.roots, nodes)
     return points.reshape(n, -1), jnp.exp(blobs.log_weights[:, None] + log_rule[None]).ravel()
 

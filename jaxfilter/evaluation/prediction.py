@@ -106,7 +106,7 @@ def _each_record(function: Callable[..., Any], prediction: Prediction, *rest: An
 
 def _rows(function: Callable[[Row, Array], Array], prediction: Prediction) -> Array:
     def one(ahead: Ahead) -> Array:
-        return function(Row(prediction._model, ahead), ahead.index)
+        return function(Row(prediction._model, ahead), ahead.number)
 
     return each_row(one, prediction._ahead, None)
 

@@ -21,7 +21,17 @@ from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.blobs import Blobs
 from jaxfilter.records.schedule import Interval
 
-DRAWS = 4096  # of a Likelihood, which leave an error of about 0.015 deviations
+
+class Effort(NamedTuple):
+    """The draws of a `Likelihood`, and the most nodes of one Gaussian under a curved sensor."""
+
+    draws: int
+    nodes: int
+
+
+# The draws leave an error of 0.015 deviations. The nodes are five along each of four axes.
+FINE = Effort(4096, 625)
+ROUGH = Effort(256, 64)  # for an NIS that is averaged over runs, which few draws make 1% high
 
 
 class Joint(NamedTuple):
@@ -91,8 +101,11 @@ class Linear(Reading):
 class Curved(Reading):
     """y = s h(x) + N(0, s R), by quadrature over the state."""
 
-    def __init__(self, posterior: Posterior, observation: Additive, interval: Interval) -> None:
+    def __init__(
+        self, posterior: Posterior, observation: Additive, interval: Interval, most: int
+    ) -> None:
         self.posterior, self.observation, self.interval = posterior, observation, interval
+        self.most = most
 
     def _given(self, points: Array) -> tuple[Array, Array]:
         """The row's mean (m, N) and its noise (m, m, N) or (m, m, 1), at points (n, N)."""
@@ -104,7 +117,7 @@ class Curved(Reading):
         return exposure * signals, exposure * covs
 
     def joint(self) -> Joint:
-        points, weights = nodes.for_moments(self.posterior)
+        points, weights = nodes.for_moments(self.posterior, self.most)
         means, covs = self._given(points)
         good = jnp.isfinite(means).all(0) & jnp.isfinite(covs).all((0, 1))
         covs = jnp.where(jnp.isfinite(covs), covs, 0)
@@ -144,31 +157,36 @@ class Curved(Reading):
 
 
 class Drawn(Reading):
-    """A row that only its `sample` describes, as `DRAWS` draws from a fixed key.
+    """A row that only its `sample` describes, as an even `count` of draws from a fixed key.
 
     Derivatives follow the draws. Counts don't move with a parameter, so there the weights do.
     """
 
     def __init__(
-        self, posterior: Posterior, observation: Observation, interval: Interval, key: Array
+        self,
+        posterior: Posterior,
+        observation: Observation,
+        interval: Interval,
+        key: Array,
+        count: int,
     ) -> None:
         self.posterior, self.observation, self.interval = posterior, observation, interval
         which, within, noise = jax.random.split(key, 3)
         blobs = posterior._blobs()
         shares = jnp.cumsum(lax.stop_gradient(blobs.weights))
-        levels = (jnp.arange(DRAWS, dtype=float) + 1 - jax.random.uniform(which)) / DRAWS
+        levels = (jnp.arange(count, dtype=float) + 1 - jax.random.uniform(which)) / count
         parent = jnp.searchsorted(shares, shares[-1] * levels)
         roots = blobs.roots if blobs.roots.shape[2] == 1 else blobs.roots[:, :, parent]
-        half = jax.random.normal(within, (roots.shape[1], DRAWS // 2))
-        white = jnp.stack([half, -half], -1).reshape(1, len(half), DRAWS)
+        half = jax.random.normal(within, (roots.shape[1], count // 2))
+        white = jnp.stack([half, -half], -1).reshape(1, len(half), count)
         xs = (blobs.means[:, parent] + (roots * white).sum(1)).T
         ys = self._rows(noise, xs)
-        self.values = ys.reshape(DRAWS, -1).astype(float).T
+        self.values = ys.reshape(count, -1).astype(float).T
         self.good = jnp.isfinite(self.values).all(0)
         self.counts = ((self.values == jnp.round(self.values)).all(0) | ~self.good).all()
         log_prob = jax.vmap(lambda y, x: observation.log_prob_at(y, x, interval.t, interval.u))
         scores = jnp.where(self.counts, log_prob(lax.stop_gradient(ys), xs), 0)
-        self.weights = _one_with_slope(blobs.log_weights[parent] + scores) / DRAWS
+        self.weights = _one_with_slope(blobs.log_weights[parent] + scores) / count
 
     def _rows(self, key: Array, xs: Array) -> Array:
         keys, (_, _, t, u, _) = jax.random.split(key, len(xs)), self.interval
@@ -241,13 +259,15 @@ def of_integral(model: Model, before: Posterior, interval: Interval) -> Reading:
     return Linear(before, kernel.A[n:, :n], kernel.b[n:], kernel.Q[n:, n:])
 
 
-def of_state(model: Model, posterior: Posterior, interval: Interval, key: Array) -> Reading:
+def of_state(
+    model: Model, posterior: Posterior, interval: Interval, key: Array, effort: Effort
+) -> Reading:
     """The row at the end of an interval, from the distribution of the state there."""
     observation = model.observation
     if not isinstance(observation, Additive):
-        return Drawn(posterior, observation, interval, key)
+        return Drawn(posterior, observation, interval, key, effort.draws)
     if not _is_linear(model, interval.u):
-        return Curved(posterior, observation, interval)
+        return Curved(posterior, observation, interval, effort.nodes)
     exposure = _exposure(observation, interval.gap)
     matrices = _matrices(observation, model.dim, interval.t, interval.u)
     return Linear(posterior, *(exposure * part for part in matrices))

@@ -28,6 +28,13 @@ class Score:
             deviations if it gives any. NaN with no reference.
         seconds: The time to filter all runs, without compiling.
         compile_seconds: The time to trace and compile.
+        state_rmse: The root mean squared error of each component at each step, of shape (T, n).
+        step_nees: The average of eᵀP⁻¹e at each step, of shape (T,).
+        step_nis: The average of `Prediction.nis` at each step, of shape (T,). It is the number of
+            channels where the predictions are right. NaN for a function, and for an observation
+            that `predict` refuses.
+
+    The last three are None in a report that was stored without them.
     """
 
     mse: float
@@ -40,6 +47,9 @@ class Score:
     distance: float
     seconds: float
     compile_seconds: float
+    state_rmse: Any = field(default=None, repr=False)
+    step_nees: Any = field(default=None, repr=False)
+    step_nis: Any = field(default=None, repr=False)
 
 
 def _counted(count: int, noun: str) -> str:
@@ -54,16 +64,26 @@ class Report(Mapping[str, Score]):
         times: The times, as they were given.
         reference: The name from which distances are measured, or None.
         level: The probability of the intervals whose coverage is reported.
+        channels: The mean number of channels in the NIS at each step, of shape (T,), or None.
     """
 
+    channels: np.ndarray | None = None
+
     def __init__(
-        self, scores: dict[str, Score], runs: int, times: Any, reference: str | None, level: float
+        self,
+        scores: dict[str, Score],
+        runs: int,
+        times: Any,
+        reference: str | None,
+        level: float,
+        channels: np.ndarray | None = None,
     ) -> None:
         self._scores = scores
         self.runs = runs
         self.times = times
         self.reference = reference
         self.level = level
+        self.channels = channels
 
     def __getitem__(self, name: str) -> Score:
         return self._scores[name]

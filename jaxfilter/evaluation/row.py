@@ -13,7 +13,7 @@ from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.evaluation import readings
-from jaxfilter.evaluation.readings import DRAWS, Drawn, Pieces
+from jaxfilter.evaluation.readings import FINE, Drawn, Effort, Pieces
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
@@ -31,13 +31,13 @@ class Ahead(NamedTuple):
     """What is known before a row: each of K regimes' log chance and posterior, and the step.
 
     The posteriors are of the state at the row's time, or before its interval for an increment that
-    `is_integrated`. `index` counts rows from the prior.
+    `is_integrated`. `number` counts rows from the prior.
     """
 
     log_chances: Array
     posteriors: Posterior
     interval: Interval
-    index: Array
+    number: Array
 
 
 def angles_of(model: AnyModel) -> tuple[int, ...]:
@@ -101,18 +101,20 @@ class Row:
     Attributes:
         mean: Of shape (m,), circular for angles.
         cov: Of shape (m, m), of the wrapped differences for angles.
+        drawn: Whether it is known by draws alone.
         lost: The probability of the states at which the observation gave NaN.
     """
 
-    def __init__(self, model: AnyModel, ahead: Ahead) -> None:
+    def __init__(self, model: AnyModel, ahead: Ahead, effort: Effort = FINE) -> None:
         self.angles, self.log_chances = angles_of(model), ahead.log_chances
-        interval, key = ahead.interval, jax.random.fold_in(jax.random.key(0), ahead.index)
+        interval, key = ahead.interval, jax.random.fold_in(jax.random.key(0), ahead.number)
         self.readings = [
             readings.of_integral(part, take(ahead.posteriors, k), interval)
             if readings.is_integrated(model, interval.u)
-            else readings.of_state(part, take(ahead.posteriors, k), interval, key)
+            else readings.of_state(part, take(ahead.posteriors, k), interval, key, effort)
             for k, part in enumerate(model.models)
         ]
+        self.drawn = all(isinstance(reading, Drawn) for reading in self.readings)
         joints = [reading.joint() for reading in self.readings]
         chances = jnp.exp(self.log_chances)
         weights = jnp.concatenate([p * j.weights for p, j in zip(chances, joints, strict=True)])
@@ -152,7 +154,7 @@ class Row:
         for reading, log_chance in zip(self.readings, self.log_chances, strict=True):
             if not isinstance(reading, Drawn):
                 continue
-            floor = log_chance - np.log(2 * DRAWS)
+            floor = log_chance - np.log(2 * len(reading.weights))
             slope = jnp.stack([_slope_of_count(reading, j, y[j], side[j]) for j in range(len(y))])
             counted = log_tail + slope * lax.stop_gradient(
                 jnp.exp(log_chance - jnp.maximum(log_tail, floor))
@@ -165,7 +167,6 @@ class Row:
 
     def quantile(self, q: Array) -> Array:
         """The quantiles q (M,) of each channel, of shape (M, m)."""
-        atomic = all(isinstance(reading, Drawn) for reading in self.readings)
 
         def find(pieces: Pieces, centre: Array, turning: bool) -> Array:
             def tail(x: Array, side: Array) -> Array:
@@ -178,7 +179,7 @@ class Row:
             low = jnp.where(held, means - FAR * deviations, jnp.inf).min()
             high = jnp.where(held, means + FAR * deviations, -jnp.inf).max()
             found = invert(tail, jnp.stack([low, high]), q)
-            if not atomic:
+            if not self.drawn:
                 return found
             distances = jnp.where(held[None], jnp.abs(means[None] - found[:, None]), jnp.inf)
             return means[jnp.argmin(distances, 1)]

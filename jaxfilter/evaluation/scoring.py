@@ -12,9 +12,11 @@ from jax import Array
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import cholesky, diagonal, eps, safe_divide, safe_sqrt, solve_lower
 from jaxfilter.engine.contract import Method
+from jaxfilter.evaluation.ahead import refusal
+from jaxfilter.evaluation.predict import nis_alone
 from jaxfilter.evaluation.report import Score
 from jaxfilter.inference import verbs
-from jaxfilter.methods.particles import Particles
+from jaxfilter.inference.problem import pose
 from jaxfilter.model.switching import AnyModel
 
 Estimator = Callable[[Array, Array, Array], Any]  # of one run's ys, index and key
@@ -22,15 +24,37 @@ LACKING = -1.0  # no score is negative, and a NaN would trip `jax.debug_nans`
 
 
 class Track(NamedTuple):
-    """One run's means (T, n), its covariances (T, n, n) or None, and whether it is unflagged."""
+    """One run's means (T, n), its covariances (T, n, n) or None, and whether it is unflagged.
+
+    Where rows were predicted, `nis` (T,) holds their NIS, and `channels` how many each one had.
+    """
 
     mean: Array
     cov: Array | None
     ok: Array
+    nis: Array | None = None
+    channels: Array | None = None
 
     @property
     def finite(self) -> Array:
         return jnp.isfinite(self.mean).all() & (self.cov is None or jnp.isfinite(self.cov).all())
+
+
+def _for_run(method: Any, index: Array) -> Any:
+    """A method that draws at random gets a key of its own for each run."""
+    return method._for_run(index) if hasattr(method, "_for_run") else method
+
+
+def predictor(method: Any, model: AnyModel, times: Any, options: dict) -> Callable[..., Any] | None:
+    """One run's NIS and channels as a function of its ys and index, if rows can be predicted."""
+    if not (method is None or isinstance(method, Method)) or refusal(model):
+        return None
+
+    def run(ys: Array, index: Array) -> tuple[Array, Array]:
+        problem, _ = pose(model, ys, times, _for_run(method, index), state=None, **options)
+        return nis_alone(problem, index)
+
+    return run
 
 
 def estimator(name: str, method: Any, model: AnyModel, times: Any, options: dict) -> Estimator:
@@ -38,8 +62,7 @@ def estimator(name: str, method: Any, model: AnyModel, times: Any, options: dict
     if method is None or isinstance(method, Method):
 
         def run(ys: Array, index: Array, key: Array) -> Any:
-            chosen = method._for_run(index) if isinstance(method, Particles) else method
-            return verbs.filter(model, ys, times, method=chosen, **options)
+            return verbs.filter(model, ys, times, method=_for_run(method, index), **options)
 
         return run
     if not callable(method) or isinstance(method, type):
@@ -95,15 +118,17 @@ def as_track(name: str, output: Any, steps: int, n: int) -> Track:
 
 def measure(
     xs: Array, track: Track, reference: Track | None, z: float, angles: tuple[int, ...] = ()
-) -> tuple[dict, Array]:
-    """One run's numbers, `LACKING` for those it lacks, and its squared error at each step."""
+) -> tuple[dict, dict]:
+    """One run's numbers, `LACKING` for those it lacks, and its series as terms and counts."""
     error = wrap(track.mean - xs, angles, 1)
     squares = (error**2).sum(1)
     good = track.finite & jnp.isfinite(squares).all()
     nees = coverage = distance = jnp.asarray(LACKING)
+    series = {"squares": (error**2, good)}
     if track.cov is not None:
         white = jax.vmap(lambda cov, e: solve_lower(cholesky(cov), e))(track.cov, error)
-        nees = (white**2).sum(1).mean()
+        series["nees"] = (white**2).sum(1), good
+        nees = series["nees"][0].mean()
         reach = z * safe_sqrt(diagonal(track.cov)) + 4 * eps() * jnp.abs(xs)
         coverage = (jnp.abs(error) <= reach).mean(dtype=float)
     if reference is not None:
@@ -111,9 +136,18 @@ def measure(
         if reference.cov is not None:
             apart = safe_divide(apart, safe_sqrt(diagonal(reference.cov)))
         distance = jnp.where(reference.finite, (apart**2).mean(), LACKING)
+    if track.nis is not None and track.channels is not None:
+        counted = good & jnp.isfinite(track.nis) & (track.channels > 0)
+        series |= {"nis": (track.nis, counted), "channels": (track.channels, counted)}
+    terms = {
+        key: jnp.stack(
+            [jnp.where(counted, values, 0), jnp.broadcast_to(counted, values.shape)]
+        ).astype(float)
+        for key, (values, counted) in series.items()
+    }
     averages = {"mse": squares.mean(), "nees": nees, "coverage": coverage, "distance": distance}
     numbers = {key: jnp.where(good, value, LACKING) for key, value in averages.items()}
-    return numbers | {"flagged": ~track.ok, "failed": ~good}, jnp.where(good, squares, 0)
+    return numbers | {"flagged": ~track.ok, "failed": ~good}, terms
 
 
 class Tally:
@@ -121,13 +155,14 @@ class Tally:
 
     def __init__(self) -> None:
         self._moments: dict[str, tuple[int, float, float]] = {}
-        self._squares: Any = 0.0
+        self._sums: dict[str, np.ndarray] = {}
         self.seconds = 0.0
         self.compile_seconds = 0.0
 
-    def add(self, numbers: dict[str, np.ndarray], squares: np.ndarray) -> None:
-        """Take in each run's numbers, and the sum of their squared errors at each step."""
-        self._squares = self._squares + squares.astype(float)
+    def add(self, numbers: dict[str, np.ndarray], sums: dict[str, np.ndarray]) -> None:
+        """Take in each run's numbers, and the sums of their series."""
+        for key, part in sums.items():
+            self._sums[key] = self._sums.get(key, 0) + part.astype(float)
         for key, column in numbers.items():
             values = column[column >= 0].astype(float)
             if len(values):
@@ -137,6 +172,11 @@ class Tally:
                     spread += len(values) * (values.var() + shift**2 * count / total)
                 self._moments[key] = (total, mean + shift * len(values) / total, spread)
 
+    def series(self, key: str) -> np.ndarray:
+        """The average of a series over the runs so far, and NaN where none had it."""
+        total, count = self._sums.get(key, np.zeros(self._sums["squares"].shape[:2]))
+        return total / np.where(count > 0, count, np.nan)
+
     def score(self) -> Score:
         """The score so far."""
         means = {key: mean for key, (_, mean, _) in self._moments.items()}
@@ -144,7 +184,7 @@ class Tally:
         return Score(
             mse=means.get("mse", np.nan),
             mse_stderr=float(np.sqrt(spread / count / (count - 1))) if count > 1 else np.nan,
-            rmse=np.sqrt(self._squares / (count or np.nan)),
+            rmse=np.sqrt(self.series("squares").sum(1)),
             nees=means.get("nees", np.nan),
             coverage=means.get("coverage", np.nan),
             flagged=means["flagged"],
@@ -152,4 +192,7 @@ class Tally:
             distance=means.get("distance", np.nan) ** 0.5,
             seconds=self.seconds,
             compile_seconds=self.compile_seconds,
+            state_rmse=np.sqrt(self.series("squares")),
+            step_nees=self.series("nees"),
+            step_nis=self.series("nis"),
         )

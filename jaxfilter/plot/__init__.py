@@ -5,7 +5,8 @@
 
 from jaxfilter.plot.checks import residuals
 from jaxfilter.plot.posteriors import animate, density, marginal
-from jaxfilter.plot.series import flags, history, regimes, report, track
+from jaxfilter.plot.scores import report
+from jaxfilter.plot.series import flags, history, regimes, track
 
 __all__ = [
     "animate",

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfilter.core.status import Status
-from jaxfilter.evaluation.report import Report
 from jaxfilter.fitting.maximum_likelihood import Fit
 from jaxfilter.inference.results import Result
 from jaxfilter.plot import common
@@ -135,25 +134,6 @@ def flags(result: Result, times: Any = None, *, ax: "Axes | None" = None) -> "Ax
         style: Any = {"color": colors[row % len(colors)], "transform": ax.get_xaxis_transform()}
         ax.plot(at, np.full(len(at), 0.03 + 0.05 * row), "|", label=bit.name, **style)
     common.legend(ax)
-    return ax
-
-
-def report(report: Report, *, ax: "Axes | None" = None) -> "Axes":
-    """Each method's root mean squared error over time, from `evaluate`."""
-    if not isinstance(report, Report):
-        raise TypeError(f"`report` must be a Report, got {type(report).__name__}.")
-    ax = common.axes_or_new(ax)
-    x = common.time_axis(ax, report.times, len(report.times))
-    lines = [
-        ax.plot(x, score.rmse, ("-", "--", "-.", ":")[k % 4])[0]
-        for k, score in enumerate(report.values())
-    ]
-    # A pair of dollar signs in a name would be read as mathematics.
-    names = [f"{name} (MSE {score.mse:.3g})".replace("$", r"\$") for name, score in report.items()]
-    ax.legend(lines, names, fontsize="small")
-    ax.set_ylabel(f"RMSE over {report.runs:,} runs")
-    ax.set_ylim(bottom=0)
-    ax.margins(x=0)
     return ax
 
 

@@ -7,11 +7,14 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import oracles
 import pytest
+from scipy import stats
 
 import jaxfilter as jf
+from jaxfilter.evaluation import chunks
 
 KEY = jax.random.key(0)
 ROOT = Path(__file__).parents[2]
@@ -44,6 +47,11 @@ def test_scores_match_a_loop_over_the_same_runs(report):
     assert score.mse_stderr == pytest.approx(squares.mean(1).std(ddof=1) / 301**0.5, rel=1e-4)
     np.testing.assert_allclose(score.rmse, np.sqrt(squares.mean(0)), rtol=1e-4)
     assert score.nees == pytest.approx((squares / variances).mean(), rel=1e-4)
+    np.testing.assert_allclose(score.state_rmse[:, 0], np.sqrt(squares.mean(0)), rtol=1e-4)
+    np.testing.assert_allclose(score.step_nees, (squares / variances).mean(0), rtol=1e-4)
+    innovations = ys - 0.9 * np.pad(means[:, :-1], ((0, 0), (1, 0)))
+    spreads = np.append(1.0, 0.81 * variances[0, :-1] + 0.5) + 2
+    np.testing.assert_allclose(score.step_nis, (innovations**2).mean(0) / spreads, rtol=1e-4)
     assert score.coverage == pytest.approx((squares / variances < 3.841459).mean(), abs=1e-3)
     assert score.distance == score.flagged == score.failed == 0 < score.seconds
     distance = np.sqrt(((ys - means) ** 2 / variances).mean())
@@ -51,7 +59,59 @@ def test_scores_match_a_loop_over_the_same_runs(report):
     fragile, kept = report["fragile"], ys[:, 0] <= 0
     assert fragile.failed == pytest.approx(1 - kept.mean())
     assert fragile.mse == pytest.approx(((ys - xs[..., 0])[kept] ** 2).mean(), rel=1e-4)
-    assert np.isnan(fragile.nees)
+    assert np.isnan([fragile.nees, *fragile.step_nees, *fragile.step_nis]).all()
+
+
+def test_the_picture_has_bands_and_the_bound(report):
+    ax = jf.plot.report(report, bound=np.full((10, 1, 1), 0.25))
+    _, nees, nis = ax.figure.axes
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), 0.5)
+    np.testing.assert_array_equal(nis.lines[0].get_ydata(), report["kalman"].step_nis)
+    heights = nees.collections[0].get_paths()[0].vertices[:, 1]
+    exact = np.array(stats.chi2.interval(0.95, 301)) / 301
+    np.testing.assert_allclose([heights.min(), heights.max()], exact, rtol=1e-3)
+    with pytest.raises(ValueError, match="`bound`"):
+        jf.plot.report(report, bound=np.ones(10))
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_regimes_counts_and_clutter():
+    def nis(model, method):
+        return evaluate({"a": method}, model, runs=200)["a"].step_nis
+
+    loud = MODEL._replace(observation=jf.Sensor(2.0, 9.0))
+    assert nis(
+        jf.Switching([MODEL, loud], [[0.9, 0.1], [0.3, 0.7]]), jf.EKF()
+    ).mean() == pytest.approx(1, abs=0.1)
+    counts = jf.Model(jf.Gaussian(0.0, 0.2), jf.Discrete(0.9, 0.04), jf.catalog.poisson(4.0))
+    assert nis(counts, jf.Grid(-3, 3, 64)).mean() == pytest.approx(1, abs=0.1)
+    scans = MODEL._replace(observation=jf.Clutter(MODEL.observation, 1.0, -15, 15, 0.9, slots=12))
+    score = evaluate({"a": jf.Grid(-9, 9, 64)}, scans, runs=200)["a"]
+    assert np.isnan(score.step_nis).all() and score.nees == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_each_program_fits_the_budget_by_its_own_account(monkeypatch):
+    def hungry(key, ys):
+        return ys + jnp.sort(jax.random.normal(key, (10, 2**13)), 1)[:, 2**12]
+
+    whole, used, compile_within = (
+        evaluate({"a": hungry}, runs=50, chunk=50),
+        [],
+        chunks.compile_within_memory,
+    )
+
+    def watched(*args):
+        program = compile_within(*args)
+        account = program.memory_analysis()
+        used.append(account.temp_size_in_bytes + account.output_size_in_bytes)
+        return program
+
+    monkeypatch.setattr(chunks, "MEMORY", 2**22)
+    monkeypatch.setattr(chunks, "compile_within_memory", watched)
+    assert evaluate({"a": hungry}, runs=50)["a"].mse == pytest.approx(whole["a"].mse, rel=1e-5)
+    assert 2**21 < max(used) <= 2**22
 
 
 def test_tables(report):

@@ -1,0 +1,309 @@
+"""The posterior Cramér–Rao bound of a model."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.angles import wrap
+from jaxfilter.core.control import full_precision, repeat
+from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, real
+from jaxfilter.core.pytree import is_traced, select, take
+from jaxfilter.core.xla import jit
+from jaxfilter.engine.scan import loop
+from jaxfilter.evaluation import information
+from jaxfilter.evaluation.information import Paths
+from jaxfilter.inference.problem import check_model, first_row
+from jaxfilter.inference.simulate import plan
+from jaxfilter.model import arguments
+from jaxfilter.model.cumulants import STEP_RATE, rate
+from jaxfilter.model.dynamics import Affine, Continuous, DiscreteTime, GaussianStep, NonAdditive
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.keys import as_key
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Additive, Increments
+from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
+from jaxfilter.model.recorded import recorded
+from jaxfilter.posteriors.mixture import MixturePosterior
+from jaxfilter.records.schedule import Interval, Schedule, kernel_table
+
+DRAWS = 8  # of a row at each state, where its information is found by its score
+FEWEST = 8  # substeps, which leave the variance of an integral of the noise 0.4% short
+BASE = 32  # an interval has at most BASE² substeps
+NUDGE = 0.1  # of the way to another path's state, to see whether a density's support moves
+STEIN = 0.1  # by which a prior's score may miss E[s (x − mean)] = −1, as quadrature is coarse
+
+
+class Fault(enum.IntFlag):
+    """Why a model has no bound, where that shows only as it runs."""
+
+    PRIOR = enum.auto()
+    EXACT = enum.auto()
+    FLAT = enum.auto()
+    SUPPORT = enum.auto()
+    STIFF = enum.auto()
+    UNDEFINED = enum.auto()
+
+
+REASONS = {
+    Fault.PRIOR: "the `prior` has no smooth density: it is a set of points, or does not fall to "
+    "zero at its edges. Use a Gaussian, or a Mixture of Gaussians that have some width.",
+    Fault.EXACT: "the observation's `cov` is singular, so its information is infinite. Give every "
+    "channel some noise.",
+    Fault.FLAT: "a channel of `h` changes only by jumps, which have no derivative. State it as a "
+    "Likelihood that is smooth in x, with the noise before the jump.",
+    Fault.SUPPORT: "the support of a `log_prob` moves with the state, as that of uniform noise "
+    "does. Use noise whose density is positive everywhere.",
+    Fault.STIFF: f"an interval needs over {BASE**2:,} substeps. Use times that lie closer.",
+    Fault.UNDEFINED: "a value or a derivative is not finite on some path. Check that covariances "
+    "are valid, that the functions are smooth wherever paths go, and that Clutter has enough "
+    "`slots`.",
+}
+
+
+def cramer_rao(
+    key: Array,
+    model: Model,
+    times: Any,
+    *,
+    runs: int,
+    inputs: Any = None,
+    t0: Any = None,
+    time_unit: Any = None,
+) -> Array:
+    """The least error covariance that any filter can have at each time, of shape (T, n, n).
+
+    This is the posterior bound of Tichavský, Muravchik and Nehorai, with derivatives by JAX and
+    expectations over simulated paths. It is Kalman's covariance on a linear Gaussian model. Process
+    noise and a Gaussian prior may be singular. No filter comes near it where the posterior has
+    several modes, and for an angle it holds only while errors are well under a radian.
+
+    Args:
+        key: A JAX random key.
+        model: A `Model` that can be simulated. `Markov` dynamics need their `log_prob` too.
+        times: The times of the measurements, none of which is missing.
+        runs: The number of paths. The bound's sampling error falls as 1 / √runs.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        time_unit: As in `filter`.
+
+    Raises:
+        ValueError: If the model has no bound. Under a trace, where that may show only as the
+            program runs, the bound is NaN instead.
+    """
+    key, runs = as_key(key), arguments.count(runs, "runs", 2)
+    check_model(model)
+    if not isinstance(model, Model):
+        raise ValueError(
+            "`model` has no Cramér–Rao bound: a Switching's regime is discrete, so it has no "
+            "derivative. Bound each of its `models`, or compare methods by `evaluate`."
+        )
+    dynamics = model.dynamics
+    moments = isinstance(dynamics, GaussianStep | NonAdditive)
+    if isinstance(dynamics, DiscreteTime) and not (moments or dynamics.has_density):
+        raise ValueError(
+            f"`model` has no Cramér–Rao bound: its {type(dynamics).__name__} dynamics have no "
+            "`log_prob` to differentiate. Give one, or state them as NonAdditive."
+        )
+    schedule = plan(model, times, inputs, t0, time_unit)
+    if schedule is None:
+        return jnp.zeros((0, model.dim, model.dim))
+    t, u = first_row(schedule)
+    today = recorded(model, model.dim, u, keys=key)
+    x = jax.ShapeDtypeStruct((model.dim,), real())
+    row = jax.eval_shape(type(today.observation).draw, today.observation, key, x, t, u)
+    today = recorded(today, model.dim, u, jax.ShapeDtypeStruct((1, *row.shape), row.dtype), key)
+    bound, faults = _bound(key, today, schedule, runs)
+    if not is_traced(faults) and (found := np.bitwise_or.reduce(np.asarray(faults))):
+        first = next(fault for fault in Fault if fault & found)
+        raise ValueError(f"`model` has no Cramér–Rao bound: {REASONS[first]}")
+    return bound
+
+
+def _fault(condition: Any, fault: Fault) -> Array:
+    return jnp.where(condition, jnp.int32(fault), 0)
+
+
+def _prior_root(prior: Prior) -> tuple[Array, Array]:
+    """A root of the inverse of the prior's information, and a fault."""
+    mean, cov = prior.moments()
+    root = cholesky(cov)
+    if isinstance(prior, Components):
+        log_weights, means, covs = prior.components()
+        if len(means) == 1 or prior.atomic:
+            return root, _fault(len(means) > 1, Fault.PRIOR)
+        covs = jnp.broadcast_to(covs, (len(means), *cov.shape))
+        nodes, weights = MixturePosterior(log_weights[:, None], means[:, :, None], covs)._rule()
+        points = nodes.T
+    else:
+        points, log_weights = prior.cloud(DENSITY_POINTS)
+        weights = jnp.exp(log_weights)
+    slopes = jax.grad(lambda x: prior.log_density(x).sum())(points)
+    scores = root.T @ jnp.where(weights[None] > 0, slopes, 0)
+    white, idle = inverse_lower(root) @ (points - mean[:, None]), jnp.diag(diagonal(root) == 0)
+    misfit = (scores * weights[None]) @ white.T + jnp.eye(len(mean)) - idle
+    unit = inverse_lower(cholesky((scores * weights[None]) @ scores.T + idle))
+    return root @ unit.T, _fault(~(jnp.abs(misfit) < STEIN).all(), Fault.PRIOR)
+
+
+def _support_moves(log_prob: Callable[[Array, Array], Array], ys: Array, xs: Array) -> Array:
+    """A fault if what was drawn at a state is impossible at one nearby."""
+    nearby = xs + NUDGE * (jnp.roll(xs, 1, 0) - xs)
+    here, there = (jax.vmap(log_prob)(ys, at) for at in (xs, nearby))
+    return _fault((jnp.isfinite(here) & (there == -jnp.inf)).any(), Fault.SUPPORT)
+
+
+def _integrates(model: Model) -> bool:
+    """Whether ∫ h dt over each interval is carried after the state."""
+    return isinstance(model.observation, Increments) and isinstance(model.dynamics, Continuous)
+
+
+def _diffused(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
+    """Substeps of half a flow by Runge and Kutta's rule, the noise, and half a flow again."""
+    dynamics, observation, n, (start, gap, _, u, _) = (
+        model.dynamics,
+        model.observation,
+        model.dim,
+        interval,
+    )
+    assert isinstance(dynamics, Continuous)
+    fixed, xs, now, v = lax.stop_gradient((dynamics, paths.states[:, :n], start, u))
+    # Not the fastest path's, which near a boundary may be infinite.
+    speed = jnp.nanquantile(jax.vmap(lambda x: rate(fixed, x, now, v))(xs), 0.9)
+    wanted = jnp.ceil(jnp.nan_to_num(speed) * lax.stop_gradient(gap) / STEP_RATE)
+    count = jnp.clip(wanted, max(FEWEST, dynamics.substeps or 1), BASE**2)
+    h = gap / count
+
+    def slope(x: Array, t: Array) -> Array:
+        drift = dynamics.drift_at(x[:n], t, u)
+        if not isinstance(observation, Increments):
+            return drift
+        return jnp.concatenate([drift, observation.signal_at(x[:n], t, u)])
+
+    def half_flow(x: Array, t: Array) -> Array:
+        a = slope(x, t)
+        b = slope(x + h / 4 * a, t + h / 4)
+        c = slope(x + h / 4 * b, t + h / 4)
+        return x + h / 12 * (a + 2 * b + 2 * c + slope(x + h / 2 * c, t + h / 2))
+
+    def substep(k: Array, paths: Paths) -> Paths:
+        t = start + k * h
+
+        def step(x: Array, w: Array) -> Array:
+            x = half_flow(x, t)
+            root = cholesky(h * dynamics.diffusion_at(x[:n], t + h / 2, u))
+            return half_flow(x + jnp.pad(root @ w, (0, len(x) - n)), t + h / 2)
+
+        return information.shocked(jax.random.fold_in(key, k), paths, step, n)
+
+    moved = repeat(substep, paths, jnp.where(gap > 0, count, 0).astype(jnp.int32), BASE)
+    return moved, _fault(wanted * STEP_RATE > BASE**2, Fault.STIFF)
+
+
+def _moved(
+    key: Array, model: Model, paths: Paths, interval: Interval, kernel: Any
+) -> tuple[Paths, Array]:
+    """The paths after an interval that is not empty, and a fault."""
+    dynamics, n, t, u, fine = model.dynamics, model.dim, interval.t, interval.u, jnp.int32(0)
+    if kernel is not None:
+        root = cholesky(kernel.Q)
+        return information.shocked(
+            key, paths, lambda x, w: kernel.A @ x + kernel.b + root @ w, n
+        ), fine
+    if isinstance(dynamics, GaussianStep):
+
+        def step(x: Array, w: Array) -> Array:
+            return dynamics.mean_at(x, t, u) + cholesky(dynamics.cov_at(x, t, u)) @ w
+
+        return information.shocked(key, paths, step, n, dynamics.has_state_noise), fine
+    if isinstance(dynamics, NonAdditive):
+        root = cholesky(dynamics.noise_at(t, u))
+        return information.shocked(
+            key, paths, lambda x, w: dynamics.step_at(x, root @ w, t, u), len(root)
+        ), fine
+    if not isinstance(dynamics, DiscreteTime):
+        return _diffused(key, model, paths, interval)
+
+    def log_prob(after: Array, x: Array) -> Array:
+        return dynamics.log_prob_at(after, x, t, u)
+
+    keys = jax.random.split(key, len(paths.states))
+    after = jax.vmap(lambda key, x: dynamics.draw(key, x, t, u))(keys, paths.states)
+    return information.jumped(paths, after, log_prob), _support_moves(log_prob, after, paths.states)
+
+
+def _measured(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
+    """The paths after a row, and a fault."""
+    observation, n, xs, (_, gap, t, u, _) = model.observation, model.dim, paths.states, interval
+    if not isinstance(observation, Additive):
+
+        def log_prob(y: Array, x: Array) -> Array:
+            missing = jnp.isnan(y).all()
+            return jnp.where(
+                missing,
+                0,
+                observation.log_prob_at(y, jnp.where(missing, lax.stop_gradient(x), x), t, u),
+            )
+
+        keys = jax.random.split(key, (len(xs), DRAWS))
+        ys = jax.vmap(jax.vmap(lambda key, x: observation.draw(key, x, t, u), (0, None)))(keys, xs)
+        fault = _support_moves(log_prob, ys[:, 0], xs) | _fault(
+            jnp.isinf(ys).any(), Fault.UNDEFINED
+        )
+        return information.scored(paths, ys, log_prob), fault
+    exposure = observation.exposure(gap)
+
+    def mean(x: Array) -> Array:
+        return x[n:] if _integrates(model) else exposure * observation.signal_at(x, t, u)
+
+    def cov(x: Array) -> Array:
+        return exposure * observation.cov_at(len(mean(x)), t, u, x[:n])
+
+    values, slopes, covs = jax.vmap(lambda x: (mean(x), jax.jacfwd(mean)(x), cov(x)))(xs)
+    flat = (values != values[:1]).any(0) & (slopes == 0).all((0, 2))
+    exact = (diagonal(jax.vmap(cholesky)(covs)) == 0).any() & jnp.isfinite(covs).all()
+    after = information.sensed(paths, mean, cov, observation.has_state_noise)
+    if isinstance(observation, Increments):
+        after = select(gap > 0, after, paths)
+    return after, _fault(flat.any(), Fault.FLAT) | _fault(exact, Fault.EXACT)
+
+
+@jit("runs")
+@full_precision
+def _bound(key: Array, model: Model, schedule: Schedule, runs: int) -> tuple[Array, Array]:
+    """The bound at each step, and each step's faults."""
+    n, first, later = model.dim, *jax.random.split(key)
+    root, fault = _prior_root(model.prior)
+    xs = jax.vmap(model.prior.draw)(jax.random.split(first, runs))
+    extra, table, index = 0, None, None
+    if _integrates(model):
+        assert isinstance(model.observation, Additive)
+        extra = model.observation.channels(n, take(schedule.intervals.u, 0))
+    elif isinstance(model.dynamics, Affine):
+        table, index, _ = kernel_table(Flow(model.dynamics, n), schedule)
+    state = np.arange(n + extra) < n
+
+    def step(carry: tuple[Paths, Array], inputs: Any) -> tuple[Any, Any]:
+        (paths, faults), ((move, measure), interval, index) = carry, inputs
+        paths = Paths(paths.states * state[None], paths.variations * state[None, :, None])
+        moved = _moved(move, model, paths, interval, take(table, index))
+        paths, fault = select(interval.gap > 0, moved, (paths, jnp.int32(0)))
+        paths = paths._replace(states=wrap(paths.states, model.angles, 1))
+        paths, other = _measured(measure, model, paths, interval)
+        valid = model.dynamics.is_valid(paths.states[0, :n], interval.t, interval.u) | (
+            interval.gap == 0
+        )
+        valid &= (
+            jnp.isfinite(paths.bound).all() & jnp.isfinite(paths.states).all() & model.is_valid()
+        )
+        faults |= fault | other | _fault(~valid, Fault.UNDEFINED)
+        return (paths, faults), (jnp.where(faults == 0, paths.bound[:n, :n], jnp.nan), faults)
+
+    variations = jnp.broadcast_to(jnp.pad(root, (0, extra)), (runs, n + extra, n + extra))
+    start = Paths(jnp.pad(xs, ((0, 0), (0, extra))), variations)
+    rows = (jax.random.split(later, (len(schedule), 2)), schedule.intervals, index)
+    return loop(step, (start, fault), rows)[1]

@@ -1,0 +1,78 @@
+"""A function of one run, compiled for a chunk of runs so that it fits in memory."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+MOST_RUNS = 256  # on one device at a time, by default
+MEMORY = 2**28  # the bytes that a program may take on one device
+HELD = 0.25  # the share of those for a chunk's records and estimates
+MARGIN = 0.9  # as memory does not quite go with the number of runs
+# A guess, only to spare a second compilation: a run's working bytes for each byte of its result,
+# and for each byte of a small belief, which a step may split into many pieces.
+COPIES, PIECES, MOST_PIECES = 12, 160, 2**21
+
+
+def bytes_of(tree: Any) -> int:
+    """The memory of arrays that are known by their shapes."""
+    return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(tree))
+
+
+def most_runs(held: int) -> int:
+    """The runs of a chunk on one device, if so many bytes are held of each."""
+    return int(np.clip(HELD * MEMORY // held, 1, MOST_RUNS))
+
+
+def likely_width(result: Any) -> int:
+    """The runs that a filter can probably take at once, from the shapes of one result."""
+    state = bytes_of(getattr(result, "state", None))
+    each = COPIES * bytes_of(result) + min(PIECES * state, MOST_PIECES)
+    return int(np.clip(MEMORY // max(each, 1), 1, MOST_RUNS))
+
+
+def _in_groups(function: Callable[..., Any], width: int, *rows: Array) -> Any:
+    """Map over runs in equal groups of at most `width`, which compile once."""
+    count = len(rows[0])
+    if width == 1:
+        return lax.map(lambda row: function(*row), rows)
+    groups = math.ceil(count / width)
+    if groups == 1:
+        return jax.vmap(function)(*rows)
+    order = np.minimum(np.arange(count + -count % groups), count - 1).reshape(groups, -1)
+    found = lax.map(lambda group: jax.vmap(function)(*group), [row[order] for row in rows])
+    return jax.tree.map(lambda a: jnp.reshape(a, (order.size, *a.shape[2:]))[:count], found)
+
+
+def compile_over_runs(
+    function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Array]
+) -> Any:
+    """Each device takes `width` runs at once, by its own branches, so none waits for another."""
+    runs = PartitionSpec("runs")
+    mapped: Any = partial(_in_groups, function, width)
+    if mesh.size > 1:
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=runs, out_specs=runs, check_vma=False)
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, runs)).lower(*rows).compile()
+
+
+def compile_within_memory(
+    function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Array]
+) -> Any:
+    """Narrow the groups until the compiler's own account of the program is within `MEMORY`."""
+    count = len(rows[0]) // mesh.size
+    while True:
+        width = math.ceil(count / math.ceil(count / width))
+        program = compile_over_runs(function, mesh, width, rows)
+        account = program.memory_analysis()
+        if account is None or width == 1:  # some backends give none
+            return program
+        room = MEMORY - account.argument_size_in_bytes - account.output_size_in_bytes
+        if account.temp_size_in_bytes <= room:
+            return program
+        width = max(int(MARGIN * width * room / max(account.temp_size_in_bytes, 1)), 1)

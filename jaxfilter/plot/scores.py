@@ -1,0 +1,103 @@
+"""The picture of a Monte Carlo report."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfilter.evaluation.report import Report, Score
+from jaxfilter.evaluation.verdict import chi_squared_range
+from jaxfilter.plot import common
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_STATES = 9  # that get a panel of their own
+COLUMNS = 3
+
+
+def _lines(ax: "Axes", report: Report, series: Callable[[Score], Any]) -> tuple[np.ndarray, list]:
+    """One line for each method, in the same style on every panel, and the times."""
+    x = common.time_axis(ax, report.times, len(report.times))
+    ax.margins(x=0)
+    return x, [
+        ax.plot(x, series(score), ("-", "--", "-.", ":")[k % 4])[0]
+        for k, score in enumerate(report.values())
+    ]
+
+
+def _total(report: Report, floor: Any, ax: "Axes") -> None:
+    x, lines = _lines(ax, report, lambda score: score.rmse)
+    # A pair of dollar signs in a name would be read as mathematics.
+    names = [f"{name} (MSE {score.mse:.3g})".replace("$", r"\$") for name, score in report.items()]
+    if floor is not None:
+        lines, names = lines + ax.plot(x, floor.sum(1) ** 0.5, "k", lw=1), [*names, "bound"]
+    ax.legend(lines, names, fontsize="small")
+    ax.set(ylabel=f"RMSE over {report.runs:,} runs", ylim=(0, None))
+
+
+def _state(report: Report, floor: Any, a: int, n: int, ax: "Axes") -> None:
+    x, _ = _lines(ax, report, lambda score: score.state_rmse[:, a])
+    if floor is not None:
+        ax.plot(x, floor[:, a] ** 0.5, "k", lw=1)
+    ax.set(ylabel=f"RMSE of {common.component_name(a, n)}", ylim=(0, None))
+
+
+def _consistency(report: Report, name: str, degrees: np.ndarray, ax: "Axes") -> None:
+    """A normalised square, and where its average over the runs lies if errors are normal."""
+    x, lines = _lines(ax, report, lambda score: getattr(score, f"step_{name.lower()}"))
+    ends = np.array(
+        [np.multiply(d, chi_squared_range(d * report.runs, report.level)) for d in degrees]
+    )
+    ax.fill_between(x, *ends.T, color="0.5", alpha=0.25, lw=0, label=f"χ², {100 * report.level:g}%")
+    # A filter that has lost its track would flatten the band.
+    if max(np.fmax.reduce(line.get_ydata(), initial=0) for line in lines) > 10 * np.nanmax(degrees):
+        ax.set_yscale("log")
+    ax.set_ylabel(name)
+    common.legend(ax)
+
+
+def report(report: Report, *, ax: Any = None, bound: Any = None) -> "Axes":
+    """The scores of `evaluate` over time: RMSE, NEES, NIS, and the RMSE of each state.
+
+    NEES and NIS have the χ² band of probability `report.level`. A panel that no method fills is
+    left out, and so are states past the ninth.
+
+    Args:
+        report: From `evaluate`.
+        ax: Axes for the first panels, in the order above. One alone gets the RMSE. By default a
+            new figure gets them all.
+        bound: From `cramer_rao`, of shape (T, n, n). It is drawn under every RMSE.
+
+    Returns:
+        The axes of the RMSE. The others are in its `figure.axes`.
+    """
+    if not isinstance(report, Report):
+        raise TypeError(f"`report` must be a Report, got {type(report).__name__}.")
+    steps, scores = len(report.times), list(report.values())
+    n = 0 if scores[0].state_rmse is None else scores[0].state_rmse.shape[1]
+    floor = None
+    if bound is not None:
+        size = n or np.shape(np.atleast_1d(bound))[-1]
+        if np.shape(bound) != (steps, size, size):
+            raise ValueError(
+                f"`bound` has shape {np.shape(bound)}. Make it ({steps}, {size}, {size}), by "
+                "`cramer_rao` at the report's times."
+            )
+        floor = np.diagonal(np.asarray(bound, float), axis1=1, axis2=2)
+    panels = [partial(_total, report, floor)]
+    for name, degrees in (("NEES", np.full(steps, n)), ("NIS", report.channels)):
+        if n and any(np.isfinite(getattr(s, f"step_{name.lower()}")).any() for s in scores):
+            panels.append(partial(_consistency, report, name, degrees))
+    panels += [partial(_state, report, floor, a, n) for a in range(min(n, MOST_STATES) * (n > 1))]
+    if ax is None:
+        columns = 2 if len(panels) == 4 else min(len(panels), COLUMNS)
+        rows = -(-len(panels) // columns)
+        ax = common.panels(None, rows, columns, (max(4 * columns, 8), 0.8 + 2.7 * rows)).ravel()
+        for spare in ax[len(panels) :]:
+            spare.remove()
+    axes = np.ravel(ax)
+    for draw, one in zip(panels, axes, strict=False):
+        draw(one)
+    return axes[0]
