@@ -17,6 +17,7 @@ from jaxfilter.records.stamps import Stamps
 from jaxfilter.records.stamps import nanoseconds as nanoseconds
 
 MAX_COMMON = 5  # gaps that get an operator of their own
+SLIGHT = 1e-3  # of the mean gap: so little rounding of a time is not looked into
 
 
 class Clock(NamedTuple):
@@ -104,8 +105,21 @@ def _traced_gaps(stamps: Stamps, clock: Clock) -> tuple[Any, Any, Any]:
     return times, gaps, jnp.concatenate([(clock.now - clock.epoch).sum().reshape(1), times[:-1]])
 
 
+def _blur(stamps: Stamps, clock: Clock, times: Any, gaps: Any) -> Any:
+    """The largest error of the times in the working precision, or None if it is surely slight."""
+    if not is_traced(times):
+        error = np.abs(times - times.astype(real())).max()
+        return np.asarray(error, real()) if error > SLIGHT * (gaps.mean() or 1) else None
+    if is_traced(stamps.values) and jnp.issubdtype(stamps.values.dtype, jnp.floating):
+        return None  # they came rounded
+    high, middle, low = split(stamps.at(0)) - clock.epoch
+    offsets = jnp.asarray(_offsets_and_gaps(stamps)[0], float)
+    error = jax.lax.stop_gradient(jnp.abs((high - times) + offsets + (middle + low)).max())
+    return jnp.where(error > SLIGHT * jnp.where(gaps.any(), gaps.mean(), 1), error, 0)
+
+
 def make_schedule(
-    stamps: Stamps, clock: Clock, inputs: Any, constant: bool, discrete: bool
+    stamps: Stamps, clock: Clock, inputs: Any, constant: bool, discrete: bool, timed: bool = False
 ) -> tuple[Schedule, Clock, Any]:
     """The schedule of at least one step, the clock after it, and each step's status.
 
@@ -115,6 +129,7 @@ def make_schedule(
         inputs: A pytree with a row for each step, or None.
         constant: Whether equal gaps have equal transitions.
         discrete: Whether the length of a gap doesn't matter to the transition.
+        timed: Whether a function of the model takes the time.
     """
     traced = is_traced((stamps.values, clock))
     xp: Any = jnp if traced else np
@@ -127,6 +142,7 @@ def make_schedule(
         status |= flag(~(gaps >= 0), Status.INVALID_INPUT)
         gaps = jnp.where(gaps > 0, gaps, 0)
     slots, irregular = gaps > 0, False
+    blur = _blur(stamps, clock, times, gaps) if timed else None
     common: Any
     if not constant:
         common, irregular = np.zeros(0), True
@@ -145,7 +161,7 @@ def make_schedule(
     # A single step always allows for a pause, so that a stream compiles once.
     pauses = traced or len(gaps) == 1 or not slots.all()
     return (
-        Schedule(intervals, common, irregular, pauses),
+        Schedule(intervals, common, irregular, pauses, blur),
         clock._replace(now=split(stamps.at(-1))),
         status,
     )

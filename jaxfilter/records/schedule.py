@@ -30,17 +30,24 @@ class Schedule(Pytree):
 
     `irregular` says that some step may have none of the `common` gaps. Where the dynamics depend
     on time or input there are no common gaps. `pauses` says that some gap may be zero.
+    `blur` is how far rounding has moved a time that a function reads, or None if that is slight.
     """
 
     _static = ("irregular", "pauses")
 
     def __init__(
-        self, intervals: Interval, common: Any, irregular: bool, pauses: bool = True
+        self,
+        intervals: Interval,
+        common: Any,
+        irregular: bool,
+        pauses: bool = True,
+        blur: Any = None,
     ) -> None:
         self.intervals = intervals
         self.common = common
         self.irregular = irregular
         self.pauses = pauses
+        self.blur = blur
 
     def __len__(self) -> int:
         return len(self.intervals.gap)

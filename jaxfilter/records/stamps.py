@@ -37,6 +37,8 @@ class Stamps(NamedTuple):
 def _seconds_and_rest(array: Any) -> tuple[Any, Any]:
     """Whole seconds apart from the nanoseconds, which alone overflow outside 1678 to 2262."""
     seconds = array.astype(f"{array.dtype.kind}8[s]")
+    if array.dtype in ("m8[Y]", "m8[M]"):  # of the calendar's mean length, and not to be subtracted
+        array = seconds
     return seconds.astype(np.int64), (array - seconds).astype("m8[ns]").astype(np.int64)
 
 
@@ -52,7 +54,6 @@ def nanoseconds(time_unit: Any) -> int | None:
         length = _as_date(length)
     if isinstance(length, np.timedelta64) and not np.isnat(length):
         code = np.datetime_data(length.dtype)[0]
-        length = length.astype("m8[s]") if code in ("Y", "M") else length
         seconds, rest = _seconds_and_rest(length)
         count = int(seconds) * 10**9 + int(rest)
         if count > 0 and (code not in ("ps", "fs", "as") or length.astype("m8[ns]") == length):
