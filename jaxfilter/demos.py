@@ -39,10 +39,16 @@ def _return_log_prob(y: Array, x: Array) -> Array:
     return stats.norm.logpdf(y, 0, jnp.exp(x[0] / 2))
 
 
+def _return_sample(key: Array, x: Array) -> Array:
+    return jnp.exp(x[0] / 2) * jax.random.normal(key)
+
+
 def volatility_model() -> jf.Model:
     """Returns N(0, exp x), whose log variance obeys dx = −0.05 (x − 1.2) dt + dW in days."""
     dynamics = jf.Affine(-0.05, diffusion=0.1, offset=0.05 * 1.2)
-    return jf.Model(jf.Gaussian(1.2, 1.0), dynamics, jf.Likelihood(_return_log_prob))
+    return jf.Model(
+        jf.Gaussian(1.2, 1.0), dynamics, jf.Likelihood(_return_log_prob, _return_sample)
+    )
 
 
 def elevation() -> np.ndarray:
@@ -107,7 +113,7 @@ def _timed(run: Callable[[], jf.Result]) -> jf.Result:
 
 
 def volatility() -> "Figure":
-    """Filter the volatility of real daily prices."""
+    """Filter the volatility of real daily prices, and check the model against them."""
     from matplotlib.figure import Figure
 
     (dates, returns), model = daily_returns(), volatility_model()
@@ -115,8 +121,13 @@ def volatility() -> "Figure":
     result = _timed(lambda: jf.filter(model, returns, dates, time_unit="D", keep_posteriors=True))
     mean, deviation = result.mean[-1, 0], result.cov[-1, 0, 0] ** 0.5
     print(f"last log variance {mean:.4f} ± {deviation:.4f}, or {np.exp(mean / 2):.1f}% a day")
-    figure = Figure(figsize=(10, 5.5), layout="constrained")
-    above, below = figure.subplots(2, sharex=True, height_ratios=(1, 2))
+    prediction = jf.predict(model, returns, dates, time_unit="D")
+    print(f"\nDoes the model fit?\n{prediction}")
+    figure = Figure(figsize=(10, 10), layout="constrained")
+    filtered, checked = figure.subfigures(2)
+    checked.suptitle("Does the model fit?")
+    jf.plot.residuals(prediction, dates, ax=checked.subplots(2, 2))[0, 0].set_ylabel("return (%)")
+    above, below = filtered.subplots(2, sharex=True, height_ratios=(1, 2))
     above.plot(dates, returns, color="0.25", linewidth=0.6)
     above.set(ylabel="return (%)", title="Daily returns of GOOG, and their filtered volatility")
     below.set_ylabel("log variance of the return")

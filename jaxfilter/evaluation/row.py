@@ -18,6 +18,7 @@ from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import invert
+from jaxfilter.posteriors.particles import ParticlePosterior
 from jaxfilter.records.schedule import Interval
 
 FAR = 10.0  # deviations, past which a tail is taken by its series, as float32 soon loses it
@@ -175,14 +176,12 @@ class Row:
             if turning:
                 return centre + invert(tail, jnp.array([-np.pi, np.pi]), q)
             log_weights, means, deviations = pieces
+            if self.drawn:
+                return ParticlePosterior(means[None], log_weights)._quantile(q)
             held = log_weights > np.log(LIGHT)
             low = jnp.where(held, means - FAR * deviations, jnp.inf).min()
             high = jnp.where(held, means + FAR * deviations, -jnp.inf).max()
-            found = invert(tail, jnp.stack([low, high]), q)
-            if not self.drawn:
-                return found
-            distances = jnp.where(held[None], jnp.abs(means[None] - found[:, None]), jnp.inf)
-            return means[jnp.argmin(distances, 1)]
+            return invert(tail, jnp.stack([low, high]), q)
 
         return self._by_channel(find, self.mean).T
 
