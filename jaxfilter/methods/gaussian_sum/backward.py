@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import repeat, when
+from jaxfilter.core.linalg import diagonal
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
@@ -16,12 +17,12 @@ from jaxfilter.engine.contract import Estimate
 from jaxfilter.engine.scan import loop
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
+from jaxfilter.methods.gaussian_sum.diffusion import LEGS, carry_out
 from jaxfilter.methods.gaussian_sum.error import LIMIT, smoothed_errors
 from jaxfilter.methods.gaussian_sum.forward import log_chances, transitions
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.moves import LEGS, carry_out
 from jaxfilter.methods.gaussian_sum.refine import Budget
-from jaxfilter.methods.gaussian_sum.reverse import Joint, draw_back, points_of, pull_back
+from jaxfilter.methods.gaussian_sum.reverse import Joint, draw_back, pull_back
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.schedule import Interval
 
@@ -49,7 +50,7 @@ def _through_interval(
     Gaussians of the regimes before stay apart, in order.
     """
     model, interval, belief = record.model, take(record.intervals, k), take(record.beliefs, k - 1)
-    move = transitions(model, take(record.kernels, k), belief, interval)[0][regime]
+    move = transitions(model, record.budget, take(record.kernels, k), belief, interval)[0][regime]
     stack = belief.gaussians if belief.untilted is None else take(belief.untilted, None)
     if isinstance(model, Switching):
         stack = stack.scaled(log_chances(model.transition_over(interval.gap)[:, regime])[:, None])
@@ -100,7 +101,7 @@ def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, 
             moved = own._replace(
                 means=own.means + wrap(origin - before, angles)[:, None]
             ).normalised()
-            retreat = lambda now, joint, _: pull_back(joint, points_of(now, angles), angles)  # noqa: E731
+            retreat = lambda now, joint, _: pull_back(joint, now, regimes * size, angles)  # noqa: E731
             earlier = _through_interval(record, k, regime, retreat, moved).scaled(own.log_mass)
             return jax.tree.map(
                 lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], regimes, size), -2, 0), earlier
@@ -117,10 +118,10 @@ def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, 
 
     end = jax.vmap(lambda own: own.padded(regimes * size))(last.gaussians)
     means, covs, chances, kept = _backwards(record, body, report, (end, last.origin))
-    error = smoothed_errors(filtered.error)
+    error, free = smoothed_errors(filtered.error), diagonal(filtered.cov) != 0
     return filtered._replace(
         mean=means,
-        cov=covs,
+        cov=jnp.where(free[:, :, None] & free[:, None], covs, 0),
         status=filtered.status | flag(error > LIMIT, Status.INACCURATE),
         error=error,
         regimes=None if filtered.regimes is None else chances,
@@ -140,7 +141,7 @@ def sample_paths(key: Array, count: int, record: Filtered) -> Array:
         def retreat(carry: tuple[Array, Array], joint: Joint, leg: Array) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.fold_in(walk, k), leg)
             points, drawn = draw_back(key, joint, carry[0], angles)
-            return points, drawn // size
+            return points, drawn // (joint.predicted.size // regimes)
 
         start = points + wrap(origin - before, angles)[:, None], labels
         each = _each_regime(

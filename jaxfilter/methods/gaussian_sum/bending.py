@@ -19,6 +19,7 @@ from jaxfilter.methods.gaussian_sum.sigma import Map, at_points
 PROBES = 4  # in each Gaussian: two pairs, which step in opposite senses
 REACH = 1.15  # their spread, against their Gaussian's, so that some look into its tails
 FLOOR = 0.3  # of the metric, against its largest scale
+ARC = 0.3  # radians: the deviation up to which a Gaussian lies on a circle as on a line
 RIDGE = 1e-4  # on a matrix of unit trace: above the rounding that deflation leaves
 
 
@@ -80,9 +81,27 @@ def secants(
     Unlike derivatives, they see a jump, a kink or a peak that lies between their ends.
     """
     start, end = along_steps(function, probes)
-    usual = probes.steps if moves and angles else 0
+    usual = probes.steps[: len(end)] if moves and angles else 0
     changes = usual + wrap(end - start - usual, angles)
     return jnp.where(jnp.isfinite(changes), changes, 0) * probes.signs
+
+
+def around(angles: tuple[int, ...]) -> Slopes:
+    """The slopes of the sine and cosine of each angle, once a typical Gaussian is wide in it.
+
+    One that goes round the circle can't tell the turns apart, which smoothing needs.
+    """
+
+    def slopes(probes: Probes) -> Array:
+        rows = []
+        for a in angles:
+            steps = probes.steps[a, :, :1]
+            excess = jnp.maximum(1 - ARC**2 / (total(steps**2) + 1e-30), 0)
+            for wave in (jnp.sin, jnp.cos):
+                rows.append(excess[None] * steps * wave(probes.points[a])[None])
+        return jnp.stack(rows)
+
+    return slopes
 
 
 def _principal(M: Array, count: int) -> tuple[Array, Array, Array]:

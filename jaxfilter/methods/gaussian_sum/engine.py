@@ -28,7 +28,7 @@ from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.prior import open_prior
 from jaxfilter.methods.gaussian_sum.refine import Budget
-from jaxfilter.model.dynamics import Discrete
+from jaxfilter.model.dynamics import DiscreteTime
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
@@ -156,7 +156,7 @@ class SumEngine(RecordFiltering, Smoothing):
     def _rehearses(self) -> bool:
         """Whether a move may bend in one jump. A diffusion is refined as it starts anyway."""
         dynamics = [part.dynamics for part in self.model.models]
-        jumps = any(isinstance(part, Discrete) and not part.has_kernel for part in dynamics)
+        jumps = any(isinstance(part, DiscreteTime) and not part.has_kernel for part in dynamics)
         return jumps and self.budget.directions > 0 and self.budget.size > 1
 
     def _kept_bytes(self, belief: SumBelief) -> int:

@@ -16,17 +16,20 @@ from jaxfilter.engine.contract import Estimate
 from jaxfilter.engine.gaussian.monitors import ALARM, MOST_EVIDENCE
 from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals
 from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, Watch
-from jaxfilter.methods.gaussian_sum.factors import is_curved
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, slopes_of
 from jaxfilter.methods.gaussian_sum.refine import Losses
-from jaxfilter.model.observations import Likelihood, Measurement
+from jaxfilter.methods.gaussian_sum.sensors import is_curved
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.observations import Additive, Measurement
 from jaxfilter.model.switching import AnyModel
 
 LIMIT = 0.1  # deviations, past which a step is flagged
 MEMORY = 0.9  # the share of a squared error that outlasts a measurement
 DRIFT = 1.8  # deviations, by which a constant can move before the split's short tails cost LIMIT
 SURPRISE = 8.0  # nats against the rival, an innovation of about five deviations, double an error
+ON_A_LINE = 0.2  # of the error from uneven weights, as the rule for one state has almost none
+READ = 50  # floating-point steps, within which a state counts as read exactly
 ESCAPES = 3  # rows that favour a far state, after which it may have taken over
 
 
@@ -40,6 +43,7 @@ class Account(NamedTuple):
         losses: Of each regime's update.
         rival: The log evidence under larger innovations.
         seen: Whether anything was measured.
+        exact: Whether a channel had no noise.
     """
 
     predicted: Gaussians
@@ -48,6 +52,7 @@ class Account(NamedTuple):
     losses: Losses
     rival: Array
     seen: Array
+    exact: Array
 
 
 def _added_error(moving: Array, losses: Losses, within: Array, moved: Array, heavy: Array) -> Array:
@@ -64,7 +69,7 @@ def _added_error(moving: Array, losses: Losses, within: Array, moved: Array, hea
         moved: The square of how far the update moved the mean, in predicted deviations.
         heavy: The sum of the squares of the weights after it.
     """
-    residual, abrupt, split, uneven, _ = losses
+    residual, abrupt, split, uneven, _, blurred = losses
     terms = (
         0.022 * residual + 0.009 * jnp.sqrt(residual) * heavy,
         # Pieces that lie across a jump err alike, so their errors add up and do not cancel.
@@ -73,6 +78,8 @@ def _added_error(moving: Array, losses: Losses, within: Array, moved: Array, hea
         moved * (2 * jnp.minimum(moving, 1) * within + 0.008 * split * heavy),
         # The rule's errors in the weights matter as far as the Gaussians lie apart.
         0.09 * uneven * (1 - within) ** 2 + 0.001 * split**2 * heavy,
+        # This weight was fitted to records in clutter, against a grid and a particle filter.
+        0.004 * blurred,
     )
     return jnp.nan_to_num(sum(terms, jnp.zeros(())), nan=1.0).clip(max=1e4)
 
@@ -96,11 +103,16 @@ def diagnose(
     account: Account,
     after: Estimate,
     rows: Sequence[Measurement],
-) -> tuple[SumBelief, Array]:
-    """The belief with its diagnostics after a step, and a status. Means are about its origin."""
+) -> tuple[SumBelief, Array, Array]:
+    """The belief with its diagnostics after a step, a status, and which states were read exactly.
+
+    Means are about the belief's origin.
+    """
     (error, was_cut, escapes, far), watch = belief.diagnostics, belief.watch
     assert watch is not None
     moving, losses = jax.tree.map(partial(mm, after.regimes), (account.residuals, account.losses))
+    if model.dim == 1:
+        losses = losses._replace(uneven=ON_A_LINE * losses.uneven)
     predicted = account.predicted.gathered(model.angles)
     mean, cov = predicted.moments()
     variances, updated = diagonal(cov), diagonal(after.cov)
@@ -120,7 +132,7 @@ def diagnose(
     curved = False
     for part, row in zip(model.models, rows, strict=True):
         curved |= is_curved(part.observation, model.dim, row)
-        if isinstance(part.observation, Likelihood):
+        if not isinstance(part.observation, Additive | Clutter):
             function = partial(part.observation.log_likelihood, row)
             place, favoured, agrees = far_state(
                 function, belief.origin + after.mean, after.cov, after.log_likelihood, far
@@ -132,18 +144,23 @@ def diagnose(
             escapes, far = jnp.clip(escapes, 0, 2 * ESCAPES), jnp.where(follows, place, far)
     # Page's CUSUM, as for the Gaussian filters. One outlier alone does not reach the alarm.
     evidence = jnp.clip(watch.evidence + jnp.minimum(surprise, ALARM / 3.5), 0, MOST_EVIDENCE)
+    # What a channel with no noise leaves of a variance is rounding, and is reported as zero.
+    known = account.exact & (
+        updated <= (READ * eps()) ** 2 * ((belief.origin + after.mean) ** 2 + variances)
+    )
+    known &= updated <= 1e-3 * variances
     status = (
         flag(error > LIMIT**2, Status.INACCURATE)
         | flag(account.losses.lost.max() > 0.01, Status.NOT_FINITE)
         | flag(was_cut & (escapes >= ESCAPES), Status.OUT_OF_REACH)
         # A curved sensor may give such a reading far out, where no probe or piece has looked.
         | flag(curved & (surprise > 3 * SURPRISE), Status.OUT_OF_REACH)
-        | flag(lost_in_rounding(cov, after.cov), Status.PRECISION)
+        | flag(lost_in_rounding(cov, jnp.where(known, variances, updated)), Status.PRECISION)
         | flag(evidence > ALARM, Status.INCONSISTENT)
     )
     diagnostics = Diagnostics(error, was_cut, escapes, far)
     watch = Watch(jnp.array(False), evidence, drift, updated)
-    return belief._replace(diagnostics=diagnostics, watch=watch), status
+    return belief._replace(diagnostics=diagnostics, watch=watch), status, known
 
 
 def smoothed_errors(filtered: Array) -> Array:
@@ -156,11 +173,11 @@ def smoothed_errors(filtered: Array) -> Array:
 
 
 def lost_in_rounding(predicted: Array, updated: Array) -> Array:
-    """Whether an update left a variance that its prediction, a covariance, could not hold."""
+    """Whether an update left a variance (n,) that its prediction, a covariance, could not hold."""
     variances = diagonal(predicted)
     # Half of this limit is what the frame is widened by.
     tied = diagonal(frame_of(predicted).root) ** 2 < 200 * eps() * variances
-    return tied.any() & (diagonal(updated) < 100 * eps() * variances).any()
+    return tied.any() & (updated < 100 * eps() * variances).any()
 
 
 def far_state(

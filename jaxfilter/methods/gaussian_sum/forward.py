@@ -12,15 +12,22 @@ from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.methods.gaussian_sum import factors, moves
+from jaxfilter.kernels import Kernel
+from jaxfilter.methods.gaussian_sum import diffusion, discrete, factors, moves
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, recentred
+from jaxfilter.methods.gaussian_sum.bending import around
+from jaxfilter.methods.gaussian_sum.clutter import of_scan
 from jaxfilter.methods.gaussian_sum.error import Account, diagnose
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.moves import Propagation
 from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE
 from jaxfilter.methods.gaussian_sum.refine import Budget, Refined, refine
+from jaxfilter.methods.gaussian_sum.sensors import of_sensor
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.dynamics import GaussianStep, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Measurement
+from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval
@@ -33,6 +40,7 @@ class _Outcome(NamedTuple):
     predicted: Gaussians
     refined: Refined
     residual: Array
+    exact: Array
 
 
 def _log_sum(logs: Array) -> Array:
@@ -59,14 +67,36 @@ def gauged_flow(model: AnyModel) -> Flow | None:
     return flow if flow is not None and flow.gauged else None
 
 
+def _propagation(
+    model: Model,
+    budget: Budget,
+    flow: Flow | None,
+    kernel: Kernel | None,
+    belief: SumBelief,
+    interval: Interval,
+) -> tuple[Propagation, Array]:
+    """One regime's move over an interval, by what its dynamics offer, and a status."""
+    origin, fine = belief.origin, jnp.zeros((), jnp.int32)
+    if flow is not None:
+        assert kernel is not None
+        return moves.by_kernel(flow, kernel, origin), fine
+    if isinstance(model.dynamics, GaussianStep):
+        return discrete.by_moments(model.dynamics, origin, interval, model.angles), fine
+    if isinstance(model.dynamics, NonAdditive):
+        return discrete.by_shocks(model.dynamics, origin, interval, budget), fine
+    mean, cov = flattened(belief.gaussians).moments()
+    count, status = diffusion.substeps(model, (origin + mean, cov), interval)
+    return diffusion.by_substeps(model, origin, interval, count), status
+
+
 def transitions(
-    model: AnyModel, kernels: Any, belief: SumBelief, interval: Interval
-) -> tuple[list[moves.Move], Array]:
+    model: AnyModel, budget: Budget, kernels: Any, belief: SumBelief, interval: Interval
+) -> tuple[list[Propagation], Array]:
     """Each regime's move over an interval, and their status."""
-    before, status = flattened(belief.gaussians), jnp.zeros((), jnp.int32)
-    found: list[moves.Move] = []
+    status = jnp.zeros((), jnp.int32)
+    found: list[Propagation] = []
     for part, flow, kernel in zip(model.models, flows_of(model), kernels, strict=True):
-        move, flags = moves.transition(part, flow, kernel, belief.origin, before, interval)
+        move, flags = _propagation(part, budget, flow, kernel, belief, interval)
         found, status = [*found, move], status | flags
     return found, status
 
@@ -81,10 +111,25 @@ def _sources(model: AnyModel, stack: Gaussians, gap: Array) -> list[tuple[Gaussi
     return [(source.normalised(), source.log_mass) for source in sources]
 
 
+def _factor(
+    observation: Observation,
+    measurement: Measurement,
+    origin: Array,
+    applied: Array,
+    predicted: Gaussians,
+) -> factors.Factor:
+    """The likelihood of a measurement. Unless it is `applied` it is flat, but shows its bending."""
+    if isinstance(observation, Additive):
+        return of_sensor(observation, measurement, origin, applied, predicted)
+    if isinstance(observation, Clutter):
+        return of_scan(observation, measurement, origin, applied, predicted)
+    return factors.of_likelihood(observation, measurement, origin, applied)
+
+
 def _one_regime(
     model: Model,
     budget: Budget,
-    move: moves.Move,
+    move: Propagation,
     start: tuple[Gaussians, Array],
     origin: Array,
     interval: Interval,
@@ -93,25 +138,32 @@ def _one_regime(
     emphasis: Any = None,
 ) -> _Outcome:
     source, log_mass = start
-    moved, zero = moves.carry_out(move, source, origin, budget), jnp.zeros(())
-    after, still = (moved.gaussians, *moved[2:]), (source, zero, zero, zero)
+    moved, zero = diffusion.carry_out(move, source, origin, budget), jnp.zeros(())
+    after, still = (
+        (discrete.regrouped(moved.gaussians, source.size, model.angles), *moved[2:]),
+        (source, zero, zero, zero),
+    )
     predicted, residual, lost, uneven = select(real & (interval.gap > 0), after, still)
     if move.kills:
         log_mass, predicted = log_mass + predicted.log_mass, predicted.normalised()
-    factor = factors.of_measurement(model.observation, measurement, origin, real)
+    factor = _factor(model.observation, measurement, origin, real, predicted)
     # A diffusion is refined for its own sake between its legs.
     ahead = move.bending if move.legs is None else []
+    if model.angles and (ahead or factor.slopes):
+        ahead = [*ahead, around(model.angles)]
     refined = refine(predicted, origin, factor, ahead, budget, emphasis)
     losses = refined.losses
     # A split between legs has no guide and keeps its moments, so its weights do less harm.
     losses = losses._replace(lost=losses.lost + lost, uneven=losses.uneven + uneven / 4)
-    return _Outcome(log_mass, predicted, refined._replace(losses=losses), residual)
+    return _Outcome(
+        log_mass, predicted, refined._replace(losses=losses), residual, jnp.asarray(factor.exact)
+    )
 
 
 def _under_a_potential(
     model: Model,
     budget: Budget,
-    move: moves.Move,
+    move: Propagation,
     belief: SumBelief,
     interval: Interval,
     measurement: Measurement,
@@ -141,7 +193,7 @@ def _under_a_potential(
     log_evidence = step.log_mass + untilted.log_evidence + posterior.log_evidence
     refined = Refined(posterior.gaussians, log_evidence, jnp.array(NEVER, float), losses)
     # The prediction is not a law here, and the last posterior stands in for it.
-    outcome = _Outcome(jnp.zeros(()), last, refined, step.residual)
+    outcome = _Outcome(jnp.zeros(()), last, refined, step.residual, step.exact)
     return outcome, untilted.gaussians.scaled(-posterior.log_evidence)
 
 
@@ -158,7 +210,7 @@ def advance(
 
     A step that is not `real` does neither, and only refines the Gaussians for both.
     """
-    ahead, status = transitions(model, kernels, belief, interval)
+    ahead, status = transitions(model, budget, kernels, belief, interval)
     rows, untilted = per_regime(measurements), None
     if belief.untilted is not None:
         outcome, untilted = _under_a_potential(
@@ -171,7 +223,9 @@ def advance(
             _one_regime(part, budget, move, source, belief.origin, interval, row, real)
             for part, move, source, row in zip(model.models, ahead, sources, rows, strict=True)
         ]
-    log_masses, predicted, refined, residuals = jax.tree.map(lambda *a: jnp.stack(a), *outcomes)
+    log_masses, predicted, refined, residuals, exact = jax.tree.map(
+        lambda *a: jnp.stack(a), *outcomes
+    )
 
     # A regime that is ruled out may fit far better, so the peak counts each regime's chance.
     log_masses = _normalised(log_masses)
@@ -192,10 +246,12 @@ def advance(
         refined.losses._replace(lost=jnp.where(log_masses > NEVER / 2, refined.losses.lost, 0)),
         rival,
         seen,
+        exact.any(),
     )
-    after, flags = diagnose(*lax.stop_gradient((model, belief, account, estimate, rows)))
+    after, flags, known = diagnose(*lax.stop_gradient((model, belief, account, estimate, rows)))
     estimate = estimate._replace(
         mean=wrap(belief.origin + mean, model.angles),
+        cov=jnp.where(known[:, None] | known[None], 0, cov),
         status=status | flags | flag(~possible, Status.OUT_OF_REACH),
         error=jnp.sqrt(after.diagnostics.error),
         regimes=estimate.regimes if isinstance(model, Switching) else None,

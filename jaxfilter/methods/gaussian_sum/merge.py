@@ -8,9 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxfilter.core.linalg import mm, safe_divide
 from jaxfilter.core.xla import once
 from jaxfilter.engine.gaussian.bank import NEVER
-from jaxfilter.methods.gaussian_sum.batched import averaged, mapped, total
+from jaxfilter.methods.gaussian_sum.batched import (
+    averaged,
+    mapped,
+    total,
+)
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 
 TEMPER = 0.6  # seeds follow the weights to this power, so that the tails get some
@@ -85,6 +90,31 @@ def merge(many: Gaussians, labels: Array, count: int) -> Gaussians:
     covs = squares / share[None, None] - shift[:, None] * shift[None]
     log_weights = peak + jnp.log(rough[0]) + jnp.log(share)
     return Gaussians(jnp.where(used, log_weights, NEVER), rough[1:] + shift, covs)
+
+
+def merge_unlike(many: Gaussians, count: int) -> tuple[Gaussians, Array]:
+    """`count` Gaussians from many of unlike widths, whose weights sum to one, and what that blurs.
+
+    A wide one and a narrow one may share a mean, so they are clustered by their widths too. The
+    blur is the mean square, over the clusters, of how far a log volume grows by the merge.
+    """
+    fixed = lax.stop_gradient(many)
+    white = frame_of(averaged(fixed.covs, fixed.weights)).white
+
+    def widths(covs: Array) -> Array:
+        """The log of each trace in white coordinates. The floor is for a point."""
+        return jnp.log(
+            mapped(mm(white.T, white).reshape(1, -1), covs.reshape(-1, covs.shape[-1])) + 1e-6
+        )
+
+    own = widths(fixed.covs)
+    labels = cluster(
+        once(jnp.concatenate([mapped(white, fixed.means), own])), fixed.log_weights, count
+    )
+    merged = merge(many, labels, count)
+    after = lax.stop_gradient(merged)
+    growth = _sums(fixed.weights[None] * (widths(after.covs)[:, labels] - own), labels, count)[0]
+    return merged, len(white) ** 2 * safe_divide(growth**2, after.weights).sum()
 
 
 def resized(gaussians: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:

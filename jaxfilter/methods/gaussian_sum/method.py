@@ -7,12 +7,14 @@ import numpy as np
 from jaxfilter.core.linalg import real
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.lattice.sizes import MAX_BYTES
+from jaxfilter.methods.gaussian_sum import discrete
 from jaxfilter.methods.gaussian_sum.engine import SumEngine
 from jaxfilter.methods.gaussian_sum.merge import SEEDS
 from jaxfilter.methods.gaussian_sum.moves import exact_flow
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import Markov
+from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.dynamics import Continuous, GaussianStep, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
@@ -43,6 +45,7 @@ class GaussianSum(Method):
     """
 
     _static = ("components", "axes", "_max_bytes")
+    _noiseless = True
     _angles = True
     _switching = True
 
@@ -61,11 +64,15 @@ class GaussianSum(Method):
         return exact_flow(model, switching=False)
 
     def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
-        if any(isinstance(part.dynamics, Markov) for part in model.models):
-            raise ValueError(
-                "`dynamics` is Markov, which has no mean for GaussianSum to follow. Use Grid, "
-                "MovingGrid or Particles, or state it as Discrete."
-            )
+        for dynamics in (part.dynamics for part in model.models):
+            if not isinstance(dynamics, Continuous | GaussianStep | NonAdditive):
+                others = (
+                    "Particles" if getattr(dynamics, "has_draws", False) else "Grid or MovingGrid"
+                )
+                raise ValueError(
+                    f"`dynamics` is {type(dynamics).__name__}, which has no mean for GaussianSum "
+                    f"to follow. Use {others}, or state it as Discrete or NonAdditive."
+                )
         budget = self._budget(model)
         needed = _bytes(model, budget)
         if needed > self._max_bytes:
@@ -85,8 +92,10 @@ class GaussianSum(Method):
         if self.components is not None and self.components < regimes:
             raise ValueError(f"`components` must be at least {regimes}, one for each regime.")
         axes = len(self.axes) if isinstance(self.axes, tuple) else self.axes
-        # A regime splits the Gaussians of all regimes, so half as many pieces of each are enough.
-        usual = DIRECTIONS if regimes == 1 else DIRECTIONS - 1
+        # A regime splits the Gaussians of all regimes, and clutter updates each piece for every
+        # return. So half as many pieces of each are enough.
+        branches = regimes > 1 or _terms(model) > 1
+        usual = DIRECTIONS - 1 if branches else DIRECTIONS
         directions = min(n, DIRECTIONS, usual if axes is None else axes)
         if self.components is not None:
             size = self.components // regimes
@@ -116,10 +125,19 @@ def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None
     return read if rank else 0
 
 
+def _terms(model: AnyModel) -> int:
+    """The most Gaussians that an update makes of one piece."""
+    observations = [part.observation for part in model.models]
+    return max(part.slots + 1 if isinstance(part, Clutter) else 1 for part in observations)
+
+
 def _bytes(model: AnyModel, budget: Budget) -> float:
     """What a step holds at once: each piece's sigma points and moments, and its distances."""
     n, regimes = model.dim, len(model.models)
     sources = regimes * budget.size
     each = 6 * (n + 2) ** 2 + 2 * min(budget.size, SEEDS)
+    pieces = budget.pieces * _terms(model)
+    if budget.directions and any(isinstance(m.dynamics, NonAdditive) for m in model.models):
+        pieces += discrete.PIECES
     pairs = sources**2 if budget.directions else 0
-    return real().itemsize * regimes * (sources * budget.pieces * each + pairs)
+    return real().itemsize * regimes * (sources * pieces * each + pairs)

@@ -52,17 +52,22 @@ def _completed(precision: Array, slope: Array, least: float) -> tuple[Array, Arr
     return spread, -log_det, times(spread, times(inverse, slope))
 
 
-def weigh(centres: Array, root: Array, function: LogFunction) -> Weighed:
+def weigh(
+    centres: Array, root: Array, function: LogFunction, steepest: float | None = None
+) -> Weighed:
     """Gaussians with means (n, ...) and roots (n, n, ...), times exp(function).
 
     Gradients at sigma points fit a quadratic to the function, and that gives a proposal for
     importance quadrature. So a quadratic is exact however sharp it is, and the spread of the
-    importance weights measures how far the function is from one.
+    importance weights measures how far the function is from one. The fit takes no slope as more
+    than `steepest` in a deviation, if that is given.
     """
     n, eye = len(centres), batched.identity(len(centres), root.ndim)
     points = centres[:, None] + STEP * jnp.concatenate([root, -root], 1)
     slopes = at_points(lambda x: slopes_of(function, x), points)
-    up, down = jnp.split(times(transposed(root), slopes), 2, 1)
+    up, down = jnp.split(
+        times(transposed(root), slopes).clip(steepest and -steepest, steepest), 2, 1
+    )
     H = (up - down) / (2 * STEP)
     precision, slope = eye - (H + transposed(H)) / 2, total(up + down, 1) / (2 * n)
     spread, log_det, mode = _completed(precision, slope, FLATTEST)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,9 +12,9 @@ from jaxfilter.engine.gaussian.bank import NEVER
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, total
 from jaxfilter.methods.gaussian_sum.bending import Slopes, measure
-from jaxfilter.methods.gaussian_sum.factors import Factor
+from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians, frame_of
-from jaxfilter.methods.gaussian_sum.merge import cluster, merge
+from jaxfilter.methods.gaussian_sum.merge import cluster, merge, merge_unlike
 from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE, LogFunction
 from jaxfilter.methods.gaussian_sum.split import Guide, Pieces, crowding, split
 
@@ -46,6 +47,7 @@ class Losses(NamedTuple):
         split: The share of a Gaussian's variance that lay between its pieces.
         uneven: The sum of the squares of the pieces' weights, times that share.
         lost: The share of the mass at which the model was not finite.
+        blurred: How unlike the Gaussians of different associations were, that a merge joined.
     """
 
     residual: Array
@@ -53,6 +55,7 @@ class Losses(NamedTuple):
     split: Array
     uneven: Array
     lost: Array
+    blurred: Array
 
 
 class Refined(NamedTuple):
@@ -74,14 +77,15 @@ class Refined(NamedTuple):
 
 def _weighed(pieces: Pieces, factor: Factor | None) -> tuple[Gaussians, Array, Array, Array]:
     """Pieces times a factor as one sum, its log evidence, residuals (2, P), and the mass lost."""
-    log_weights, means, roots = pieces
-    covs, zero = batched.square(roots), jnp.zeros(())
+    terms, zero = 1 if factor is None else factor.terms, jnp.zeros(())
+    whole = Gaussians(pieces.log_weights, pieces.means, batched.square(pieces.roots))
+    log_weights, means, covs = jax.tree.map(lambda a: jnp.tile(a, terms), whole)
     log_evidence, residuals, lost = zero, jnp.zeros((2, len(log_weights))), zero
     if factor is not None:
-        shift, cov, gained, residual, abrupt, finite = factor.weigh(means, roots)
+        shift, cov, gained, residual, abrupt, finite = factor.weigh(*pieces[1:])
         finite &= ~jnp.isnan(gained + total(diagonals(cov)) + total(shift))
         residuals = jnp.where(finite[None], jnp.stack([residual, abrupt]), 0)
-        lost = jnp.where(finite, 0, jnp.exp(lax.stop_gradient(log_weights))).sum()
+        lost = jnp.where(finite, 0, jnp.exp(lax.stop_gradient(log_weights))).sum() / terms
         gained = jnp.where(finite, gained, NEVER)
         peak = lax.stop_gradient((log_weights + gained).max())
         possible = peak > IMPOSSIBLE / 2
@@ -95,11 +99,13 @@ def _weighed(pieces: Pieces, factor: Factor | None) -> tuple[Gaussians, Array, A
     return whole.scaled(-log_mass), log_evidence + log_mass, residuals, lost
 
 
-def _typical(gaussians: Gaussians) -> Frame:
+def typical(gaussians: Gaussians, wider: Array | float = 0.0) -> Frame:
     """The frame of a typical Gaussian. A little of the whole spread gives one to points too."""
     weights = gaussians.weights
     spread = gaussians.means - averaged(gaussians.means, weights)[:, None]
-    return frame_of(averaged(gaussians.covs + SPREAD * spread[:, None] * spread[None], weights))
+    return frame_of(
+        averaged(gaussians.covs + SPREAD * spread[:, None] * spread[None], weights) + wider
+    )
 
 
 def refine(
@@ -109,6 +115,7 @@ def refine(
     ahead: Sequence[Slopes],
     budget: Budget,
     emphasis: LogFunction | None = None,
+    wider: Array | float = 0.0,
 ) -> Refined:
     """Gaussians about an origin, times a factor, in the budget's slots.
 
@@ -119,11 +126,13 @@ def refine(
         ahead: The functions that they will meet next. The result is narrow where those bend.
         budget: What may be spent.
         emphasis: A factor that is not applied, but says where the result must be accurate.
+        wider: A covariance to add to that of a typical Gaussian, in which bending is measured.
     """
     gaussians = gaussians.gathered(budget.angles)
     roots = batched.cholesky(gaussians.covs)
     fixed, fixed_roots = lax.stop_gradient((gaussians, roots))
     curved = [factor.slopes] if factor is not None and factor.slopes is not None else []
+    several = factor is not None and factor.terms > 1
     ahead = ahead if budget.size > 1 else []  # or the merge would undo the split
     functions = [*curved, *ahead] if budget.directions else []
     pieces = Pieces(gaussians.log_weights, gaussians.means, roots)
@@ -131,16 +140,18 @@ def refine(
     def preview(roughness: Array) -> tuple[Guide | None, Array]:
         if factor is None or factor.preview is None:
             return None, jnp.array(NEVER, float)
-        return lax.stop_gradient(factor.preview(fixed, fixed_roots, roughness))
+        return lax.stop_gradient(factor.preview(roughness))
 
-    if functions and factor is not None and not curved:
+    if functions and factor is not None and not curved and not several:
         # An exact factor is cheaper on whole Gaussians than on their pieces.
         whole, log_evidence, _, lost = _weighed(pieces, factor)
-        after, _, _, losses = refine(whole, origin, None, ahead, budget, emphasis)
+        # In units of a state that was read exactly, rounding would pass for bending.
+        wider = jnp.where(factor.exact, FINEST**2 * averaged(fixed.covs, fixed.weights), 0)
+        after, _, _, losses = refine(whole, origin, None, ahead, budget, emphasis, wider)
         rival = preview(jnp.zeros((1, 1)))[1]
         return Refined(after, log_evidence, rival, losses._replace(lost=lost))
 
-    frame = _typical(fixed)
+    frame = typical(fixed, wider)
     if functions:
         crowd = crowding(fixed, frame)
         bending = lax.stop_gradient(
@@ -152,8 +163,10 @@ def refine(
         metric, rival, between = frame.white, preview(jnp.zeros((1, 1)))[1], jnp.zeros(fixed.size)
     many, log_evidence, residuals, lost = _weighed(pieces, factor)
 
-    after = many.gathered(budget.angles)
-    if many.size > budget.size:
+    after, blurred = many.gathered(budget.angles), jnp.zeros(())
+    if several:
+        after, blurred = merge_unlike(after, budget.size)
+    elif many.size > budget.size:
         log_weights, means, _ = lax.stop_gradient(after)
         if emphasis is not None:
             log_weights += jnp.nan_to_num(lax.stop_gradient(emphasis(origin[:, None] + means)))
@@ -163,6 +176,9 @@ def refine(
             labels = jnp.where(between.max() > UNSPLIT, labels, parents)
         after = merge(after, labels, budget.size)
     weights, residuals = lax.stop_gradient((many.weights, residuals))
-    shares = jnp.repeat(between, many.size // fixed.size)
+    count = len(pieces.log_weights)
+    shares = jnp.tile(jnp.repeat(between, count // fixed.size), many.size // count)
     sums = averaged(jnp.stack([*residuals, shares, shares * weights]), weights)
-    return Refined(after, log_evidence, rival, Losses(sums[0], sums[1], sums[2], sums[3], lost))
+    return Refined(
+        after, log_evidence, rival, Losses(sums[0], sums[1], sums[2], sums[3], lost, blurred)
+    )

@@ -4,6 +4,7 @@ Given the later state, the earlier one is a sum of Gaussians too. Each is weighe
 density at that point, and conditioned on it as in the Rauch–Tung–Striebel smoother.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -12,16 +13,26 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
-from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm
+from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm
 from jaxfilter.core.xla import once
 from jaxfilter.engine.gaussian.bank import NEVER
 from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import mapped, sandwiched, square, times, total
+from jaxfilter.methods.gaussian_sum.batched import (
+    averaged,
+    mapped,
+    sandwiched,
+    square,
+    times,
+    total,
+)
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of, frame_of
+from jaxfilter.methods.gaussian_sum.merge import merge
 from jaxfilter.methods.gaussian_sum.moves import Link
 from jaxfilter.methods.gaussian_sum.points import even_normals
 
 POINTS = 4096  # that stand for a smoothed posterior
+SHARE = 1e-3  # of a predicted Gaussian's covariance, in units that must serve a state read exactly
+ROUNDING = 30  # floating-point steps of a variance, below which a singular one holds only noise
 
 
 class Joint(NamedTuple):
@@ -50,26 +61,30 @@ def _whitening(cov: Array) -> tuple[Array, Array]:
     return white, root
 
 
-def points_of(gaussians: Gaussians, angles: tuple[int, ...]) -> Array:
-    """Equally weighted points (n, POINTS) with the mean and covariance of a sum, exactly."""
+def points_of(gaussians: Gaussians, angles: tuple[int, ...]) -> tuple[Array, Array]:
+    """Points (n, POINTS) and their weights, with the mean and covariance of a sum.
+
+    Each Gaussian gets pairs of points by the root of its weight. So a faint mode has points of its
+    own, and the others need not be stretched to make up for it.
+    """
     gaussians = gaussians.gathered(angles)
+    running = jnp.cumsum(lax.stop_gradient(jnp.exp(gaussians.log_weights / 2)))
     levels = jnp.asarray((np.arange(POINTS) // 2 + 0.5) * 2 / POINTS, float)
-    running = jnp.cumsum(lax.stop_gradient(gaussians.weights))
     drawn = jnp.searchsorted(running, levels * running[-1])
+    counts = jnp.zeros(gaussians.size).at[drawn].add(1)
+    weights = gaussians.weights[drawn] / counts[drawn]
+    weights /= weights.sum()
     half = even_normals(len(gaussians.means), POINTS // 2)
     normals = jnp.asarray(np.stack([half, -half], -1).reshape(-1, POINTS), float)
-    points = gaussians.means[:, drawn] + times(
-        batched.cholesky(gaussians.covs[:, :, drawn]), normals
-    )
-    mean, cov = gaussians.moments()
-    spread = points - points.mean(1, keepdims=True)
+    roots = batched.cholesky(gaussians.covs)[:, :, drawn]
+    within = averaged(square(roots), weights)
     # The map between the two covariances is found in white coordinates, where it is near I.
-    white, root = _whitening(lax.stop_gradient(cov))
-    z = mapped(white, spread)
-    floor = 1e-4 * jnp.eye(len(mean))
-    have, want = cholesky(mm(z, z.T) / POINTS + floor), cholesky(mm(white, cov, white.T) + floor)
+    white, root = _whitening(lax.stop_gradient(within))
+    z, floor = mapped(white, times(roots, normals)), 1e-4 * jnp.eye(len(within))
+    have = cholesky(mm(z * weights[None], z.T) + floor)
+    want = cholesky(mm(white, within, white.T) + floor)
     stretch = jax.scipy.linalg.solve_triangular(have, want.T, trans="T", lower=True).T
-    return mean[:, None] + mapped(mm(root, stretch), z)
+    return gaussians.means[:, drawn] + mapped(mm(root, stretch), z), weights
 
 
 def _monomials(z: Array) -> Array:
@@ -77,13 +92,27 @@ def _monomials(z: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(z[:1]), z, z[rows] * z[columns]])
 
 
+def _windings(n: int, angles: tuple[int, ...]) -> np.ndarray:
+    """Whole turns (n, W) by which a Gaussian may have reached a point: one each way, or none.
+
+    Past two angles, only one turns at a time.
+    """
+    turns = np.array(list(itertools.product((0, -1, 1), repeat=len(angles))))
+    turns = turns[np.abs(turns).sum(1) <= 1] if len(angles) > 2 else turns
+    return 2 * np.pi * np.eye(n)[:, list(angles)] @ turns.T
+
+
 def _reverse(joint: Joint, mean: Array, white: Array, angles: tuple[int, ...]) -> _Reversed:
-    (log_weights, means, covs), link = joint
-    n, eye = len(mean), batched.identity(len(mean))
-    centres, covs = mapped(white, wrap(means - mean[:, None], angles)), sandwiched(white, covs)
+    """The step back through each Gaussian, repeated for each winding."""
+    n, eye, windings = len(mean), batched.identity(len(mean)), _windings(len(mean), angles)
+    turns = jnp.asarray(np.repeat(windings, joint.predicted.size, 1), float)
+    (log_weights, means, covs), link = jax.tree.map(lambda a: jnp.tile(a, len(windings.T)), joint)
+    centres = mapped(white, wrap(means - mean[:, None], angles) + turns)
+    rounding = sandwiched(white, ROUNDING * eps() * eye * covs)
+    covs = sandwiched(white, covs)
     # The floors give a singular prediction a density, and keep the scores from cancelling.
     least = by_precision(1e-4, 1e-9)
-    inverse, log_det = batched.inverse_root(covs + least * eye, least / 2)
+    inverse, log_det = batched.inverse_root(covs + rounding + least * eye, least / 2)
     precision = square(batched.transposed(inverse))
     pull, (rows, columns) = times(precision, centres), np.triu_indices(n)
     constant = log_weights - log_det - 0.5 * total(pull * centres)
@@ -100,24 +129,25 @@ def _reverse(joint: Joint, mean: Array, white: Array, angles: tuple[int, ...]) -
 
 
 def _prepare(
-    joint: Joint, points: Array, cov: Array, angles: tuple[int, ...]
+    joint: Joint, points: Array, weights: Array, angles: tuple[int, ...]
 ) -> tuple[Array, _Reversed]:
     """The points in white coordinates, and the reversed steps."""
-    equal = jnp.full(points.shape[1], -np.log(points.shape[1]), float)
-    mean = centre_of(Gaussians(equal, points, points[None]), angles)
+    mean = centre_of(Gaussians(jnp.log(weights), points, points[None]), angles)
+    spread = wrap(points - mean[:, None], angles)
+    predicted = joint.predicted.normalised()
+    cov = mm(spread * weights[None], spread.T) + SHARE * averaged(predicted.covs, predicted.weights)
     white = _whitening(lax.stop_gradient(cov))[0]
-    return mapped(white, wrap(points - mean[:, None], angles)), _reverse(joint, mean, white, angles)
+    return mapped(white, spread), _reverse(joint, mean, white, angles)
 
 
-def pull_back(joint: Joint, points: Array, angles: tuple[int, ...]) -> Gaussians:
-    """The law of the earlier state, one Gaussian for each of the joint's, given later points."""
-    n, count = points.shape
-    spread = points - points.mean(1, keepdims=True)
-    z, step = _prepare(joint, points, mm(spread, spread.T) / count, angles)
+def pull_back(joint: Joint, later: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:
+    """The law of the earlier state given the `later`, in the `size` Gaussians that were moved."""
+    (points, weights), n = points_of(later, angles), len(later.means)
+    z, step = _prepare(joint, points, weights, angles)
     monomials = _monomials(z)
     scores = mm(step.scores.T, monomials)
     terms = once(jnp.exp(jnp.maximum(scores - lax.stop_gradient(scores.max(0))[None], -60)))
-    sums = mm(terms, (monomials / terms.sum(0)[None]).T).T / count
+    sums = mm(terms, (monomials * (weights / terms.sum(0))[None]).T).T
 
     rows, columns = np.triu_indices(n)
     places = np.zeros((n, n), int)
@@ -125,24 +155,25 @@ def pull_back(joint: Joint, points: Array, angles: tuple[int, ...]) -> Gaussians
     held = sums[0] > 1e-12
     moments = sums / jnp.where(held, sums[0], 1)[None]
     mean = moments[1 : n + 1]
-    cov = once(moments[places] - mean[:, None] * mean[None])
-    return Gaussians(
+    # Rounding may leave that of a narrow mode indefinite.
+    cov = square(batched.cholesky(moments[places] - mean[:, None] * mean[None]))
+    earlier = Gaussians(
         jnp.where(held, jnp.log(jnp.where(held, sums[0], 1)), NEVER),
         step.means + times(step.gain, jnp.where(held[None], mean - step.centres, 0)),
         step.covs + batched.times_transposed(times(step.gain, cov), step.gain),
     ).normalised()
+    parents = np.arange(earlier.size) % joint.predicted.size // (joint.predicted.size // size)
+    return earlier if earlier.size == size else merge(earlier, jnp.asarray(parents), size)
 
 
 def draw_back(
     key: Array, joint: Joint, points: Array, angles: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """For each later point, a draw of the earlier state and of the Gaussian that it is from."""
-    z, steps = _prepare(
-        joint, points, joint.predicted.normalised().gathered(angles).moments()[1], angles
-    )
+    z, steps = _prepare(joint, points, jnp.full(points.shape[1], 1 / points.shape[1]), angles)
     choice, noise = jax.random.split(key)
     scores = lax.stop_gradient(mm(_monomials(z).T, steps.scores))
     drawn = jax.random.categorical(choice, scores).astype(jnp.int32)
     step = jax.tree.map(lambda a: a[..., drawn], steps)
     scatter = times(batched.cholesky(step.covs), jax.random.normal(noise, z.shape))
-    return step.means + times(step.gain, z - step.centres) + scatter, drawn
+    return step.means + times(step.gain, z - step.centres) + scatter, drawn % joint.predicted.size

@@ -95,7 +95,7 @@ def expand(
     places, differences = _stencil(n, max(n // means.shape[1], 1))
     steps = times(root * signs[None], jnp.asarray(places, float)[:, :, None])
     values = at_points(function, means[:, None] + steps)
-    usual = steps if moves and angles else 0
+    usual = steps[: len(values)] if moves and angles else 0
     changes = usual + wrap(values - values[:, :1] - usual, angles)
     finite = jnp.isfinite(total(total(values, 1)))
     changes = once(jnp.where(finite[None, None], changes, 0))

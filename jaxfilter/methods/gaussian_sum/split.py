@@ -40,7 +40,7 @@ class Pieces(NamedTuple):
 class Guide(NamedTuple):
     """Where a measurement will take each Gaussian: to z ~ N(Cᵀ e, I − Cᵀ C).
 
-    The shapes are (m, n, N) for `C` and (m, N) for `e`.
+    The shapes are (m, n, N) for `C` and (m, G, N) for `e`, which has G places to share the pieces.
     """
 
     C: Array
@@ -111,6 +111,27 @@ def _rule(shares: Array, alike: Array, count: int) -> tuple[Array, Array, Array]
     return places, log_weights, jnp.stack(used)
 
 
+def _guided(places: Array, centres: Array, spread: Array) -> tuple[Array, Array]:
+    """Standard places (k, N, K) moved to N(centre, spread spreadᵀ), and their importance weights.
+
+    They take turns at the G `centres` (k, G, N), and are weighed against the mixture of all.
+    """
+    ways, (size, count) = centres.shape[1], places.shape[1:]
+    turns = (np.arange(size)[:, None] + np.arange(count)[None]) % ways
+
+    def own(values: Array) -> Array:
+        return sum(values[:, g, :, None] * (turns == g)[None] for g in range(ways))
+
+    guided = once(own(centres) + times(spread[..., None], places))
+    log_ratios = 0.5 * total(places**2 - guided**2) + batched.log_determinant(spread)[:, None]
+    if ways == 1:
+        return guided, log_ratios
+    apart = times(batched.inverse_root(square(spread), 1e-6)[0], centres)
+    gaps = places[:, None] + (own(apart)[:, None] - apart[..., None])
+    others = jnp.exp(jnp.maximum(0.5 * total(places[:, None] ** 2 - gaps**2), -30))
+    return guided, log_ratios - jnp.log(total(others) / ways)
+
+
 @jax.custom_jvp
 def _slid(means: Array, covs: Array, axes: Array) -> Array:
     """Zeros (k, N), whose derivative is how far each mean moves along its axes, in deviations."""
@@ -131,11 +152,13 @@ def split(
     crowd: Crowding,
     guide: Guide | None,
     count: int,
+    narrowest: float = 0.0,
 ) -> tuple[Pieces, Array]:
     """`count` pieces of each Gaussian, and the share (N,) of variance that lies between them.
 
     With no guide the pieces have their Gaussian's mass, mean and covariance exactly. A guide moves
-    them to where the posterior will be, with importance weights.
+    them to where the posterior will be, with importance weights. No piece is less than `narrowest`
+    times as wide as its Gaussian.
 
     In derivatives, a mean that moves along a split changes the weights of its pieces, and not their
     places. Pieces that went along would be like particles, whose derivatives grow without bound.
@@ -146,15 +169,15 @@ def split(
         seen = batched.times_transposed(batched.transposed(V), guide.C)
         left = jnp.maximum(1 - total(seen**2, 1), 1e-4)
     sharp = _sharpness(bending.variances, left, crowd, count)
+    sharp = jnp.minimum(sharp, narrowest**-2 - 1) if narrowest else sharp
     places, log_shares, used = _rule(sharp / (1 + sharp), crowd.alike, count)
     sharp = jnp.where(used, sharp, 0)
     narrow, apart = lax.rsqrt(1 + sharp), jnp.sqrt(sharp / (1 + sharp))
     if guide is not None:
         seen = once(seen * apart[:, None])
         spread = batched.cholesky(batched.identity(k) - square(seen), 1e-6)
-        guided = once(times(seen, guide.e)[:, :, None] + times(spread[..., None], places))
-        log_shares += 0.5 * total(places**2 - guided**2) + batched.log_determinant(spread)[:, None]
-        places = guided
+        places, log_ratios = _guided(places, times(seen, guide.e), spread)
+        log_shares += log_ratios
     shrink = batched.identity(len(V)) - batched.times_transposed(V * (1 - narrow)[None], V)
     plan = log_shares, places, V * apart[None], once(shrink)
     log_shares, places, axes, shrink = (checkpoint_name(part, "keep") for part in plan)

@@ -1,0 +1,186 @@
+"""A measurement with Gaussian noise as a factor: a Kalman update of each piece."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lower, log_diagonal, mm
+from jaxfilter.engine.gaussian.monitors import INFLATION
+from jaxfilter.methods.gaussian_sum import batched, sigma
+from jaxfilter.methods.gaussian_sum.batched import (
+    averaged,
+    diagonals,
+    mapped,
+    sandwiched,
+    square,
+    times,
+    total,
+)
+from jaxfilter.methods.gaussian_sum.bending import Probes, secants
+from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.noise import mean_cov, noise_slopes, varying_update
+from jaxfilter.methods.gaussian_sum.sigma import Weighed
+from jaxfilter.methods.gaussian_sum.split import Guide
+from jaxfilter.model.functions import Function
+from jaxfilter.model.observations import Additive, Measurement, Observation
+from jaxfilter.model.structure import is_affine
+
+DOUBT = 8.0  # on what a whole Gaussian's linear model misses, so that a guide drops no mode
+LEAST = 1e-6  # of the usual noise, that a Gaussian where it vanishes is guided by
+FAINT = 7.0  # nats, past which the other way round a circle is left without pieces
+
+
+class Units(NamedTuple):
+    """The units of a sensor's noise.
+
+    Attributes:
+        white: Makes the noise standard, and has zeros for the channels that are missing.
+        log_scale: The logarithm of the normal density's denominator.
+        gauge: The same as `white`, but coarser for a channel with no noise.
+        exact: Whether a channel has no noise.
+    """
+
+    white: Array
+    log_scale: Array
+    gauge: Array
+    exact: Array
+
+
+def is_curved(observation: Observation, n: int, measurement: Measurement) -> bool:
+    """Whether it adds Gaussian noise to a function of n states that is not affine."""
+    if not isinstance(observation, Additive) or not isinstance(observation.h, Function):
+        return False
+    return not is_affine(observation.h, n, measurement.u)
+
+
+def _units(noise: Array, measurement: Measurement, spread: Array) -> Units:
+    """A channel with no noise gets as much as rounding gives to it, for signals of this spread."""
+    root, seen = cholesky(noise), measurement.seen
+    exact = diagonal(root) == 0
+    floor = 8 * eps() * spread + eps() * jnp.abs(lax.stop_gradient(measurement.y)) + 1e-15
+    root += jnp.diag(jnp.where(exact, floor, 0))
+    white = jnp.where(seen[None], inverse_lower(root), 0)
+    coarser = jnp.where(exact, floor / (floor + FINEST * spread), 1)
+    log_scale = log_diagonal(root) + 0.5 * LOG_2PI * seen.sum().astype(float)
+    return Units(white, log_scale, coarser[:, None] * white, exact.any())
+
+
+def _other_ways(sensor: Additive, residuals: Array, inverse: Array, white: Array) -> Array:
+    """Standard innovations (m, G, N), for each way round the circle that a reading may lie.
+
+    A way that is too faint repeats the nearest. Past two angles, they take turns together.
+    """
+    nearest = times(inverse, mapped(white, residuals))
+    ways = [nearest]
+    for group in filter(None, (sensor.angles[::2], sensor.angles[1::2])):
+        change = jnp.zeros_like(nearest)
+        for a in group:
+            turn = times(inverse, -2 * np.pi * white[:, a, None] * jnp.sign(residuals[a])[None])
+            change += jnp.where(total(turn * (nearest + turn / 2))[None] < FAINT, turn, 0)
+        ways += [way + change for way in ways]
+    return jnp.stack(ways, 1)
+
+
+def of_sensor(
+    sensor: Additive,
+    measurement: Measurement,
+    origin: Array,
+    applied: Array,
+    predicted: Gaussians,
+    parted: bool = True,
+) -> Factor:
+    """The likelihood of a measurement, for pieces of the `predicted` Gaussians.
+
+    Its `weigh` may be given another reading. Unless `parted`, no split follows the cut in an angle.
+    """
+    seen, exposure = measurement.seen, sensor.exposure(measurement.gap)
+    curved = is_curved(sensor, len(origin), measurement)
+
+    def signals(points: Array) -> Array:
+        # A row that is missing is weighed too, and must not put NaN in a gradient.
+        points = jnp.where(seen.any(), points, lax.stop_gradient(points))
+        return jnp.where(seen[:, None], sensor.signals(points, measurement.t, measurement.u), 0)
+
+    fixed = lax.stop_gradient(predicted)
+    located = origin[:, None] + fixed.means, batched.cholesky(fixed.covs)
+    whole = lax.stop_gradient(sigma.expand(signals, *located, sensor.angles))
+    spread = averaged(total(whole.slopes**2, 1) + total(whole.bends**2, 1), fixed.weights)
+    noise_at = partial(sensor.noise, measurement)
+    if sensor.has_state_noise:
+        each = lax.stop_gradient(mean_cov(noise_at, *located)[0])
+        usual = averaged(each, fixed.weights)
+    else:
+        usual = sensor.noise(measurement)
+    units = _units(usual, measurement, exposure * jnp.sqrt(spread))
+    taken = jnp.where(applied, units.white, 0)
+
+    def standard_noise(x: Array) -> Array:
+        idle = ~(applied & seen)
+        x = jnp.where(idle.all(), lax.stop_gradient(x), x)
+        return jnp.where(
+            idle[:, None] | idle[None], jnp.eye(len(seen)), mm(taken, noise_at(x), taken.T)
+        )
+
+    def weigh(means: Array, roots: Array, y: Array = measurement.y) -> Weighed:
+        points, scaled = origin[:, None] + means, taken * exposure
+        h = sigma.expand(signals, points, roots, sensor.angles if curved else ())
+        residuals = sensor.residual(measurement._replace(y=y), h.value)
+        linear = mapped(taken, residuals), mapped(scaled, h.slopes), square(mapped(scaled, h.bends))
+        scale, skewed = applied * total((exposure * units.gauge) ** 2)[:, None], jnp.zeros(())
+        if sensor.has_state_noise:
+            (shift, cov, log_evidence, skewed, _, _), variances = varying_update(
+                points, roots, *linear, standard_noise
+            )
+            scale /= variances
+        else:
+            noise = linear[2] + batched.identity(len(seen))
+            shift, cov, log_evidence = sigma.update(roots, *linear[:2], noise)
+        bent = sigma.unexplained(h, points, roots)
+        abrupt = total((scale * bent / (1 + scale * (bent + total(h.slopes**2, 1)))) ** 2)
+        bent = total(scale * bent)
+        for a in sensor.angles:
+            # Across a wide Gaussian the residual of an angle may wrap, which no difference shows.
+            spread = total(h.slopes[a] ** 2) + 1e-20
+            margin = np.pi - jnp.abs(residuals[a])
+            bent += (
+                (applied & seen[a]) * spread * jnp.exp(-0.5 * jnp.minimum(margin**2 / spread, 100))
+            )
+        log_evidence -= units.log_scale
+        return Weighed(shift, cov, log_evidence, (bent + skewed) / (1 + bent), abrupt, h.finite)
+
+    def slopes(probes: Probes) -> Array:
+        changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes)
+        smooth = sensor.wrap(changes)
+        rows = [mapped(units.gauge, smooth)]
+        if sensor.has_state_noise:
+            rows.append(noise_slopes(noise_at, probes))
+        if sensor.angles and parted:
+            # The residual of an angle jumps by a turn opposite the reading, which parts two modes.
+            rows.append((changes - smooth)[np.array(sensor.angles)] / np.pi)
+        return jnp.concatenate(rows)
+
+    def preview(rough: Array) -> tuple[Guide, Array]:
+        white = jnp.where(applied, units.gauge, 0)
+        residuals, eye = sensor.residual(measurement, whole.value), batched.identity(len(seen))
+        innovation, slopes = mapped(white, residuals), mapped(white * exposure, whole.slopes)
+        explained, bent = square(slopes) + eye, square(mapped(white * exposure, whole.bends))
+        if sensor.has_state_noise:
+            own = sandwiched(white, each)
+            explained += own - (1 - LEAST) * eye
+            bent += own * total(rough[len(seen) : 2 * len(seen)])[None, None]
+        inverse = batched.inverse_root(
+            explained + DOUBT * (bent + eye * rough[: len(seen), None]), LEAST
+        )[0]
+        mean = averaged(innovation, fixed.weights)
+        variances = diagonals(explained + bent) + (innovation - mean[:, None]) ** 2
+        variances = INFLATION * averaged(variances, fixed.weights)
+        terms = mean**2 / variances + jnp.log(variances) + LOG_2PI
+        rival = jnp.where(seen, jnp.log(diagonal(units.gauge)) - 0.5 * terms, 0).sum()
+        return Guide(times(inverse, slopes), _other_ways(sensor, residuals, inverse, white)), rival
+
+    bends = curved or sensor.has_state_noise or (sensor.angles and parted)
+    return Factor(weigh, slopes if bends else None, preview, units.exact)
