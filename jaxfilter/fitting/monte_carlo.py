@@ -18,7 +18,6 @@ from jaxfilter.methods.particles import Particles
 MOST = 20  # parameters, as a round of the search runs the filter about once for each pair
 FIRST_COUNT = 1000  # many cheap runs show a surface better than a few exact ones
 GROWTH = 4  # of the count, which halves the noise
-NOISIEST = 1.0  # past this deviation a log-likelihood is also too low, by half its variance
 RUNS = 6, 32  # the fewest and the most that give the last log-likelihood
 PRECISION = 0.1  # its standard error, at which no more are made
 
@@ -87,24 +86,13 @@ class Runs:
 
 
 def search(
-    runs: Runs,
-    x: np.ndarray,
-    scale: np.ndarray,
-    steps: int,
-    tolerance: float,
-    log: Callable[[float], None],
+    runs: Runs, x: np.ndarray, scale: np.ndarray, budget: surface.Budget, tolerance: float
 ) -> Verdict:
-    """At most `steps` steps from x, with more particles for as long as the noise is large."""
+    """The search from x, with more particles for as long as the noise is large."""
     if len(x) > MOST:
         return Verdict(*runs.average(x), False, None)
-
-    def counted(loss: float) -> None:
-        nonlocal steps
-        steps -= 1
-        log(loss)
-
     while True:
-        end = surface.minimise(lambda x: runs.point(x).loss, x, scale, steps, tolerance, counted)
+        end = surface.minimise(lambda x: runs.point(x).loss, x, scale, budget, tolerance)
         x = end.x
-        if end.noise <= NOISIEST or not runs.refine():
+        if end.noise <= surface.NOISIEST or not runs.refine():
             return Verdict(*runs.average(x), end.converged, end.stderr)

@@ -6,6 +6,7 @@ kept so wide that the loss rises across it by several times its noise.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,21 @@ CLIFF = 6.0  # rises, past which a probe has left the quadratic and is drawn bac
 REACH = 2.0  # radii: the longest step along an axis, and the most that an axis grows in a round
 TRIES = 12  # lengths tried for a probe
 PATIENCE = 6  # rounds with no progress, in which a flat axis grows 64-fold
+NOISIEST = 1.0  # past this deviation a log-likelihood is also too low, by half its variance
 TOLERANCE = 0.1  # the least gain that is worth telling from noise
+
+
+@dataclass
+class Budget:
+    """The steps that are left, and where to report the loss after each."""
+
+    steps: int
+    log: Callable[[float], None]
+
+    def spend(self, loss: float) -> None:
+        """Count a step that ended at this loss."""
+        self.steps -= 1
+        self.log(loss)
 
 
 class Centre(NamedTuple):
@@ -47,7 +62,7 @@ class Quadratic(NamedTuple):
     @property
     def curved(self) -> np.ndarray:
         """The axes along which the loss is seen to have a minimum."""
-        return self.curvatures > 2 * self.curvature_errors
+        return self.curvatures > 2.5 * self.curvature_errors
 
     def step(self) -> np.ndarray:
         """Newton's step along each axis, and none where the loss is flat within its noise."""
@@ -182,16 +197,12 @@ def _pooled(noise: float, before: Centre, after: Centre) -> float:
 
 
 def _descend(
-    surface: Surface,
-    at: Centre,
-    basis: np.ndarray,
-    rise: float,
-    steps: int,
-    tolerance: float,
-    log: Callable[[float], None],
+    surface: Surface, at: Centre, basis: np.ndarray, rise: float, budget: Budget, tolerance: float
 ) -> Ending:
     """Rounds from a first ellipsoid, across which the loss changes by `rise`."""
-    noise, narrowing, lowest, idle, quiet = at.noise, 1.0, at.loss, 0, 0
+    noise, narrowing, lowest = at.noise, 1.0, at.loss
+    # Rounds in a row: with no progress, near the minimum, and there with every axis curved.
+    idle = quiet = sure = 0
     while True:
         quadratic, best = surface.survey(at, basis, rise)
         stderr, axes = _stderr(basis, quadratic), basis @ quadratic.axes
@@ -201,16 +212,17 @@ def _descend(
         if near and quadratic.misfit > max(1.5 * noise, TOLERANCE / 2) and narrowing > NARROWEST:
             narrowing, near, idle = narrowing / 2, False, 0
         quiet = quiet + 1 if near else 0
+        sure = sure + 1 if near and quadratic.curved.all() else 0
         before, step = at, axes @ quadratic.step()
-        if steps > 0:
+        if budget.steps > 0:
             ends = [at.x + step, at.x + step / 3, best]
-            at, steps = surface.advance(at, ends[::-1] if saddle else ends), steps - 1
-            log(at.loss)
+            at = surface.advance(at, ends[::-1] if saddle else ends)
+            budget.spend(at.loss)
         elif quadratic.gain() > rise:
             return Ending(at.x, noise, False, stderr)
         noise = _pooled(noise, before, at)
         lowest, idle = (at.loss, 0) if at.loss < lowest - noise - TOLERANCE else (lowest, idle + 1)
-        if quiet >= (2 if quadratic.curved.all() else PATIENCE):
+        if sure >= 2 or quiet >= PATIENCE:
             return Ending(at.x, noise, bool(quadratic.curved.any()), stderr)
         if idle >= PATIENCE and not near:
             return Ending(at.x, noise, False, stderr)
@@ -221,28 +233,39 @@ def _descend(
         basis = axes * (np.minimum(growth, 1) / REACH if at is before and not near else growth)
 
 
-def minimise(
-    loss: NoisyLoss,
-    start: np.ndarray,
-    scale: np.ndarray,
-    steps: int,
-    tolerance: float,
-    log: Callable[[float], None],
+def _from(
+    surface: Surface, at: Centre, scale: np.ndarray, budget: Budget, tolerance: float
 ) -> Ending:
-    """At most `steps` steps from `start`, where `scale` is a first guess at each unit."""
+    """A descent, in units that are measured where it begins."""
+    guesses, rise = np.diag(0.1 * scale), max(LEAST_RISE, CONTRAST * at.noise)
+    widths = np.array([surface.width(at, guess, rise) for guess in guesses])
+    if at.noise > NOISIEST:  # which may hide all that a parameter can gain
+        widths = np.where(widths > 0, widths, 5)
+    if not widths.any():
+        return Ending(at.x, at.noise, False, np.full(len(at.x), np.inf))
+    best, lowest = surface.best()
+    if budget.steps > 0 and lowest < at.loss - rise:
+        at = surface.advance(at, [best])
+    return _descend(surface, at, (guesses * widths)[:, widths > 0], rise, budget, tolerance)
+
+
+def minimise(
+    loss: NoisyLoss, start: np.ndarray, scale: np.ndarray, budget: Budget, tolerance: float
+) -> Ending:
+    """The search from `start`, where `scale` is a first guess at each unit."""
     ranges = find_ranges(loss, start)
     surface, first = Surface(lambda free: loss(ranges.bound(free))), ranges.free(start)
-    at, unknown = surface.centre(first), np.full(len(start), np.inf)
-    if np.isinf(at.loss):
-        return Ending(start, np.inf, False, unknown)
-    guesses = np.diag(0.1 * np.where(ranges.positive, 1, scale))
-    rise = max(LEAST_RISE, CONTRAST * at.noise)
-    widths = np.array([surface.width(at, guess, rise) for guess in guesses])
-    if not widths.any():
-        return Ending(start, at.noise, False, unknown)
-    best, lowest = surface.best()
-    if steps > 0 and lowest < at.loss - rise:
-        at = surface.advance(at, [best])
-    end = _descend(surface, at, (guesses * widths)[:, widths > 0], rise, steps, tolerance, log)
+    at, scale = surface.centre(first), np.where(ranges.positive, 1, scale)
+    end = Ending(first, np.inf, False, np.full(len(start), np.inf))
+    while np.isfinite(at.loss):
+        end = _from(surface, at, scale, budget, tolerance)
+        if budget.steps <= 0 or (end.converged and np.isfinite(end.stderr).all()):
+            break
+        # Units from far away may have misled it, or hidden a parameter that matters here.
+        before, at = at, surface.centre(end.x)
+        if at.loss > before.loss - max(CLIFF * LEAST_RISE, 2 * at.noise):
+            break
+        # A parameter that had no effect may have strayed onto a plateau.
+        at = surface.advance(at, [np.where(np.isinf(end.stderr), first, end.x)])
     x = np.where(end.x == first, start, ranges.bound(end.x))
     return end._replace(x=x, stderr=end.stderr * np.maximum(ranges.slopes(x), 1e-300))

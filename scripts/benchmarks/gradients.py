@@ -1,4 +1,4 @@
-"""The time to a good gradient of the log-likelihood, beside a particle estimate of the score."""
+"""The time to a good gradient of the log-likelihood, beside particle estimates of the score."""
 
 from functools import partial
 from typing import Any
@@ -33,8 +33,7 @@ def _particle_score(
 ) -> tuple[Array, Array]:
     """A bootstrap filter's log-likelihood, up to a constant, and its score by Fisher's identity.
 
-    `jax.grad` through a particle filter is a weaker rival: it is biased by resampling, and it
-    explodes with the derivative of a chaotic flow.
+    It is written for these two parameters, and needs no automatic differentiation.
     """
     ((f, root),), first = problem.motions, factor(problem.cov)
 
@@ -68,22 +67,28 @@ def _measure(name: str) -> tuple[list[list[str]], str]:
     answer = oracle.cached(name, problem, scaled(problem.particles), OPTIONS.seed)
     score, origin = answer["score"], jnp.zeros(2)
 
-    def value(log_scales: Array) -> Array:
+    def value(log_scales: Array, method: Any = None) -> Array:
         stated = model(problem, log_scales)
-        return jf.log_likelihood(stated, answer["ys"], problem.times, t0=0.0)
+        return jf.log_likelihood(stated, answer["ys"], problem.times, t0=0.0, method=method)
 
     def error(output: Any) -> float:
         return float(np.linalg.norm(np.asarray(output[1]) - score) / np.linalg.norm(score))
 
     both = jax.value_and_grad(value)
-    plain, ours = compiled("value", value, origin), compiled("default", both, origin)
-    estimate = partial(_particle_score, problem, answer["ys"], count)
-    rough = keyed("value", lambda key: estimate(key)[0]).entry
-    theirs, outputs = keyed(f"{count:,} particles", estimate)
-    race([plain, ours, rough, theirs], None, ROUNDS)
-    ours.error, theirs.error = error(ours.output), oracle.rms([error(each) for each in outputs])
-    ours_to_goal = figure(1e3 * ours.seconds) if ours.error <= GOAL else "not reached"
-    theirs_to_goal = figure(1e3 * theirs.seconds * (theirs.error / GOAL) ** 2) + ", extrapolated"
+    estimates = {
+        f"Particles({count:_})": lambda key: both(origin, jf.Particles(count, key)),
+        "Fisher's identity, as many": partial(_particle_score, problem, answer["ys"], count),
+    }
+    plain, default = compiled("value", value, origin), compiled("default", both, origin)
+    sampled = [keyed(label, estimate) for label, estimate in estimates.items()]
+    values = [keyed("value", lambda key, f=f: f(key)[0]).entry for f in estimates.values()]
+    race([plain, default, *values, *(each.entry for each in sampled)], None, ROUNDS)
+    default.error = error(default.output)
+    to_goal = [figure(1e3 * default.seconds) if default.error <= GOAL else "not reached"]
+    for entry, outputs in sampled:
+        entry.error = oracle.rms([error(each) for each in outputs])
+        to_goal.append(figure(1e3 * entry.seconds * (entry.error / GOAL) ** 2) + ", extrapolated")
+    entries = [default, *(each.entry for each in sampled)]
     rows = [
         [
             name,
@@ -91,10 +96,10 @@ def _measure(name: str) -> tuple[list[list[str]], str]:
             f"{entry.error:.1%}",
             spread(entry.samples, 1e3),
             figure(entry.seconds / alone.seconds),
-            to_goal,
+            time,
             f"{entry.compile_seconds:.1f}",
         ]
-        for entry, alone, to_goal in ((ours, plain, ours_to_goal), (theirs, rough, theirs_to_goal))
+        for entry, alone, time in zip(entries, [plain, *values], to_goal, strict=True)
     ]
     noise = answer["score_noise"] / np.linalg.norm(score)
     exact = f"({score[0]:.2f}, {score[1]:.2f})"

@@ -23,7 +23,7 @@ def noisy_minimum(function, start, seed, steps=200):
             return value + (0.3 + 0.05 * value) * rng.normal()
 
     scale = np.where(start != 0, np.abs(start), 1)
-    return surface.minimise(loss, start, scale, steps, 1e-3, lambda loss: None)
+    return surface.minimise(loss, start, scale, surface.Budget(steps, lambda loss: None), 1e-3)
 
 
 def coin(p):
@@ -40,6 +40,8 @@ LOSSES = {
     "chance": (lambda x: coin(x[0]), [0.01], [0.04]),
     "scales": (lambda x: (x[0] * 1e9 - 3) ** 2 + (x[1] / 1e6 - 1) ** 2, [0, 1], [7e-10, 7e5]),
     "saddle": (lambda x: (x[0] ** 2 - 4) ** 2 + x[1] ** 2, [0, 0], [0.177, 0.707]),
+    # At the start, the noise of the first term hides all that the second can gain.
+    "hidden": (lambda x: 10 * x[0] ** 2 + 20 * np.tanh(x[1] - 1) ** 2, [30, 2], [0.224, 0.158]),
     "ridge": (lambda x: (x[0] + x[1] - 1) ** 2, [3, 4], [np.inf, np.inf]),
     "unused": (lambda x: (x[0] - 1) ** 2, [3, 4], [0.707, np.inf]),
 }
