@@ -1,12 +1,14 @@
 """GaussianSum with angles and regimes, on a dense periodic oracle and on real records."""
 
 import itertools
+from types import SimpleNamespace
 
 import datasets
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import normal
 
 import jaxfilter as jf
 
@@ -22,6 +24,59 @@ def test_a_heading_across_the_jump():
     result = jf.filter(jf.Model(prior, jf.Discrete(1.0, 0.1), sensor, angles=0), [np.radians(-179)])
     assert abs(turned(result.mean[0, 0] - np.pi)) < 1e-4
     assert result.cov[0, 0, 0] == pytest.approx(0.005, rel=1e-3)
+
+
+CIRCLE = np.linspace(-np.pi, np.pi, 360, endpoint=False)
+
+
+def compass(ys, start, step, noise):
+    """A heading beside an idle state; its filtered and smoothed masses, and the log-likelihood."""
+    wound = lambda d, var: sum(normal(d + 2 * np.pi * k, 0, var) for k in range(-3, 4))  # noqa: E731
+    moves = wound(CIRCLE - CIRCLE[:, None] - 0.3, step) * 2 * np.pi / 360
+    p, rows, total = wound(CIRCLE, start) * 2 * np.pi / 360, [], 0.0
+    for y in ys:
+        p = p * (1 if np.isnan(y) else normal(turned(y - CIRCLE), 0, noise))
+        rows.append(p / p.sum())
+        p, total = rows[-1] @ moves, total + np.log(p.sum())
+    back = rows[-1:]
+    for p in rows[-2::-1]:
+        back.insert(0, p * (moves @ (back[0] / (p @ moves))))
+    sensor = jf.Sensor([[1.0, 0.0]], noise, angles=0)
+    model = jf.Model(jf.Gaussian([0.0, 0.0], [start, 1.0]), jf.Discrete(1.0, step, 0.3), sensor, 0)
+    return model, np.array(rows), np.array(back), total
+
+
+def assert_circular_moments(result, masses, tolerance):
+    mean = np.angle(masses @ np.exp(1j * CIRCLE))
+    sd = (masses * turned(CIRCLE - mean[:, None]) ** 2).sum(1) ** 0.5
+    assert np.abs(turned(result.mean[:, 0] - mean) / sd).max() < tolerance
+    np.testing.assert_allclose(result.cov[:, 0, 0] ** 0.5, sd, rtol=tolerance)
+
+
+@pytest.mark.parametrize(("start", "noise"), [(1.0, 0.1), (0.3, 0.3), (3.0, 0.01)])
+def test_a_reading_opposite_the_prior_leaves_two_modes(start, noise):
+    model, masses, _, total = compass([3.1], start, 0.1, noise)
+    result = jf.filter(model, [3.1])
+    assert_circular_moments(result, masses, 0.01)
+    assert result.log_likelihood == pytest.approx(total, abs=0.01)
+
+
+@pytest.mark.parametrize(("step", "jump"), [(0.2, 2.5), (0.05, 3.0), (1.0, 2.5)])
+def test_a_heading_may_have_gone_either_way_round_in_a_gap(step, jump):
+    ys = turned(0.3 * np.arange(25) + jump * (np.arange(25) >= 20))
+    ys[5:20] = np.nan
+    model, _, masses, total = compass(ys, 0.1, step, 0.1)
+    result = jf.smooth(model, ys)
+    clear = np.abs(masses @ np.exp(1j * CIRCLE)) > 0.05  # a uniform heading has no mean
+    assert_circular_moments(
+        SimpleNamespace(mean=result.mean[clear], cov=result.cov[clear]), masses[clear], 0.04
+    )
+    assert result.log_likelihood == pytest.approx(total, abs=0.02)
+    paths = np.asarray(jf.sample_paths(jax.random.key(0), model, ys, count=4000))[..., 0]
+    for k in (1, 2):
+        assert (
+            np.abs(np.exp(1j * k * paths).mean(0) - masses @ np.exp(1j * k * CIRCLE)).max() < 0.05
+        )
 
 
 @pytest.mark.optimised

@@ -74,3 +74,30 @@ def test_odds_beyond_the_range_of_float32_come_back_in_a_fixed_bank():
     ruled_out = jf.filter(jf.Switching(bank, np.eye(2), probabilities=[1.0, 0.0]), ys)
     assert (ruled_out.regimes[:, 1] == 0).all()
     assert ruled_out.log_likelihood == pytest.approx(-4500 - 10 * np.log(0.02 * np.pi), abs=0.01)
+
+
+@pytest.mark.parametrize(("noise", "mixing"), [(1e-4, 0.0), (1e-8, 0.0), (0.0, 0.0), (1e-8, 0.7)])
+def test_regimes_are_smoothed_where_the_state_holds_an_exact_lag(noise, mixing):
+    """y = level(regime) + z, for z autoregressive. Each history of regimes gives z outright."""
+    levels, chain, lags = np.array([-0.4, 1.2]), np.array([[0.75, 0.25], [0.1, 0.9]]), [0.3, -0.25]
+    ys = np.array([1.9, 0.2, 0.5, -1.1, 0.4, 3.9, 1.0, -2.6, 0.3, 0.7, 4.5, 0.1])
+    paths = np.array(list(np.ndindex((2,) * len(ys))))
+    z = np.pad(ys - levels[paths], ((0, 0), (2, 0)))
+    shocks = z[:, 2:] - lags[0] * z[:, 1:-1] - lags[1] * z[:, :-2]
+    weights = chain.mean(0)[paths[:, 0]] * chain[paths[:, :-1], paths[:, 1:]].prod(1)
+    weights = weights * oracles.normal(shocks, 0, 0.5).prod(1)
+    # With `mixing`, the directions that have no variance lie along no axis.
+    M = np.array([[1.0, mixing], [-mixing, 1.0]])
+    A, H = M @ [lags, [1, 0]] @ np.linalg.inv(M), np.linalg.inv(M)[0]
+    start = jf.Gaussian([0.0, 0.0], 0.0), jf.Discrete(A, 0.5 * np.outer(M[:, 0], M[:, 0]))
+    reading = lambda level: jax.tree_util.Partial(shifted, H, level)  # noqa: E731
+    regimes = [jf.Model(*start, jf.Sensor(reading(level), noise)) for level in levels]
+    model = jf.Switching(regimes, chain, probabilities=[0.5, 0.5])
+    result = jf.smooth(model, ys, np.arange(1.0, 13), t0=0.0)
+    np.testing.assert_allclose(result.regimes[:, 1], weights @ paths / weights.sum(), atol=0.005)
+    np.testing.assert_allclose(result.mean @ H, weights @ z[:, 2:] / weights.sum(), atol=0.01)
+    assert result.log_likelihood == pytest.approx(np.log(weights.sum()), abs=0.01)
+
+
+def shifted(H, level, x):
+    return H @ x + level

@@ -22,7 +22,7 @@ from jaxfilter.methods.gaussian_sum.error import LIMIT, smoothed_errors
 from jaxfilter.methods.gaussian_sum.forward import log_chances, transitions
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.refine import Budget
-from jaxfilter.methods.gaussian_sum.reverse import Joint, draw_back, pull_back
+from jaxfilter.methods.gaussian_sum.reverse import JointStep, draw_back, pull_back
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.schedule import Interval
 
@@ -42,7 +42,7 @@ class Filtered(NamedTuple):
 
 
 def _through_interval(
-    record: Filtered, k: Array, regime: int, retreat: Callable[[T, Joint, Array], T], carry: T
+    record: Filtered, k: Array, regime: int, retreat: Callable[[T, JointStep, Array], T], carry: T
 ) -> T:
     """Take something back over interval k, in one regime, by each of its legs from the last.
 
@@ -55,10 +55,10 @@ def _through_interval(
     if isinstance(model, Switching):
         stack = stack.scaled(log_chances(model.transition_over(interval.gap)[:, regime])[:, None])
 
-    def joint_after(legs: Array | None) -> Joint:
-        def one(start: Gaussians) -> Joint:
+    def joint_after(legs: Array | None) -> JointStep:
+        def one(start: Gaussians) -> JointStep:
             moved = carry_out(move, start.normalised(), belief.origin, record.budget, legs)
-            return Joint(moved.gaussians.scaled(start.log_mass), moved.link)
+            return JointStep(moved.gaussians.scaled(start.log_mass), moved.link)
 
         return flattened(jax.vmap(one)(stack))
 
@@ -138,7 +138,9 @@ def sample_paths(key: Array, count: int, record: Filtered) -> Array:
         points, labels, origin = carry
         before = record.beliefs.origin[k - 1]
 
-        def retreat(carry: tuple[Array, Array], joint: Joint, leg: Array) -> tuple[Array, Array]:
+        def retreat(
+            carry: tuple[Array, Array], joint: JointStep, leg: Array
+        ) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.fold_in(walk, k), leg)
             points, drawn = draw_back(key, joint, carry[0], angles)
             return points, drawn // (joint.predicted.size // regimes)

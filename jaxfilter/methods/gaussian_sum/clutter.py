@@ -9,7 +9,7 @@ from jaxfilter.methods.gaussian_sum.batched import square
 from jaxfilter.methods.gaussian_sum.factors import Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.sensors import of_sensor
-from jaxfilter.methods.gaussian_sum.sigma import Weighed
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.observations import Measurement
 
@@ -23,11 +23,11 @@ def of_scan(
     any_return = scan._replace(y=jnp.zeros(m), seen=jnp.broadcast_to(scan.seen, m))
     sensor = of_sensor(clutter.sensor, any_return, origin, applied, predicted, parted=False)
 
-    def weigh(means: Array, roots: Array) -> Weighed:
+    def weigh(means: Array, roots: Array) -> Reweighted:
         # The sigma points and the gain are the same for every return, and `vmap` shares them.
         found = jax.vmap(sensor.weigh, (None, None, 0), -2)(means, roots, returns.y[1:])
         zero = jnp.zeros(means.shape[1])
-        missed = Weighed(0 * means, square(roots), zero, zero, zero, zero == 0)
+        missed = Reweighted(0 * means, square(roots), zero, zero, zero, zero == 0)
         each = jax.tree.map(lambda a, b: jnp.concatenate([a[..., None, :], b], -2), missed, found)
         each = each._replace(log_evidence=each.log_evidence + log_weights[:, None])
         return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), each)

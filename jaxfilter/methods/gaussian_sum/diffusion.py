@@ -16,7 +16,7 @@ from jaxfilter.methods.gaussian_sum.batched import (
 )
 from jaxfilter.methods.gaussian_sum.bending import Probes, secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.moves import Link, Moved, Propagation, bending_of, through
+from jaxfilter.methods.gaussian_sum.moves import Link, Propagated, Propagation, bending_of, through
 from jaxfilter.methods.gaussian_sum.noise import mean_cov
 from jaxfilter.methods.gaussian_sum.refine import Budget, refine
 from jaxfilter.methods.gaussian_sum.sigma import Map
@@ -83,7 +83,7 @@ def by_substeps(model: Model, origin: Array, interval: Interval, count: Array) -
     assert isinstance(dynamics, Continuous)
     h, varies = gap / count.astype(float), dynamics.has_state_noise
 
-    def leg(before: Gaussians, k: Array) -> Moved:
+    def leg(before: Gaussians, k: Array) -> Propagated:
         length, end = jnp.where(k > 0, h / 2, 0), start + k.astype(float) * h / 2
         weight = jnp.where(k % 2 == 1, 2 / 3, jnp.where(k % (2 * count) == 0, 1 / 6, 1 / 3))
 
@@ -115,7 +115,7 @@ def by_substeps(model: Model, origin: Array, interval: Interval, count: Array) -
 
 def carry_out(
     move: Propagation, before: Gaussians, origin: Array, budget: Budget, legs: Array | None = None
-) -> Moved:
+) -> Propagated:
     """Gaussians after a move, or after so many `legs` of it. A diffusion is refined between them.
 
     Their weights sum to one. The link is that of the last leg, and the losses of all add up.
@@ -128,7 +128,7 @@ def carry_out(
         variances = averaged(diagonals(gaussians.covs), gaussians.weights)
         return lax.stop_gradient(jnp.log(variances + 1e-30))
 
-    def advance(k: Array, carry: tuple[Moved, Array]) -> tuple[Moved, Array]:
+    def advance(k: Array, carry: tuple[Propagated, Array]) -> tuple[Propagated, Array]:
         last, refined_widths = carry
         refined = refine(last.gaussians, origin, None, move.bending, budget)
         # Each merge blurs the posterior a little, so it is kept only where it is due.
@@ -136,9 +136,14 @@ def carry_out(
         finer = refined.gaussians, last.uneven + refined.losses.uneven, widths(refined.gaussians)
         gaussians, uneven, since = select(due, finer, (last.gaussians, last.uneven, refined_widths))
         new = move.leg(gaussians, k)
-        return Moved(*new[:2], last.residual + new.residual, last.lost + new.lost, uneven), since
+        return Propagated(
+            *new[:2], last.residual + new.residual, last.lost + new.lost, uneven
+        ), since
 
-    start = Moved(before, Link(before.means, *[before.covs] * 3), zero, zero, zero), widths(before)
+    start = (
+        Propagated(before, Link(before.means, *[before.covs] * 3), zero, zero, zero),
+        widths(before),
+    )
     if legs is None and isinstance(move.legs, int):
         each = rematerialised(lambda last, k: (advance(k, last), None))
         return lax.scan(each, start, jnp.arange(move.legs, dtype=jnp.int32))[0][0]

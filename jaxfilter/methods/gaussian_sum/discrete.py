@@ -10,7 +10,7 @@ from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, 
 from jaxfilter.methods.gaussian_sum.bending import PROBES, Probes, Slopes, measure, secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import cluster, merge
-from jaxfilter.methods.gaussian_sum.moves import Moved, Propagation, bending_of, through
+from jaxfilter.methods.gaussian_sum.moves import Propagated, Propagation, bending_of, through
 from jaxfilter.methods.gaussian_sum.noise import mean_cov
 from jaxfilter.methods.gaussian_sum.points import even_normals
 from jaxfilter.methods.gaussian_sum.refine import Budget, typical
@@ -51,7 +51,7 @@ def by_moments(
     def function(points: Array) -> Array:
         return over_points(lambda x: dynamics.mean_at(x, t, u), points)
 
-    def leg(before: Gaussians, _: Array) -> Moved:
+    def leg(before: Gaussians, _: Array) -> Propagated:
         if not dynamics.has_state_noise:
             return through(before, origin, function, lambda *_: cov_at(origin)[:, :, None], angles)
         Q, varied = mean_cov(cov_at, origin[:, None] + before.means, batched.cholesky(before.covs))
@@ -94,10 +94,10 @@ def by_shocks(
     def function(points: Array) -> Array:
         return over_points(lambda p: dynamics.step_at(p[:n], mm(root, p[n:]), t, u), points)
 
-    def moved(joint: Gaussians) -> Moved:
+    def moved(joint: Gaussians) -> Propagated:
         return through(joint, centre, function, lambda *_: jnp.zeros(()), angles)
 
-    def leg(before: Gaussians, _: Array) -> Moved:
+    def leg(before: Gaussians, _: Array) -> Propagated:
         joint = _with_noise(before, k)
         if not budget.directions:
             return moved(joint)

@@ -10,7 +10,7 @@ from jaxfilter.methods.gaussian_sum import quadrature
 from jaxfilter.methods.gaussian_sum.batched import mapped, total
 from jaxfilter.methods.gaussian_sum.bending import Probes, Slopes, along_steps
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction
-from jaxfilter.methods.gaussian_sum.sigma import Weighed
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.split import Guide
 from jaxfilter.model.observations import Measurement, Observation
 
@@ -29,7 +29,7 @@ class Factor(NamedTuple):
         terms: Of which it is the sum. `weigh` gives all the Gaussians for one after another.
     """
 
-    weigh: Callable[..., Weighed]
+    weigh: Callable[..., Reweighted]
     slopes: Slopes | None
     preview: Callable[[Array], tuple[Guide, Array]] | None = None
     exact: Array | bool = False
@@ -50,7 +50,7 @@ def of_function(function: LogFunction, origin: Array) -> Factor:
         missed = jnp.clip(jnp.nan_to_num(missed), -10, 10)
         return jnp.concatenate([curvatures / 2, missed[None]])
 
-    def weigh(means: Array, roots: Array) -> Weighed:
+    def weigh(means: Array, roots: Array) -> Reweighted:
         return quadrature.weigh(origin[:, None] + means, roots, function)
 
     return Factor(weigh, slopes)

@@ -153,8 +153,8 @@ def _one_regime(
         ahead = [*ahead, around(model.angles)]
     refined = refine(predicted, origin, factor, ahead, budget, emphasis)
     losses = refined.losses
-    # A split between legs has no guide and keeps its moments, so its weights do less harm.
-    losses = losses._replace(lost=losses.lost + lost, uneven=losses.uneven + uneven / 4)
+    # A split within a move has no guide and keeps its moments, so its weights do far less harm.
+    losses = losses._replace(lost=losses.lost + lost, uneven=losses.uneven + uneven / 10)
     return _Outcome(
         log_mass, predicted, refined._replace(losses=losses), residual, jnp.asarray(factor.exact)
     )

@@ -14,7 +14,7 @@ from jaxfilter.methods.gaussian_sum.moves import exact_flow
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model import arguments
 from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import Continuous, GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
@@ -65,7 +65,7 @@ class GaussianSum(Method):
 
     def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
         for dynamics in (part.dynamics for part in model.models):
-            if not isinstance(dynamics, Continuous | GaussianStep | NonAdditive):
+            if not dynamics.has_moments:
                 others = (
                     "Particles" if getattr(dynamics, "has_draws", False) else "Grid or MovingGrid"
                 )

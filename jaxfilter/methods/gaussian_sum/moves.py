@@ -39,7 +39,7 @@ class Link(NamedTuple):
     noise: Array
 
 
-class Moved(NamedTuple):
+class Propagated(NamedTuple):
     """Gaussians after a leg that treats each as if the dynamics were linear across it.
 
     Attributes:
@@ -67,7 +67,7 @@ class Propagation(NamedTuple):
         kills: Whether it changes the weights, as the kernel of a potential does.
     """
 
-    leg: Callable[[Gaussians, Array], Moved]
+    leg: Callable[[Gaussians, Array], Propagated]
     bending: list[Slopes]
     legs: Array | int | None = None
     kills: bool = False
@@ -90,7 +90,7 @@ def exact_flow(model: Model, switching: bool) -> Flow | None:
 def by_kernel(flow: Flow, kernel: Kernel, origin: Array) -> Propagation:
     A, Q, zero = kernel.A, kernel.Q[:, :, None], jnp.zeros(())
 
-    def leg(before: Gaussians, _: Array) -> Moved:
+    def leg(before: Gaussians, _: Array) -> Propagated:
         if flow.killed:
             before = quadrature.kill(before, origin, kernel)
         # The origin's own motion is found apart, as A x + b would round it away from a large x.
@@ -99,7 +99,7 @@ def by_kernel(flow: Flow, kernel: Kernel, origin: Array) -> Propagation:
         after = Gaussians(before.log_weights, means, sandwiched(A, before.covs) + Q)
         root = batched.cholesky(before.covs)
         link = Link(before.means, root, mapped(A, root), jnp.broadcast_to(Q, root.shape))
-        return Moved(after, link, zero, zero)
+        return Propagated(after, link, zero, zero)
 
     return Propagation(leg, [], kills=flow.killed)
 
@@ -110,7 +110,7 @@ def through(
     function: Map,
     noise: Callable[[Array, Array], Array],
     angles: tuple[int, ...],
-) -> Moved:
+) -> Propagated:
     """Gaussians about an origin, moved by a function. Those where it is not finite are dropped.
 
     `noise` gets the new means (n, N) and their slopes (n, n, N), and gives covariances to add.
@@ -138,7 +138,9 @@ def through(
         weights,
     )
     residual = lax.stop_gradient((bent / jnp.maximum(typical, 1e-36)).mean())
-    return Moved(after, Link(before.means[:n], root[:n], f.slopes, unexplained), residual, lost)
+    return Propagated(
+        after, Link(before.means[:n], root[:n], f.slopes, unexplained), residual, lost
+    )
 
 
 def bending_of(function: Map, angles: tuple[int, ...]) -> Slopes:

@@ -9,7 +9,7 @@ from jaxfilter.core.linalg import diagonal
 from jaxfilter.methods.gaussian_sum import batched, quadrature
 from jaxfilter.methods.gaussian_sum.batched import diagonals, square, times, total, transposed
 from jaxfilter.methods.gaussian_sum.bending import Probes, secants
-from jaxfilter.methods.gaussian_sum.sigma import Weighed
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.model.functions import over_points
 
 FLOOR = 1e-12  # on a proposal's noise, in units of the usual noise, for where it vanishes
@@ -60,7 +60,7 @@ def _kalman_root(innovation: Array, slopes: Array, noise: Array) -> tuple[Array,
 
 def varying_update(
     means: Array, roots: Array, innovation: Array, slopes: Array, bent: Array, noise: Covariance
-) -> tuple[Weighed, Array]:
+) -> tuple[Reweighted, Array]:
     """The update of x = means + roots z by innovation = slopes z + N(0, bent + noise(x)).
 
     A Kalman update with the noise held fixed is the proposal for importance quadrature, which adds

@@ -13,7 +13,7 @@ from jaxfilter.kernels import Kernel
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import mapped, square, times, total, transposed
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.sigma import STEP, Weighed, at_points
+from jaxfilter.methods.gaussian_sum.sigma import STEP, Reweighted, at_points
 
 IMPOSSIBLE = -1e20  # the log evidence of a Gaussian at whose every point the function is zero
 FLATTEST = 0.5  # the least precision of a proposal, against that of its Gaussian
@@ -54,7 +54,7 @@ def _completed(precision: Array, slope: Array, least: float) -> tuple[Array, Arr
 
 def weigh(
     centres: Array, root: Array, function: LogFunction, steepest: float | None = None
-) -> Weighed:
+) -> Reweighted:
     """Gaussians with means (n, ...) and roots (n, n, ...), times exp(function).
 
     Gradients at sigma points fit a quadratic to the function, and that gives a proposal for
@@ -90,7 +90,7 @@ def weigh(
     cov += residual[None, None] ** 8 * eye  # one point alone would give none
     reach = times(root, spread)
     defined = total((~jnp.isnan(values) & (values < jnp.inf)).astype(float)) > len(values) / 2
-    return Weighed(
+    return Reweighted(
         times(root, mode) + times(reach, mean),
         batched.times_transposed(times(reach, once(cov)), reach),
         peak + jnp.log(mass) + log_det,

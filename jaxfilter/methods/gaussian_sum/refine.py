@@ -16,7 +16,7 @@ from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians, frame_of
 from jaxfilter.methods.gaussian_sum.merge import cluster, merge, merge_unlike
 from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE, LogFunction
-from jaxfilter.methods.gaussian_sum.split import Guide, Pieces, crowding, split
+from jaxfilter.methods.gaussian_sum.split import Guide, SplitSum, crowding, split
 
 SPREAD = 5e-3  # of the variance between Gaussians, that counts as within a typical one
 UNSPLIT = 1e-4  # the share of variance between pieces that rounding alone may ask for
@@ -75,7 +75,7 @@ class Refined(NamedTuple):
     losses: Losses
 
 
-def _weighed(pieces: Pieces, factor: Factor | None) -> tuple[Gaussians, Array, Array, Array]:
+def _weighed(pieces: SplitSum, factor: Factor | None) -> tuple[Gaussians, Array, Array, Array]:
     """Pieces times a factor as one sum, its log evidence, residuals (2, P), and the mass lost."""
     terms, zero = 1 if factor is None else factor.terms, jnp.zeros(())
     whole = Gaussians(pieces.log_weights, pieces.means, batched.square(pieces.roots))
@@ -135,7 +135,7 @@ def refine(
     several = factor is not None and factor.terms > 1
     ahead = ahead if budget.size > 1 else []  # or the merge would undo the split
     functions = [*curved, *ahead] if budget.directions else []
-    pieces = Pieces(gaussians.log_weights, gaussians.means, roots)
+    pieces = SplitSum(gaussians.log_weights, gaussians.means, roots)
 
     def preview(roughness: Array) -> tuple[Guide | None, Array]:
         if factor is None or factor.preview is None:

@@ -35,7 +35,7 @@ SHARE = 1e-3  # of a predicted Gaussian's covariance, in units that must serve a
 ROUNDING = 30  # floating-point steps of a variance, below which a singular one holds only noise
 
 
-class Joint(NamedTuple):
+class JointStep(NamedTuple):
     """Predicted Gaussians, and how each came from the earlier state."""
 
     predicted: Gaussians
@@ -102,7 +102,7 @@ def _windings(n: int, angles: tuple[int, ...]) -> np.ndarray:
     return 2 * np.pi * np.eye(n)[:, list(angles)] @ turns.T
 
 
-def _reverse(joint: Joint, mean: Array, white: Array, angles: tuple[int, ...]) -> _Reversed:
+def _reverse(joint: JointStep, mean: Array, white: Array, angles: tuple[int, ...]) -> _Reversed:
     """The step back through each Gaussian, repeated for each winding."""
     n, eye, windings = len(mean), batched.identity(len(mean)), _windings(len(mean), angles)
     turns = jnp.asarray(np.repeat(windings, joint.predicted.size, 1), float)
@@ -129,7 +129,7 @@ def _reverse(joint: Joint, mean: Array, white: Array, angles: tuple[int, ...]) -
 
 
 def _prepare(
-    joint: Joint, points: Array, weights: Array, angles: tuple[int, ...]
+    joint: JointStep, points: Array, weights: Array, angles: tuple[int, ...]
 ) -> tuple[Array, _Reversed]:
     """The points in white coordinates, and the reversed steps."""
     mean = centre_of(Gaussians(jnp.log(weights), points, points[None]), angles)
@@ -140,7 +140,7 @@ def _prepare(
     return mapped(white, spread), _reverse(joint, mean, white, angles)
 
 
-def pull_back(joint: Joint, later: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:
+def pull_back(joint: JointStep, later: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:
     """The law of the earlier state given the `later`, in the `size` Gaussians that were moved."""
     (points, weights), n = points_of(later, angles), len(later.means)
     z, step = _prepare(joint, points, weights, angles)
@@ -167,7 +167,7 @@ def pull_back(joint: Joint, later: Gaussians, size: int, angles: tuple[int, ...]
 
 
 def draw_back(
-    key: Array, joint: Joint, points: Array, angles: tuple[int, ...]
+    key: Array, joint: JointStep, points: Array, angles: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """For each later point, a draw of the earlier state and of the Gaussian that it is from."""
     z, steps = _prepare(joint, points, jnp.full(points.shape[1], 1 / points.shape[1]), angles)

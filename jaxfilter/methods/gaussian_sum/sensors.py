@@ -23,7 +23,7 @@ from jaxfilter.methods.gaussian_sum.bending import Probes, secants
 from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.noise import mean_cov, noise_slopes, varying_update
-from jaxfilter.methods.gaussian_sum.sigma import Weighed
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.split import Guide
 from jaxfilter.model.functions import Function
 from jaxfilter.model.observations import Additive, Measurement, Observation
@@ -125,7 +125,7 @@ def of_sensor(
             idle[:, None] | idle[None], jnp.eye(len(seen)), mm(taken, noise_at(x), taken.T)
         )
 
-    def weigh(means: Array, roots: Array, y: Array = measurement.y) -> Weighed:
+    def weigh(means: Array, roots: Array, y: Array = measurement.y) -> Reweighted:
         points, scaled = origin[:, None] + means, taken * exposure
         h = sigma.expand(signals, points, roots, sensor.angles if curved else ())
         residuals = sensor.residual(measurement._replace(y=y), h.value)
@@ -150,7 +150,7 @@ def of_sensor(
                 (applied & seen[a]) * spread * jnp.exp(-0.5 * jnp.minimum(margin**2 / spread, 100))
             )
         log_evidence -= units.log_scale
-        return Weighed(shift, cov, log_evidence, (bent + skewed) / (1 + bent), abrupt, h.finite)
+        return Reweighted(shift, cov, log_evidence, (bent + skewed) / (1 + bent), abrupt, h.finite)
 
     def slopes(probes: Probes) -> Array:
         changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes)

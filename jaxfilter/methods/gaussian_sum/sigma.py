@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
     finite: Array
 
 
-class Weighed(NamedTuple):
+class Reweighted(NamedTuple):
     """A batch of Gaussians times a positive function, each taken as a Gaussian again.
 
     Attributes:

@@ -29,7 +29,7 @@ HELP = 0.3  # the power of the number of overlapping Gaussians by which that may
 MINOR = 0.4  # a direction is left whole if it would be split less than this against the first
 
 
-class Pieces(NamedTuple):
+class SplitSum(NamedTuple):
     """Log weights (P,), means (n, P) and roots (n, n, P). Those of one Gaussian are neighbours."""
 
     log_weights: Array
@@ -153,7 +153,7 @@ def split(
     guide: Guide | None,
     count: int,
     narrowest: float = 0.0,
-) -> tuple[Pieces, Array]:
+) -> tuple[SplitSum, Array]:
     """`count` pieces of each Gaussian, and the share (N,) of variance that lies between them.
 
     With no guide the pieces have their Gaussian's mass, mean and covariance exactly. A guide moves
@@ -184,7 +184,7 @@ def split(
     slid = _slid(gaussians.means, gaussians.covs, axes)[:, :, None]
     log_shares, places = log_shares + total(slid * (places - slid / 2)), places - slid
     offsets = times(_repeated(times(roots, axes), count), once(places.reshape(k, -1)))
-    pieces = Pieces(
+    pieces = SplitSum(
         (gaussians.log_weights[:, None] + log_shares).ravel(),
         once(_repeated(gaussians.means, count) + offsets),
         _repeated(times(roots, shrink), count),
