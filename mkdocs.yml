@@ -23,6 +23,7 @@ nav:
   - mathematics.md
   - papers.md
   - benchmarks.md
+  - extending.md
   - architecture.md
   - reference.md
 

@@ -1,7 +1,8 @@
 """Optimal nonlinear Bayesian filtering in JAX."""
 
-from jaxfilter import catalog, kernels, plot
+from jaxfilter import catalog, extend, kernels, plot
 from jaxfilter.core.status import AccuracyWarning, Status
+from jaxfilter.enkf import EnKF
 from jaxfilter.evaluation.monte_carlo import evaluate
 from jaxfilter.evaluation.predict import predict
 from jaxfilter.evaluation.prediction import Prediction
@@ -41,6 +42,7 @@ __all__ = [
     "Density",
     "Direct",
     "Discrete",
+    "EnKF",
     "Fit",
     "Gaussian",
     "GaussianSum",
@@ -66,6 +68,7 @@ __all__ = [
     "Yau",
     "catalog",
     "evaluate",
+    "extend",
     "filter",
     "fit",
     "forecast",

@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jaxfilter"
 LAYERS = [
     *("core", "gaussian", "kernels", "operators", "model", "records", "posteriors", "engine"),
-    *("methods", "inference", "fitting", "evaluation", "catalog", "plot"),
+    *("methods", "inference", "extend", "enkf", "fitting", "evaluation", "catalog", "plot"),
     *("__init__", "demos", "cli", "__main__"),
 ]
 
@@ -63,3 +63,8 @@ def test_the_package_keeps_the_order():
 )
 def test_every_way_to_import_is_seen(source, allowed):
     assert (not list(breaches(("methods", "grid", "engine"), source))) == allowed
+
+
+def test_the_ensemble_filter_stands_on_the_public_contract_alone():
+    source = (PACKAGE / "enkf.py").read_text(encoding="utf-8")
+    assert {path[0] for path in imports(("enkf",), source)} == {"extend"}

@@ -24,6 +24,11 @@ def describe(name, value):
         for member, item in (inherited | vars(value)).items():
             if not member.startswith("_") and (callable(item) or isinstance(item, property)):
                 yield f"{name}.{member}{signature(item) if callable(item) else ''}"
+    elif ".extend." in name and inspect.isabstract(value):
+        yield name
+        for member, item in vars(value).items():
+            if not member.startswith("_") and inspect.isfunction(item):
+                yield f"{name}.{member}{signature(item)}"
     elif inspect.ismodule(value) or value is jf.AccuracyWarning:
         yield name
     else:
@@ -31,7 +36,7 @@ def describe(name, value):
 
 
 def public_names():
-    for module in (jf, jf.kernels, jf.catalog, jf.plot):
+    for module in (jf, jf.kernels, jf.catalog, jf.plot, jf.extend):
         for name in module.__all__:
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
 

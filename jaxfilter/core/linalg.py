@@ -4,8 +4,7 @@ Up to `SMALL` rows everything is elementwise. That fuses into its neighbours, wh
 or a matmul would cost more to launch than to run.
 """
 
-from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -82,14 +81,6 @@ def safe_log(x: Array) -> Array:
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
 
 
-def _sweep(count: int, body: Callable[[Any, T], T], carry: T) -> T:
-    if count > SMALL:
-        return lax.fori_loop(0, count, body, carry)
-    for j in range(count):
-        carry = body(j, carry)
-    return carry
-
-
 @jax.jit
 def cholesky(a: Array) -> Array:
     """Lower triangular L with L Lᵀ = a, for a positive semi-definite (n, n) matrix.
@@ -100,15 +91,21 @@ def cholesky(a: Array) -> Array:
     a = jnp.asarray(a)
     rows = jnp.arange(len(a))
 
-    def eliminate(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, root = carry
-        kept = rest[j, j] > 4 * eps() * jnp.abs(a[j, j])
-        pivot = jnp.sqrt(jnp.where(kept, rest[j, j], 1))
-        column = jnp.where(kept & (rows >= j), rest[:, j] / pivot, 0)
-        root = jnp.where((rows == j)[None, :], column[:, None], root)
-        return rest - column[:, None] * column[None, :], root
+    def column(j: Any, rest: Array) -> Array:
+        """Column j of L, from what the earlier columns leave of column j of a."""
+        kept = rest[j] > 4 * eps() * jnp.abs(a[j, j])
+        return jnp.where(kept & (rows >= j), rest / jnp.sqrt(jnp.where(kept, rest[j], 1)), 0)
 
-    return _sweep(len(a), eliminate, (a, jnp.zeros_like(a)))[1]
+    def append(j: Array, upper: Array) -> Array:
+        return upper.at[j].set(column(j, a[:, j] - mm(upper[:, j], upper)))
+
+    if len(a) > SMALL:
+        return lax.fori_loop(0, len(a), append, jnp.zeros_like(a)).T
+    rest, root = a, jnp.zeros_like(a)
+    for j in range(len(a)):
+        new = column(j, rest[:, j])
+        rest, root = rest - new[:, None] * new[None], jnp.where(rows[None] == j, new[:, None], root)
+    return root
 
 
 def solve_lower(root: Array, b: Array) -> Array:
@@ -165,26 +162,17 @@ def normal_log_prob(deviation: Array, root: Array) -> Array:
     return -0.5 * squares - (log_diagonal(root) + 0.5 * len(root) * LOG_2PI)
 
 
-def _pivots(a: Array) -> Array:
-    """The pivots of Gaussian elimination, by a loop, which compiles sooner than `cholesky`."""
-
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        reduced = rest[1:, 1:] - rest[1:, :1] * safe_divide(rest[:1, 1:], rest[0, 0])
-        return jnp.pad(reduced, (0, 1)), rest[0, 0]
-
-    return lax.scan(eliminate, a, length=len(a))[1]
-
-
-@jax.jit
-def is_covariance(a: Array) -> Array:
-    """Whether an (n, n) matrix is finite, symmetric and positive semi-definite, up to rounding."""
+@partial(jax.jit, static_argnames="definite")
+def is_covariance(a: Array, definite: bool = False) -> Array:
+    """Whether an (n, n) matrix is finite, symmetric and positive semi-definite, or `definite`."""
     a = lax.stop_gradient(a)
     if len(a) == 1:
-        return (a[0, 0] >= 0) & (a[0, 0] < jnp.inf)
+        return (a[0, 0] > 0 if definite else a[0, 0] >= 0) & (a[0, 0] < jnp.inf)
     scale = safe_sqrt(diagonal(a))
     unit = safe_divide(safe_divide(a, scale[:, None]), scale[None, :])
     # Rounding leaves a singular covariance slightly indefinite, which the margin forgives.
-    definite = _pivots(symmetrize(unit) + 1e-4 * jnp.eye(len(a))) > 4 * eps()
+    margin = 0 if definite else 1e-4
+    positive = diagonal(lax.linalg.cholesky(unit + margin * jnp.eye(len(a)))) ** 2 > 4 * eps()
     idle_rows_are_zero = jnp.where((scale == 0)[:, None], a == 0, True)
     symmetric = jnp.abs(unit - unit.T) < 1e-4
-    return definite.all() & (idle_rows_are_zero & symmetric & jnp.isfinite(a)).all()
+    return positive.all() & (idle_rows_are_zero & symmetric & jnp.isfinite(a)).all()

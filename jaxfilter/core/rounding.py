@@ -1,5 +1,9 @@
-"""What floating point does inside a function, found by following its operations one by one."""
+"""What floating point does inside a function, found by following its operations one by one.
 
+Values alone cannot show it: (x + 2e7) − 2e7 and a quantiser give the same ones.
+"""
+
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +16,9 @@ from jax.extend import core
 from jaxfilter.core.linalg import eps, real
 
 Visit = Callable[[str, Sequence[Any], Array], Array]
+SLIPS = 8  # independent errors, which the operations take in turn
 _ROUNDED = {"add", "sub", "mul", "div", "dot_general", "reduce_sum", "sqrt", "exp", "log", "lgamma"}
+_CALLS = {"jit": "jaxpr", "custom_vjp_call": "call_jaxpr"}  # and the parameter that holds the body
 
 
 def _follow(closed: Any, args: Sequence[Any], visit: Visit) -> list[Any]:
@@ -25,8 +31,8 @@ def _follow(closed: Any, args: Sequence[Any], visit: Visit) -> list[Any]:
 
     for eqn in jaxpr.eqns:
         operands, primitive = list(map(read, eqn.invars)), eqn.primitive
-        if primitive.name in ("jit", "pjit"):
-            results = _follow(eqn.params["jaxpr"], operands, visit)
+        if primitive.name in _CALLS:
+            results = _follow(eqn.params[_CALLS[primitive.name]], operands, visit)
         else:
             params = primitive.get_bind_params(eqn.params)
             leading, params = params if isinstance(params, tuple) else ((), params)  # JAX < 0.10
@@ -40,47 +46,40 @@ def _follow(closed: Any, args: Sequence[Any], visit: Visit) -> list[Any]:
 
 def _half_step(name: str, operands: Sequence[Any], result: Array) -> Array:
     """The most that an operation rounds off."""
-    most = 0.5 * eps() * jnp.abs(result)
+    most = 0.5 * eps() * lax.abs(result)
     if name in ("add", "sub"):  # no more than the smaller term
-        return jnp.minimum(most, jnp.minimum(*map(jnp.abs, operands)))
+        return lax.min(most, lax.min(*map(lax.abs, operands)))
     if name == "mul":
-        return jnp.where((jnp.abs(operands[0]) == 1) | (jnp.abs(operands[1]) == 1), 0, most)
+        return jnp.where((lax.abs(operands[0]) == 1) | (lax.abs(operands[1]) == 1), 0, most)
     return most
 
 
 def rounding_error(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
     """A vector function's value (m,), its Jacobian (m, n), and the size of its rounding errors.
 
-    Each operation's rounding is carried to the result by the derivative, and they add in squares.
-    So (x + 2e7) − 2e7 is found out, though its value is small. Loops are not looked into. Where
-    there is no reverse mode, the slope is zero and the error is that of the value alone.
+    The derivative carries each operation's rounding to the result, where they add in squares.
+    Loops are not looked into. Where there is no derivative, as through a callback, the slope is
+    zero and the error is that of the value alone.
     """
     closed = jax.make_jaxpr(lambda x: function(x))(x)
-    slips: list[Array] = []
+    n = len(x)
 
-    def note(name: str, operands: Sequence[Any], result: Array) -> Array:
-        if name in _ROUNDED:
-            slips.append(jnp.zeros_like(result))
-        return result
-
-    def perturbed(x: Array, slips: list[Array]) -> Array:
-        remaining = iter(slips)
-
+    def perturbed(both: Array) -> tuple[Array, Array]:
         def slip(name: str, operands: Sequence[Any], result: Array) -> Array:
             if name not in _ROUNDED:
                 return result
-            size = lax.stop_gradient(_half_step(name, operands, result))
-            return result + next(remaining) * jnp.where(size < jnp.inf, size, 0)
+            size = _half_step(name, *lax.stop_gradient((operands, result)))
+            return result + next(slips) * jnp.where(size < jnp.inf, size, 0)
 
-        return _follow(closed, [x], slip)[0]
+        slips = itertools.cycle(jnp.unstack(both[n:]))
+        return (_follow(closed, [both[:n]], slip)[0],) * 2
 
-    value = _follow(closed, [x], note)[0]
     try:
-        slope, parts = jax.jacrev(perturbed, (0, 1))(x, slips)
-    except (ValueError, TypeError, NotImplementedError):
-        return value, jnp.zeros((len(value), len(x))), 0.5 * eps() * jnp.abs(value)
-    squares = ((part.reshape(len(value), -1) ** 2).sum(1) for part in parts)
-    return value, slope, jnp.sqrt(sum(squares, jnp.zeros_like(value)))
+        slopes, value = jax.jacfwd(perturbed, has_aux=True)(jnp.pad(x, (0, SLIPS)))
+    except (ValueError, TypeError, NotImplementedError):  # JAX's ways to say that there is none
+        value = function(x)
+        return value, jnp.zeros((len(value), n)), 0.5 * eps() * jnp.abs(value)
+    return value, slopes[:, :n], jnp.sqrt((slopes[:, n:] ** 2).sum(1))
 
 
 def squares_in_range(function: Callable[[Array], Array], x: Array) -> Array:

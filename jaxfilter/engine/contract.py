@@ -1,13 +1,15 @@
 """What a method must offer: a prior belief, a prediction and an update."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 from jax import Array
 
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.core.xla import Tuning
 from jaxfilter.model.flow import Flow
+from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Measurement
 from jaxfilter.posteriors.base import Posterior
@@ -20,11 +22,11 @@ class Estimate(NamedTuple):
     """What one step reports: mean (n,), cov (n, n), log p(y_k | y_1 … y_k−1) and a status.
 
     `error` is the estimated error of the mean, in posterior deviations, if the method has one.
-    `regimes` are the probabilities (K,) of a switching model.
+    `regimes` are the probabilities (K,) of a switching model. `cov` may be a `LowRank`.
     """
 
     mean: Array
-    cov: Array
+    cov: Any
     log_likelihood: Array
     status: Array
     error: Any = None
@@ -116,9 +118,9 @@ class Engine(Pytree, abc.ABC):
             return belief
         return belief._replace(**{name: None for name, a in given._asdict().items() if a is None})
 
-    @abc.abstractmethod
     def prepare(self, schedule: Schedule) -> Tables:
-        """Kernels and operators. They don't depend on the data, so `vmap` shares them."""
+        """Kernels and operators, if any. They don't depend on the data, so `vmap` shares them."""
+        return Tables(None, None)
 
     @abc.abstractmethod
     def predict(self, shared: Any, row: Any, belief: Belief, interval: Interval) -> Any:
@@ -156,20 +158,60 @@ class Smoothing(Engine):
 
 
 class Method(Pytree, abc.ABC):
-    """What the user passes as `method=`."""
+    """What the user passes as `method=`.
 
-    _noiseless: ClassVar[bool] = False  # whether a Sensor's covariance may be singular
-    _angles: ClassVar[bool] = False  # whether it wraps the `angles` of a state
-    _switching: ClassVar[bool] = False  # whether it takes a Switching
+    Attributes:
+        takes_exact_sensors: Whether a Sensor's covariance may be singular.
+        takes_angles: Whether it wraps the `angles` of a state.
+        takes_switching: Whether it takes a `Switching`.
+    """
 
-    @abc.abstractmethod
-    def _flow(self, model: Model) -> Flow | None:
-        """The flow whose exact kernel the method uses, so that its class is checked; or None."""
+    takes_exact_sensors: ClassVar[bool] = False
+    takes_angles: ClassVar[bool] = False
+    takes_switching: ClassVar[bool] = False
 
-    @abc.abstractmethod
-    def _engine(self, model: Any, schedule: Schedule | None) -> Engine:
+    def __init_subclass__(cls) -> None:  # TEMPORARY
+        super().__init_subclass__()
+        pairs = {"_engine": "bind", "_flow": "kernel_flow", "_noiseless": "takes_exact_sensors"}
+        pairs |= {"_angles": "takes_angles", "_switching": "takes_switching", "_for_run": "for_run"}
+        for old, new in pairs.items():
+            if old in vars(cls):
+                setattr(cls, new, vars(cls)[old])
+
+    def bind(self, model: Any, schedule: Schedule | None) -> Engine:
         """Refuse a model that is not supported, or bind to it.
 
         This runs outside the filter's own `jit`, so it may plan with whatever values are
         concrete. The schedule is None where the times are not known yet.
         """
+        raise NotImplementedError  # TEMPORARY
+
+    def kernel_flow(self, model: Model) -> Flow | None:
+        """The flow whose exact kernel the method uses, so that its class is checked; or None."""
+        return None
+
+    def for_run(self, index: Array) -> Self:
+        """The method for one of the runs of `evaluate`."""
+        return self
+
+
+class RandomMethod(Method):
+    """A method that draws random numbers. A subclass lists "_generator" in its `_static`."""
+
+    def __init__(self, key: Array) -> None:
+        key = as_key(key)
+        # As plain integers, a State can be selected, compared and saved like any other.
+        self._bits = jax.random.key_data(key)
+        self._generator = jax.random.key_impl(key)
+
+    @property
+    def key(self) -> Array:
+        """The random key."""
+        return self.key_from(self._bits)
+
+    def key_from(self, bits: Array) -> Array:
+        """The key whose `jax.random.key_data` a belief holds."""
+        return jax.random.wrap_key_data(bits, impl=self._generator)
+
+    def for_run(self, index: Array) -> Self:
+        return self._replace(_bits=jax.random.key_data(jax.random.fold_in(self.key, index)))

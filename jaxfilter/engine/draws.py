@@ -19,6 +19,7 @@ from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
 from jaxfilter.model.dynamics import (
     Continuous,
+    Discrete,
     DiscreteTime,
     Dynamics,
     GaussianStep,
@@ -40,6 +41,11 @@ class Sampler(Pytree, abc.ABC):
 
     def __init__(self, flow: Flow) -> None:
         self.flow = flow
+
+    @property
+    def kernel_flow(self) -> Flow | None:
+        """The flow, if the draws rest on its exact kernel."""
+        return self.flow if isinstance(self, KernelSampler) else None
 
     @abc.abstractmethod
     def prepare(self, schedule: Schedule) -> Tables:
@@ -140,7 +146,11 @@ class JumpSampler(Sampler):
     """Exact draws from dynamics in discrete time that have no kernel."""
 
     def prepare(self, schedule: Schedule) -> Tables:
-        return Tables(None, None)
+        """The root of the noise, where that is a constant."""
+        dynamics = self.flow.dynamics
+        if not isinstance(dynamics, Discrete) or callable(dynamics.cov):
+            return Tables(None, None)
+        return Tables(cholesky(dynamics.cov_at(jnp.zeros(self.flow.n), jnp.zeros(()), None)), None)
 
     def move(
         self, key: Array, shared: Any, row: Any, points: Array, interval: Interval
@@ -151,7 +161,8 @@ class JumpSampler(Sampler):
         if isinstance(dynamics, GaussianStep):
 
             def step(x: Array, z: Array) -> Array:
-                return dynamics.mean_at(x, t, u) + mm(cholesky(dynamics.cov_at(x, t, u)), z)
+                root = cholesky(dynamics.cov_at(x, t, u)) if shared is None else shared
+                return dynamics.mean_at(x, t, u) + mm(root, z)
 
             moved = jax.vmap(step, 1, 1)(points, normals(key, points.shape))
         elif isinstance(dynamics, NonAdditive):

@@ -12,6 +12,7 @@ from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate, Method
+from jaxfilter.gaussian.low_rank import dense, variances
 from jaxfilter.inference.precision import is_blurred, is_rounded_away
 from jaxfilter.inference.problem import Problem
 from jaxfilter.model.flow import PROBES, Flow
@@ -34,7 +35,7 @@ def _invalid_model(
     else:
         valid = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0)
     observation = model.observation
-    check = partial(observation.is_valid, definite=not method._noiseless)
+    check = partial(observation.is_valid, definite=not method.takes_exact_sensors)
     if isinstance(observation, Additive) and not callable(observation.cov):
         whole = take(measurements, 0)._replace(seen=jnp.ones(measurements.seen.shape[1], bool))
         valid &= check(whole, means[0])
@@ -49,7 +50,7 @@ def _outside_class(flow: Flow | None, intervals: Interval, estimates: Estimate) 
         return jnp.array(False)
 
     def check(mean: Array, cov: Array, t: Array, u: Any, which: Array) -> Array:
-        root = cholesky(cov)
+        root = cholesky(dense(cov))
         nearby = mean[:, None] + jnp.concatenate([root, -2 * root], 1)
         return flow.breaks_class(jnp.concatenate([nearby, flow.probes(t, u, which)], 1), t, u)
 
@@ -65,15 +66,15 @@ def audit(problem: Problem, estimates: Estimate, steps: Any) -> Estimate:
     assert fixed.timing.schedule is not None
     intervals = fixed.timing.schedule.intervals
     measurements, skipped = read(fixed.engine.model, fixed.ys, intervals)
-    finite, blurred = jnp.array(True), is_blurred(seen.mean, seen.cov)
-    for a in range(seen.mean.shape[1]):
-        finite &= jnp.isfinite(seen.mean[:, a]) & jnp.isfinite(seen.cov[:, a, a])
+    spreads = variances(seen.cov)
+    finite = (jnp.isfinite(seen.mean) & jnp.isfinite(spreads)).all(1)
+    blurred = is_blurred(seen.mean, spreads)
     before = jnp.zeros(()) if fixed.state is None else fixed.state.steps
     real = len(intervals.t) if steps is None else steps
     invalid, outside = ~fixed.engine.model.is_valid(), jnp.array(False)
     for model, rows in zip(fixed.engine.model.models, per_regime(measurements), strict=True):
         invalid |= _invalid_model(fixed.method, model, intervals, rows, seen.mean)
-        outside |= _outside_class(fixed.method._flow(model), intervals, seen)
+        outside |= _outside_class(fixed.method.kernel_flow(model), intervals, seen)
         blurred |= is_rounded_away(model, rows, seen, before, fixed.engine.running_origin, real)
     if steps is not None and outside.ndim:  # the last real row answers for their probes
         index = jnp.arange(len(outside))

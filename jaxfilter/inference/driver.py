@@ -24,6 +24,7 @@ from jaxfilter.engine.contract import (
     Tables,
 )
 from jaxfilter.engine.scan import scan
+from jaxfilter.gaussian.low_rank import dense
 from jaxfilter.inference import blocks
 from jaxfilter.inference.audit import audit
 from jaxfilter.inference.problem import Problem, first_row
@@ -66,7 +67,7 @@ def _finish(state: State, clock: Clock, estimates: Estimate, count: Any) -> Stat
     rounding = jnp.where(jnp.isfinite(total), term - (total - state.log_likelihood), 0)
     state = state._replace(
         mean=estimates.mean[count - 1],
-        cov=estimates.cov[count - 1],
+        cov=dense(take(estimates.cov, count - 1)),
         log_likelihood=total,
         status=state.status | merge(estimates.status),
         steps=state.steps + count,
@@ -132,6 +133,15 @@ def run(
     return result._replace(state=result.state._replace(_belief=belief, _error=error))
 
 
+def _smoother(problem: Problem) -> Smoothing:
+    if not isinstance(problem.engine, Smoothing):
+        raise TypeError(
+            f"`method` {type(problem.method).__name__} cannot look back. Use another method, or "
+            "derive its engine from jaxfilter.extend.Smoothing."
+        )
+    return problem.engine
+
+
 def _record(problem: Problem, tables: Tables | None, steps: Any) -> Record:
     """What the engine gets."""
     engine, schedule, state = problem.engine, problem.timing.schedule, problem.state
@@ -149,8 +159,7 @@ def _pass(
     """The engine's work, from the problem's state. With `steps`, only so many rows are real."""
     engine, record = problem.engine, _record(problem, tables, steps)
     if smooth:
-        assert isinstance(engine, Smoothing)
-        belief, estimates, posteriors = engine.smooth(record, keep)
+        belief, estimates, posteriors = _smoother(problem).smooth(record, keep)
     else:
         belief, estimates, beliefs = (
             engine.filter_record(record, keep)
@@ -164,7 +173,7 @@ def _pass(
 def _audit_tuning(problem: Problem, estimates: Estimate, steps: Any) -> Tuning:
     """A short block is checked in a millisecond however that is compiled, given a simple prior."""
     simple = all(isinstance(part.prior, Gaussian) for part in problem.engine.model.models)
-    slight = simple and len(estimates.mean) <= blocks.ROWS
+    slight = simple and estimates.mean.size * estimates.mean.shape[1] <= 64 * blocks.ROWS
     return Tuning(threads=not slight, trees=not slight, optimised=not slight)
 
 
@@ -263,8 +272,7 @@ def paths(key: Array, problem: Problem, unit: int | None, count: int) -> tuple[A
 @jit("unit", "count", tuning=_tuning)
 @full_precision
 def _paths(problem: Problem, key: Array, unit: int | None, count: int, steps: Any) -> Any:
-    engine = problem.engine
-    assert isinstance(engine, Smoothing)
+    engine = _smoother(problem)
     if problem.timing.schedule is None:
         return jnp.zeros((count, 0, engine.model.dim)), jnp.zeros(0, jnp.int32)
     problem = _opened(problem, unit)

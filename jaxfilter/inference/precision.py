@@ -15,6 +15,7 @@ from jaxfilter.core.control import batch_max
 from jaxfilter.core.linalg import diagonal, eps, mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error
+from jaxfilter.gaussian.low_rank import dense
 from jaxfilter.model.dynamics import Continuous, Dynamics, GaussianStep, YauType
 from jaxfilter.model.functions import Function
 from jaxfilter.model.model import Model
@@ -116,12 +117,9 @@ def _lost_density(
     return _largest(error / LOG_TOLERANCE, (value > evidence - 50) & row.seen)
 
 
-def is_blurred(means: Array, covs: Array) -> Array:
+def is_blurred(means: Array, variances: Array) -> Array:
     """For each step, whether a deviation spans too few floating-point steps of its mean."""
-    blurred = jnp.array(False)
-    for a in range(means.shape[1]):
-        blurred |= ((BLUR * eps() * means[:, a]) ** 2 > covs[:, a, a]) & (covs[:, a, a] > 0)
-    return blurred
+    return (((BLUR * eps() * means) ** 2 > variances) & (variances > 0)).any(1)
 
 
 def is_rounded_away(
@@ -139,6 +137,7 @@ def is_rounded_away(
     """
 
     def check(row: Measurement, mean: Array, cov: Array, evidence: Array, count: Array) -> Array:
+        cov = dense(cov)
         lost = _lost_steps(model.dynamics, mean, cov, row, count, running_origin)
         seen = model.observation
         if isinstance(seen, Additive):

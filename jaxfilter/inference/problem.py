@@ -170,14 +170,14 @@ def bind(
     t, u = (None, None) if schedule is None else first_row(schedule)
     model = recorded(model, model.dim, u, keys=method)
     for part in model.models:
-        if isinstance(part.observation, Additive) and not method._noiseless:
+        if isinstance(part.observation, Additive) and not method.takes_exact_sensors:
             _check_definite(part.observation.cov, method)
-    engine = method._engine(model, schedule if planned else None)
+    engine = method.bind(model, schedule if planned else None)
     if schedule is not None:
         x = jax.ShapeDtypeStruct((model.dim,), real())
         for part in model.models:
             jax.eval_shape(type(part.dynamics).is_valid, part.dynamics, x, t, u)
-            flow = method._flow(part)
+            flow = method.kernel_flow(part)
             if flow is not None and not (deferred and isinstance(flow.dynamics, YauType)):
                 check_class(flow, t, u)
     return engine
@@ -185,11 +185,11 @@ def bind(
 
 def _check_support(model: AnyModel, method: Method) -> None:
     name = type(method).__name__
-    if isinstance(model, Switching) and not method._switching:
+    if isinstance(model, Switching) and not method.takes_switching:
         raise ValueError(
             f"`method` {name} cannot follow a Switching. Use GaussianSum, Particles, EKF or UKF."
         )
-    if model.angles and not method._angles:
+    if model.angles and not method.takes_angles:
         raise ValueError(
             f"`method` {name} cannot wrap the `angles` of a state. Use GaussianSum, Grid, "
             "Particles, EKF or UKF."
@@ -200,7 +200,7 @@ def conclude(problem: Problem, status: Array) -> None:
     """Raise for a potential that is not of Beneš type, and warn of any other flag."""
     schedule = problem.timing.schedule
     suspect = is_traced(status) or (np.asarray(status) & Status.OUT_OF_CLASS).any()
-    for flow in map(problem.method._flow, problem.engine.model.models):
+    for flow in map(problem.method.kernel_flow, problem.engine.model.models):
         if suspect and flow is not None and schedule is not None:
             check_class(flow, *first_row(schedule))
     warn_if_flagged(status, stacklevel=4)

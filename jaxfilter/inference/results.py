@@ -11,6 +11,7 @@ from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.status import Status, explain
 from jaxfilter.engine.contract import Belief, Estimate, Method
+from jaxfilter.gaussian.low_rank import LowRank, dense
 from jaxfilter.inference import aliases, stored
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.clock import Clock
@@ -111,6 +112,13 @@ class State(_Estimates):
         )
 
 
+class _FormedWhenRead:
+    """The `cov` of a result that holds a root in its place. A result's own attribute hides it."""
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        return self if result is None else dense(LowRank(result._root))
+
+
 class Result(_Estimates):
     """The estimates for each of T steps.
 
@@ -127,6 +135,7 @@ class Result(_Estimates):
 
     _static = ("angles",)
     angles: tuple[int, ...] = ()
+    cov: Any = _FormedWhenRead()
 
     def __init__(
         self,
@@ -137,7 +146,10 @@ class Result(_Estimates):
     ) -> None:
         self.angles = angles
         self.mean = estimates.mean
-        self.cov = estimates.cov
+        if isinstance(estimates.cov, LowRank):
+            self._root = estimates.cov.root
+        else:
+            self.cov = estimates.cov
         self.log_likelihood = estimates.log_likelihood.sum()
         self.log_likelihoods = estimates.log_likelihood
         self.status = estimates.status

@@ -20,7 +20,7 @@ from jax.tree_util import Partial, PyTreeDef
 
 VERSION = 1
 LAYERS = {"core", "gaussian", "kernels", "operators", "model", "records", "posteriors"}
-LAYERS |= {"engine", "methods"}
+LAYERS |= {"engine", "methods", "enkf"}
 
 Registry = dict[str, list[Any]]
 

@@ -3,7 +3,6 @@
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.engine.gaussian.assumed_density import AssumedDensityEngine, check_linearisable
 from jaxfilter.gaussian.linearisation import unscented
-from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
 
@@ -20,13 +19,10 @@ class UKF(Method):
     With `Clutter` it is the probabilistic data association filter, with no gate.
     """
 
-    _noiseless = True
-    _angles = True
-    _switching = True
+    takes_exact_sensors = True
+    takes_angles = True
+    takes_switching = True
 
-    def _flow(self, model: Model) -> None:
-        return None
-
-    def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
+    def bind(self, model: AnyModel, schedule: Schedule | None) -> Engine:
         check_linearisable(model, "UKF")
         return AssumedDensityEngine(model, unscented)

@@ -209,8 +209,7 @@ class Additive(Observation):
     def is_valid(self, measurement: Measurement, x: Array, definite: bool) -> Array:
         cov = jax.lax.stop_gradient(self.noise(measurement, x))
         # Noise that depends on the state may vanish at a mean that lies between two modes.
-        forgiven = not definite or self.has_state_noise
-        return is_covariance(cov) & ((diagonal(cholesky(cov)) > 0).all() | forgiven)
+        return is_covariance(cov, definite and not self.has_state_noise)
 
 
 class Sensor(Additive):

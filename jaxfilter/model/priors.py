@@ -99,7 +99,8 @@ class Components(Prior):
         log_weights, means, covs = self.components()
         which, noise = jax.random.split(key)
         k = pick(which, log_weights)
-        root = cholesky(covs[jnp.minimum(k, len(covs) - 1)])
+        # Factored before the choice, so that a batch of draws shares the work.
+        root = jax.vmap(cholesky)(covs)[k if len(covs) > 1 else 0]
         return means[k] + mm(root, jax.random.normal(noise, (self.dim,)))
 
     def is_valid(self) -> Array:

@@ -208,7 +208,7 @@ def assert_pickles(result):
 def test_posteriors_pickle(name):
     """Their classes are what matters here, so they are filled with zeros and never compiled."""
     model, method = model_of(), METHODS[name].method
-    smooths = isinstance(method._engine(model, None), Smoothing)
+    smooths = isinstance(method.bind(model, None), Smoothing)
     for verb in (jf.filter, jf.smooth) if smooths else (jf.filter,):
         run = functools.partial(verb, model, times=TIMES, method=method, keep_posteriors=True)
         shapes = jax.eval_shape(run, YS[0])

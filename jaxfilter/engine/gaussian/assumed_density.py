@@ -212,9 +212,8 @@ class AssumedDensityEngine(Smoothing):
         mean, cov = self._moments(weights, normals.mean, _covs(normals))
 
         misfit = logsumexp(log_weights + outcomes.misfit) if self.mixes else outcomes.misfit[0]
-        evidence = lax.stop_gradient(monitors.accumulate(before.evidence, misfit))
-        status |= flag(gained == -jnp.inf, Status.OUT_OF_REACH)
-        status |= flag(evidence > monitors.ALARM, Status.INCONSISTENT)
+        evidence, inconsistent = monitors.accumulate(before.evidence, misfit)
+        status |= inconsistent | flag(gained == -jnp.inf, Status.OUT_OF_REACH)
         status |= flag((outcomes.coarse & (weights > 0.01)).any(), Status.PRECISION)
 
         regimes = weights if isinstance(self.model, Switching) else None

@@ -3,9 +3,10 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfilter.core.linalg import eps
+from jaxfilter.core.status import Status, flag
 
 INFLATION = 4.0  # the rival to the model: innovations with this many times their variance
 ALARM = 16.0  # the evidence that is flagged; a right model reaches it at most once in e¹⁶ steps
@@ -18,9 +19,21 @@ def log_ratio(squares: Array, channels: Array) -> Array:
     return 0.5 * ((1 - 1 / INFLATION) * squares - math.log(INFLATION) * channels)
 
 
-def accumulate(evidence: Array, ratio: Array) -> Array:
-    """Page's CUSUM of `log_ratio`, one step on."""
-    return jnp.clip(jnp.nan_to_num(evidence + ratio), 0, MOST_EVIDENCE)
+def accumulate(evidence: Array, ratio: Array) -> tuple[Array, Array]:
+    """Page's CUSUM of `log_ratio` one step on, and the status that it sets."""
+    evidence = lax.stop_gradient(jnp.clip(jnp.nan_to_num(evidence + ratio), 0, MOST_EVIDENCE))
+    return evidence, flag(evidence > ALARM, Status.INCONSISTENT)
+
+
+def monitor_innovations(evidence: Array, squares: Array, channels: Array) -> tuple[Array, Array]:
+    """The evidence that innovations are too large, one row on, and `INCONSISTENT` if they are.
+
+    Args:
+        evidence: What the last row gave, or zero at the start.
+        squares: The sum of the squares of the row's standardised innovations.
+        channels: Their number.
+    """
+    return accumulate(evidence, log_ratio(squares, channels))
 
 
 def is_coarse(size: Array, variances: Array) -> Array:

@@ -100,16 +100,16 @@ class Direct(Method):
     """
 
     _static = ("parallel", "points")
-    _noiseless = True
+    takes_exact_sensors = True
 
     def __init__(self, parallel: bool = False, points: int | None = None) -> None:
         self.parallel = bool(parallel)
         self.points = None if points is None else arguments.count(points, "points", FEWEST_POINTS)
 
-    def _flow(self, model: Model) -> Flow:
+    def kernel_flow(self, model: Model) -> Flow:
         return Flow(model.dynamics, model.dim)
 
-    def _engine(self, model: Model, schedule: Schedule | None) -> Engine:
+    def bind(self, model: Model, schedule: Schedule | None) -> Engine:
         refusal = _refusal(model, self.points)
         if refusal is not None:
             raise ValueError(f"{refusal} Use MovingGrid, Grid, GaussianSum or Particles.")

@@ -47,7 +47,7 @@ class Grid(Method):
     """
 
     _static = ("points", "operator", "threshold", "stencil", "_max_bytes")
-    _angles = True
+    takes_angles = True
 
     def __init__(
         self,
@@ -100,10 +100,10 @@ class Grid(Method):
         origin = xp.where(turns, self.lower + cell * (shape - 1) / 2, lattice.origin)
         return Torus(origin, xp.diag(xp.where(turns, cell, stated)), lattice.shape, angles)
 
-    def _flow(self, model: Model) -> Flow:
+    def kernel_flow(self, model: Model) -> Flow:
         return lattice_flow(model)
 
-    def _engine(self, model: Model, schedule: Schedule | None) -> Engine:
+    def bind(self, model: Model, schedule: Schedule | None) -> Engine:
         check_density(model.dynamics, "Grid")
         if model.angles:
             torus = self._torus(model.dim, model.angles)

@@ -34,10 +34,10 @@ class MovingGrid(Method):
         self.points = None if points is None else sizes.read_points(points, 8)
         self._max_bytes = float(max_bytes)
 
-    def _flow(self, model: Model) -> Flow:
+    def kernel_flow(self, model: Model) -> Flow:
         return lattice_flow(model)
 
-    def _engine(self, model: Model, schedule: Schedule | None) -> Engine:
+    def bind(self, model: Model, schedule: Schedule | None) -> Engine:
         check_density(model.dynamics, "MovingGrid")
         n, exact = model.dim, model.dynamics.has_kernel
         if not exact and n > 2:
@@ -50,6 +50,8 @@ class MovingGrid(Method):
         shape = sizes.lattice_shape(self.points or (default,), n, "MovingGrid")
         sizes.check_lattice(shape, self._max_bytes, "Use fewer `points`")
         if not exact or n == 1:
-            entries = math.prod(shape) ** 2 / (1 if not exact or self._flow(model).killed else 8)
+            entries = math.prod(shape) ** 2 / (
+                1 if not exact or self.kernel_flow(model).killed else 8
+            )
             sizes.check_size("A prediction", shape, entries, self._max_bytes, "Use fewer `points`")
         return MovingEngine(model, shape)
