@@ -3,6 +3,7 @@
 from jaxfilter import catalog, extend, kernels, plot
 from jaxfilter.core.status import AccuracyWarning, Status
 from jaxfilter.enkf import EnKF
+from jaxfilter.evaluation.bound import cramer_rao
 from jaxfilter.evaluation.monte_carlo import evaluate
 from jaxfilter.evaluation.predict import predict
 from jaxfilter.evaluation.prediction import Prediction
@@ -67,6 +68,7 @@ __all__ = [
     "Switching",
     "Yau",
     "catalog",
+    "cramer_rao",
     "evaluate",
     "extend",
     "filter",

@@ -20,6 +20,7 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Pytree) -> tuple[list[Any], Any]:
+            self = self._present()
             fields = vars(self)
             names = tuple(name for name in fields if name not in cls._static)
             fixed = tuple((name, getattr(self, name)) for name in cls._static)
@@ -40,9 +41,13 @@ class Pytree:
             )
         object.__setattr__(self, name, value)
 
+    def _present(self) -> Self:
+        """The object as it is today, for one that follows something that can change."""
+        return self
+
     def _replace(self, **changes: Any) -> Self:
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **changes)
+        vars(copy).update(vars(self._present()), **changes)
         return copy
 
     def __repr__(self) -> str:

@@ -64,9 +64,10 @@ ADVICE = {
     "returns of a Clutter lie in its box and fit in its `slots`.",
     Status.NOT_FINITE: "a function of the model gave NaN, or a value overflowed. Make it finite "
     "wherever the grid reaches; write log cosh x as logaddexp(x, -x).",
-    Status.PRECISION: "the state, a measurement or a term in a function of the model is too "
-    "large, against its spread, for the floating-point type. Subtract a reference point from the "
-    "state and the data, or enable float64.",
+    Status.PRECISION: "the state, a measurement, a time or a term in a function of the model is "
+    "too large, against its spread, for the floating-point type. Subtract a reference point from "
+    "the state and the data, or enable float64. If a function reads a large time, such as Unix "
+    "time, count `times` from the record's start, or give dates and a `time_unit`.",
     Status.LONG_STEP: "a time step is too long for its substeps. Raise `substeps`, or add rows "
     "of NaN at times in between.",
     Status.TRUNCATED: "the sparse operator dropped too much mass. Raise `threshold`.",

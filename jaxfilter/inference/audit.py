@@ -19,6 +19,7 @@ from jaxfilter.model.flow import PROBES, Flow
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Measurement
+from jaxfilter.records.blur import is_time_lost
 from jaxfilter.records.measurements import per_regime, read
 from jaxfilter.records.schedule import Interval
 
@@ -76,6 +77,8 @@ def audit(problem: Problem, estimates: Estimate, steps: Any) -> Estimate:
         invalid |= _invalid_model(fixed.method, model, intervals, rows, seen.mean)
         outside |= _outside_class(fixed.method.kernel_flow(model), intervals, seen)
         blurred |= is_rounded_away(model, rows, seen, before, fixed.engine.running_origin, real)
+
+        blurred |= is_time_lost(model, rows, seen.mean, spreads**0.5, fixed.timing.schedule.blur)
     if steps is not None and outside.ndim:  # the last real row answers for their probes
         index = jnp.arange(len(outside))
         outside |= (index == steps - 1) & (outside & (index >= steps)).any()

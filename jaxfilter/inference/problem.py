@@ -145,7 +145,9 @@ def time_record(
     dynamics = [part.dynamics for part in model.models]
     constant = is_constant((dynamics, [seen for seen in increments if seen.scheme == "yau-yau"]))
     discrete = not any(isinstance(part, Continuous) for part in dynamics)
-    schedule, after, status = clocks.make_schedule(stamps, clock, inputs, constant, discrete)
+    schedule, after, status = clocks.make_schedule(
+        stamps, clock, inputs, constant, discrete, not is_constant(model)
+    )
     return Timing(schedule, clock, after, status)
 
 

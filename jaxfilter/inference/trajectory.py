@@ -24,6 +24,7 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Increments, Measurement
 from jaxfilter.model.paths import walk
 from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.records.blur import is_time_lost_on_path
 from jaxfilter.records.schedule import Interval, Schedule
 
 PIECES = 32  # exact steps in each interval, for the integral of h
@@ -276,6 +277,7 @@ def trajectory(
     moved = (jnp.cumsum(~moving, dtype=jnp.int32) == 0) & model.is_valid()
     valid = moved & measurable
     status |= flag(~valid, Status.INVALID_INPUT) | flag(~finite, Status.NOT_FINITE)
+    status |= flag(is_time_lost_on_path(model, xs, ys, schedule), Status.PRECISION)
     return _blank(xs, moved), _blank(ys, valid), regimes, status
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,8 @@ class Function(Pytree):
     """A callable split into its numbers, which are traced, and the rest, which is static.
 
     A plain function has no numbers. A `jax.tree_util.Partial` or an Equinox module has weights,
-    and may hold activation functions beside them.
+    and may hold activation functions beside them. A Flax module is updated in place, so the weights
+    are read from their `_source` at each use. What JAX rebuilds from them has none.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("name", "parameters", "arity", "_structure", "_others")
@@ -54,6 +55,11 @@ class Function(Pytree):
                 f"`{name}` requires {self.arity} arguments, but can get only {signature}. Give "
                 "the others defaults, or bind them with jax.tree_util.Partial."
             )
+        self._split(function)
+        if jax.tree.leaves(self.weights):
+            self._source = function
+
+    def _split(self, function: Any) -> None:
         leaves, self._structure = jax.tree.flatten(function)
         numeric = [
             isinstance(leaf, jax.Array | np.ndarray | np.floating | float) for leaf in leaves
@@ -63,8 +69,17 @@ class Function(Pytree):
             None if n else hashable(a) for a, n in zip(leaves, numeric, strict=True)
         )
 
+    def _present(self) -> Self:
+        if "_source" not in vars(self):
+            return self
+        today = object.__new__(type(self))
+        vars(today).update(name=self.name, parameters=self.parameters, arity=self.arity)
+        today._split(self._source)
+        return today
+
     def unwrap(self) -> Callable[..., Any]:
         """The callable as the user gave it, with the present weights."""
+        self = self._present()
         others = (a.value if isinstance(a, ByIdentity) else a for a in self._others)
         leaves = [w if a is None else a for w, a in zip(self.weights, others, strict=True)]
         return jax.tree.unflatten(self._structure, leaves)

@@ -150,7 +150,7 @@ def recorded(tree: T, n: int, u: Any = None, ys: Any = None, keys: Any = None) -
         if any(arg is None for arg in args):
             return node
         try:
-            return Recorded(node, args, place)
+            return Recorded(node._present(), args, place)
         except Exception:
             return node
 
