@@ -191,6 +191,12 @@ def inverse_root(a: Array, least: float = 0.0) -> tuple[Array, Array]:
     return inverse, -log_determinant(inverse)
 
 
+@partial(jax.jit, static_argnames="least")
+def root_and_inverse(a: Array, least: float = 0.0) -> tuple[Array, Array]:
+    """L and L⁻¹, from one elimination."""
+    return _factors(a, least)
+
+
 def log_determinant(root: Array) -> Array:
     """log det L, for each of the batch."""
     return total(jnp.log(diagonals(root)))

@@ -7,7 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lower, log_diagonal, mm
+from jaxfilter.core.angles import is_angle
+from jaxfilter.core.linalg import (
+    LOG_2PI,
+    cholesky,
+    diagonal,
+    eps,
+    inverse_lower,
+    log_diagonal,
+    mm,
+    safe_divide,
+)
 from jaxfilter.engine.gaussian.monitors import INFLATION
 from jaxfilter.methods.gaussian_sum import batched, sigma
 from jaxfilter.methods.gaussian_sum.batched import (
@@ -69,19 +79,16 @@ def _units(noise: Array, measurement: Measurement, spread: Array) -> Units:
     return Units(white, log_scale, coarser[:, None] * white, exact.any())
 
 
-def _other_ways(sensor: Additive, residuals: Array, inverse: Array, white: Array) -> Array:
-    """Standard innovations (m, G, N), for each way round the circle that a reading may lie.
+def _ways_round(residuals: Array, variances: Array, angles: tuple[int, ...]) -> Array:
+    """Residuals (m, G, N), for each way round the circle that a reading may lie from a Gaussian.
 
-    A way that is too faint repeats the nearest. Past two angles, they take turns together.
+    A way that is too faint under the `variances` (m, N) repeats the nearest. Past two angles, they
+    turn in two groups.
     """
-    nearest = times(inverse, mapped(white, residuals))
-    ways = [nearest]
-    for group in filter(None, (sensor.angles[::2], sensor.angles[1::2])):
-        change = jnp.zeros_like(nearest)
-        for a in group:
-            turn = times(inverse, -2 * np.pi * white[:, a, None] * jnp.sign(residuals[a])[None])
-            change += jnp.where(total(turn * (nearest + turn / 2))[None] < FAINT, turn, 0)
-        ways += [way + change for way in ways]
+    plausible = 2 * np.pi * (np.pi - jnp.abs(residuals)) < FAINT * variances
+    turns, ways = jnp.where(plausible, -2 * np.pi * jnp.sign(residuals), 0), [residuals]
+    for group in filter(None, (angles[::2], angles[1::2])):
+        ways += [way + turns * is_angle(len(turns), group)[:, None] for way in ways]
     return jnp.stack(ways, 1)
 
 
@@ -172,15 +179,19 @@ def of_sensor(
             own = sandwiched(white, each)
             explained += own - (1 - LEAST) * eye
             bent += own * total(rough[len(seen) : 2 * len(seen)])[None, None]
-        inverse = batched.inverse_root(
-            explained + DOUBT * (bent + eye * rough[: len(seen), None]), LEAST
-        )[0]
+        doubt = DOUBT * (bent + eye * rough[: len(seen), None])
+        inverse = batched.inverse_root(explained + doubt, LEAST)[0]
+        # A guide that is in doubt is wide, and covers both ways better in one piece.
+        trusted = jnp.where(diagonals(doubt) < diagonals(explained), diagonals(explained), 0)
+        ways = _ways_round(
+            residuals, safe_divide(trusted, diagonal(white)[:, None] ** 2), sensor.angles
+        )
         mean = averaged(innovation, fixed.weights)
         variances = diagonals(explained + bent) + (innovation - mean[:, None]) ** 2
         variances = INFLATION * averaged(variances, fixed.weights)
         terms = mean**2 / variances + jnp.log(variances) + LOG_2PI
         rival = jnp.where(seen, jnp.log(diagonal(units.gauge)) - 0.5 * terms, 0).sum()
-        return Guide(times(inverse, slopes), _other_ways(sensor, residuals, inverse, white)), rival
+        return Guide(times(inverse, slopes), times(inverse, mapped(white, ways))), rival
 
     bends = curved or sensor.has_state_noise or (sensor.angles and parted)
     return Factor(weigh, slopes if bends else None, preview, units.exact)

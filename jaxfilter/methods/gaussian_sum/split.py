@@ -111,8 +111,8 @@ def _rule(shares: Array, alike: Array, count: int) -> tuple[Array, Array, Array]
     return places, log_weights, jnp.stack(used)
 
 
-def _guided(places: Array, centres: Array, spread: Array) -> tuple[Array, Array]:
-    """Standard places (k, N, K) moved to N(centre, spread spreadᵀ), and their importance weights.
+def _guided(places: Array, centres: Array, cov: Array) -> tuple[Array, Array]:
+    """Standard places (k, N, K) moved to N(centre, cov), and their importance weights.
 
     They take turns at the G `centres` (k, G, N), and are weighed against the mixture of all.
     """
@@ -122,11 +122,15 @@ def _guided(places: Array, centres: Array, spread: Array) -> tuple[Array, Array]
     def own(values: Array) -> Array:
         return sum(values[:, g, :, None] * (turns == g)[None] for g in range(ways))
 
+    if ways == 1:
+        spread = batched.cholesky(cov, 1e-6)
+    else:
+        spread, inverse = batched.root_and_inverse(cov, 1e-6)
     guided = once(own(centres) + times(spread[..., None], places))
     log_ratios = 0.5 * total(places**2 - guided**2) + batched.log_determinant(spread)[:, None]
     if ways == 1:
         return guided, log_ratios
-    apart = times(batched.inverse_root(square(spread), 1e-6)[0], centres)
+    apart = times(inverse, centres)
     gaps = places[:, None] + (own(apart)[:, None] - apart[..., None])
     others = jnp.exp(jnp.maximum(0.5 * total(places[:, None] ** 2 - gaps**2), -30))
     return guided, log_ratios - jnp.log(total(others) / ways)
@@ -175,8 +179,9 @@ def split(
     narrow, apart = lax.rsqrt(1 + sharp), jnp.sqrt(sharp / (1 + sharp))
     if guide is not None:
         seen = once(seen * apart[:, None])
-        spread = batched.cholesky(batched.identity(k) - square(seen), 1e-6)
-        places, log_ratios = _guided(places, times(seen, guide.e), spread)
+        places, log_ratios = _guided(
+            places, times(seen, guide.e), batched.identity(k) - square(seen)
+        )
         log_shares += log_ratios
     shrink = batched.identity(len(V)) - batched.times_transposed(V * (1 - narrow)[None], V)
     plan = log_shares, places, V * apart[None], once(shrink)
