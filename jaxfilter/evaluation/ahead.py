@@ -92,7 +92,9 @@ def look_ahead(
         before = take(at_start(engine, step), None)
         return Ahead(jnp.zeros(1), before, interval, number), jnp.int32(0)
     if not isinstance(engine.model, Switching):
-        belief, estimate = update(measurement._replace(seen=jnp.zeros_like(measurement.seen)))
+        # XLA would take seconds to fold a constant mask through a large grid.
+        unseen = lax.optimization_barrier(jnp.zeros_like(measurement.seen))
+        belief, estimate = update(measurement._replace(seen=unseen))
         posteriors = take(engine.posterior(belief, interval), None)
         # A grid may hold the posterior and yet be too narrow for the prediction.
         status = estimate.status & Status.LEFT_GRID.value

@@ -1,23 +1,51 @@
 """Where to evaluate a sensor that bends, so as to average it over a distribution of the state."""
 
+import itertools
+import math
 from collections.abc import Callable
+from functools import cache
+from statistics import NormalDist
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxfilter.core.linalg import safe_divide, safe_sqrt
+from jaxfilter.core.quadrature import normal_rule, per_axis
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.blobs import Blobs
-from jaxfilter.posteriors.mixture import RULE_POINTS, standard_rule
+from jaxfilter.posteriors.mixture import RULE_POINTS
 
 FEWEST_NODES = 32  # of a Gaussian, for moments
+MOST_ALONG = 1024  # nodes along one axis
 SLICES = 4096  # that all Gaussians share by their weights, for a distribution function
 FEWEST = 16  # slices of any Gaussian: with these, their width is still under half of its own
 REACH = 9.0  # deviations
 OVERLAP = 0.6  # a slice's deviation over their spacing, which leaves a ripple of 0.2%
+
+
+@cache
+def _even_normals(n: int, count: int) -> np.ndarray:
+    """Normal points (n, count) of which any run is evenly spread: a Kronecker sequence."""
+    candidates = (k for k in itertools.count(2) if all(k % d for d in range(2, math.isqrt(k) + 1)))
+    primes = list(itertools.islice(candidates, n))
+    uniform = np.outer(np.sqrt(primes), np.arange(1, count + 1)) % 1
+    return np.vectorize(NormalDist().inv_cdf)(uniform)
+
+
+def _rule(budget: int, n: int) -> tuple[Array, Array]:
+    """Nodes (n, N) and log weights for N(0, I), exact up to the third moments.
+
+    Past two states a product rule has too few distinct values along the axes that a sensor reads.
+    """
+    if n <= 2:
+        return normal_rule(min(per_axis(budget, n), MOST_ALONG), n)
+    left, _, right = np.linalg.svd(_even_normals(n, max(budget // 2, n)), full_matrices=False)
+    half = jnp.asarray(left @ right * np.sqrt(right.shape[1]), float)
+    return jnp.concatenate([half, -half], 1), jnp.full(
+        2 * half.shape[1], -math.log(2 * half.shape[1])
+    )
 
 
 def for_moments(posterior: Posterior, most: int) -> tuple[Array, Array]:
@@ -27,17 +55,9 @@ def for_moments(posterior: Posterior, most: int) -> tuple[Array, Array]:
         return points.T, weights
     blobs = posterior._blobs()
     n, count = blobs.means.shape
-    nodes, log_rule = standard_rule(int(np.clip(RULE_POINTS // count, FEWEST_NODES, most)), n)
+    nodes, log_rule = _rule(int(np.clip(RULE_POINTS // count, FEWEST_NODES, most)), n)
     points = blobs.means[:, :, None] + jnp.einsum("ijc,jk->ick", blobs.roots, nodes)
     return points.reshape(n, -1), jnp.exp(blobs.log_weights[:, None] + log_rule[None]).ravel()
-
-
-def _even_normals(n: int, count: int) -> Array:
-    """Normal points (n, count) of which any run is evenly spread: a Kronecker sequence."""
-    numbers = np.arange(2, 16 * n + 2)
-    primes = numbers[(numbers[:, None] % numbers[None] == 0).sum(1) == 1][:n]
-    uniform = np.outer(np.sqrt(primes), np.arange(1, count + 1)) % 1
-    return ndtri(jnp.asarray(uniform.clip(1e-6, 1 - 1e-6), float))
 
 
 def sliced(blobs: Blobs, rise: Callable[[Array, Array], Array], channels: int) -> Blobs:
@@ -69,7 +89,7 @@ def sliced(blobs: Blobs, rise: Callable[[Array, Array], Array], channels: int) -
     spacing = jnp.minimum(2 * REACH / size, jnp.sqrt(2 * np.pi / size))
     place = spacing * (index - ends[parent] + (size + 1) / 2)
     width = OVERLAP * spacing
-    along, across = directions[:, parent], _even_normals(n, len(index))
+    along, across = directions[:, parent], jnp.asarray(_even_normals(n, len(index)), float)
     white = across + along * (place * jnp.sqrt(1 - width**2) - (along * across).sum(0))[None]
     roots = blobs.roots[:, :, parent]
     return Blobs(

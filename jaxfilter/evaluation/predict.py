@@ -32,6 +32,7 @@ from jaxfilter.inference.problem import Problem, conclude, pose
 from jaxfilter.inference.results import State
 from jaxfilter.model.dynamics import Continuous
 from jaxfilter.model.observations import Increments
+from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import read
 
@@ -70,7 +71,7 @@ def predict(
         raise ValueError("`ys` has no rows to predict. For a forecast, give rows of NaN.")
     prediction = _predict(problem, regime_finder(problem), unit)
     conclude(problem, prediction.status)
-    return prediction
+    return prediction._replace(_stated=restored(prediction._model, model))
 
 
 def _filtered(engine: Engine, record: Record, keep: bool) -> ForwardPass:

@@ -62,6 +62,15 @@ class Prediction(Pytree):
         vars(self).update(sorted(fields.items()))
         self._model = model
         self._ahead = ahead
+        self._stated = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # `_model` holds the functions as they were traced. Only the user's own can be pickled.
+        return vars(self) | {"_model": self._stated or self._model}
+
+    def _traced(self) -> "Prediction":
+        """Without the user's functions, for each of which a program would compile again."""
+        return self._replace(_stated=None)
 
     @property
     def angles(self) -> tuple[int, ...]:
@@ -84,16 +93,16 @@ class Prediction(Pytree):
         """
         if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
-        return _quantile(self, jnp.asarray(q, float))
+        return _quantile(self._traced(), jnp.asarray(q, float))
 
     def sample(self, key: Array, count: int) -> Array:
         """Draws of shape (count, T, m). Each row is drawn on its own, so they are not paths."""
-        return _sample(self, as_key(key), arguments.count(count, "count"))
+        return _sample(self._traced(), as_key(key), arguments.count(count, "count"))
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status) != 1 or not np.isfinite(self.nis).any():
             return f"Prediction(mean={describe(self.mean)})"
-        fields = jax.device_get((self.nis, self.residual, *_replicated(self)))
+        fields = jax.device_get((self.nis, self.residual, *_replicated(self._traced())))
         return "\n".join(filter(None, [verdict.text(*fields), self.explain()]))
 
 

@@ -29,8 +29,7 @@ class Effort(NamedTuple):
     nodes: int
 
 
-# The draws leave an error of 0.015 deviations. The nodes are five along each of four axes.
-FINE = Effort(4096, 625)
+FINE = Effort(4096, 4096)  # the draws leave an error of 0.015 deviations
 ROUGH = Effort(256, 64)  # for an NIS that is averaged over runs, which few draws make 1% high
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr, ndtri
 
-from jaxfilter.core.angles import mixture_moments, wrap, wrapped
+from jaxfilter.core.angles import wrap, wrapped
 from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.evaluation import readings
 from jaxfilter.evaluation.readings import FINE, Drawn, Effort, Pieces
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior

@@ -40,18 +40,13 @@ class Track(NamedTuple):
         return jnp.isfinite(self.mean).all() & (self.cov is None or jnp.isfinite(self.cov).all())
 
 
-def _for_run(method: Any, index: Array) -> Any:
-    """A method that draws at random gets a key of its own for each run."""
-    return method._for_run(index) if hasattr(method, "_for_run") else method
-
-
 def predictor(method: Any, model: AnyModel, times: Any, options: dict) -> Callable[..., Any] | None:
     """One run's NIS and channels as a function of its ys and index, if rows can be predicted."""
     if not (method is None or isinstance(method, Method)) or refusal(model):
         return None
 
     def run(ys: Array, index: Array) -> tuple[Array, Array]:
-        problem, _ = pose(model, ys, times, _for_run(method, index), state=None, **options)
+        problem, _ = pose(model, ys, times, method and method.for_run(index), state=None, **options)
         return nis_alone(problem, index)
 
     return run
@@ -62,7 +57,9 @@ def estimator(name: str, method: Any, model: AnyModel, times: Any, options: dict
     if method is None or isinstance(method, Method):
 
         def run(ys: Array, index: Array, key: Array) -> Any:
-            return verbs.filter(model, ys, times, method=_for_run(method, index), **options)
+            return verbs.filter(
+                model, ys, times, method=method and method.for_run(index), **options
+            )
 
         return run
     if not callable(method) or isinstance(method, type):

@@ -47,13 +47,13 @@ class Test(NamedTuple):
     fault: str
 
 
-def _size(nis: np.ndarray, residual: np.ndarray, replicas: np.ndarray) -> Test:
+def _size(nis: np.ndarray, counted: np.ndarray, replicas: np.ndarray) -> Test:
     """The mean NIS, against a χ² with the variance that it has under the predicted laws."""
     rows = np.isfinite(nis)
-    mean, channels = nis[rows].mean(), np.isfinite(residual[rows]).sum()
+    mean, channels = nis[rows].mean(), counted[rows].sum()
     variance = np.nanvar(replicas[:, rows].astype(float), 0, ddof=1).sum()
     right = channels / rows.sum()
-    degrees = 2 * channels**2 / max(variance, 1e-12)
+    degrees = 2 * max(channels, 1) ** 2 / max(variance, 1e-12)
     low, high = (right * end for end in chi_squared_range(degrees, 1 - ALARM))
     fault = ""
     if mean > high:
@@ -117,14 +117,14 @@ def _whiteness(residual: np.ndarray) -> Test:
 def text(nis: np.ndarray, residual: np.ndarray, drawn: np.ndarray, replicas: np.ndarray) -> str:
     """The check of one record, given rows drawn from its predicted laws and the NIS of those."""
     tests = [
-        _size(nis, residual, replicas),
+        _size(nis, np.isfinite(residual) & (drawn != drawn[:1]).any(0), replicas),
         _coverage(residual, drawn),
         _bias(residual),
         _whiteness(residual),
     ]
     steps, m = residual.shape
     lines = [
-        f"Prediction of {steps:,} rows of {m} channel{'s' * (m > 1)}, "
+        f"Prediction of {steps:,} row{'s' * (steps > 1)} of {m} channel{'s' * (m > 1)}, "
         f"{np.isfinite(nis).sum():,} measured",
         f"{'':14}{'found':>9}   a right model ({1 - ALARM:.0%} range)",
         *(f"{t.name:14}{t.found:>9}   {t.expected}{'   FAILS' * bool(t.fault)}" for t in tests),

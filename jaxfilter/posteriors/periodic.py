@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.angles import mixture_moments, wrap
+from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import mm
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.operators.lattice import Lattice
 from jaxfilter.operators.periodic import centring, roll
 from jaxfilter.posteriors.base import Posterior

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf, ndtr
 
-from jaxfilter.core.angles import mixture_moments, wrap, wrapped
+from jaxfilter.core.angles import wrap, wrapped
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_sqrt
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.blobs import Blobs
 from jaxfilter.posteriors.mixture import MixturePosterior, climb, invert

@@ -40,10 +40,14 @@ def predicted(prior, moves, likelihoods):
         p = (p * likelihood / (p @ likelihood)) @ moves
 
 
+def itself(x):
+    return x
+
+
 def test_the_nile_has_kalmans_innovations():
     data = datasets.nile()
     ys = np.append(data.ys, [5000.0, np.nan])
-    found = jf.predict(data.model, ys)
+    found = jf.predict(data.model._replace(observation=jf.Sensor(itself, 15099.0)), ys)
     exact = kalman(0.0, 1e7, oracles.affine_steps(0.0, 1469.1, np.arange(102)), 1.0, 15099.0, ys)
     innovations, variances = ys - exact.mean[:, 0], exact.cov[:, 0, 0]
     np.testing.assert_allclose(found.innovation[:, 0], innovations, rtol=1e-4)
@@ -183,7 +187,7 @@ def test_each_regime_has_its_own_sensor_and_state(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jf.UKF(), jf.Particles(100_000, KEY)])
+@pytest.mark.parametrize("method", [jf.UKF(), jf.EnKF(100_000, KEY)])
 def test_a_bearing_wraps_and_noise_may_follow_the_state(method):
     def h(x):
         return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
