@@ -9,6 +9,7 @@ from jaxfilter.evaluation.predict import predict
 from jaxfilter.evaluation.prediction import Prediction
 from jaxfilter.evaluation.report import Report, Score
 from jaxfilter.fitting.maximum_likelihood import Fit, fit
+from jaxfilter.inference import exporting as _exporting
 from jaxfilter.inference.results import Result, State
 from jaxfilter.inference.simulate import simulate
 from jaxfilter.inference.streaming import forecast, init, step
@@ -31,6 +32,7 @@ from jaxfilter.model.switching import Switching
 from jaxfilter.posteriors.base import Posterior
 
 __version__ = "0.1.0"
+_exporting.register(Prediction, Result, State)
 
 __all__ = [
     "EKF",

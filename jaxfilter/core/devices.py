@@ -5,7 +5,6 @@ returns one where the other returns data. A filter never talks to another device
 typed as constants on the way in, and its results as varying on the way out.
 """
 
-import contextlib
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -13,7 +12,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax._src import config
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -23,10 +21,16 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
-def unchecked() -> contextlib.AbstractContextManager[Any]:
+def unchecked(trace: Callable[[], T]) -> T:
     """Trace without the casts that `shard_map` puts between constants and varying values."""
-    setting = getattr(config, "_check_vma", None)  # JAX has no public switch
-    return setting(False) if setting is not None and setting.value else contextlib.nullcontext()
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return trace()
+    found: list[T] = []
+    inner = jax.shard_map(
+        lambda: found.append(trace()), in_specs=(), out_specs=None, check_vma=False
+    )
+    jax.eval_shape(inner)
+    return found[0]
 
 
 def outside_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
@@ -117,3 +121,16 @@ def on_each_device(function: Callable[..., T], axes: frozenset[Any], *args: Any)
     """`function(*args)`, for arguments that vary along these mesh axes."""
     result = function(*jax.tree.map(partial(_enter, axes), args))
     return jax.tree.map(partial(_leave, axes), result)
+
+
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh of a leaf whose type holds its sharding, as after `jax.make_mesh`; or None."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def sharded_by_compiler(function: Callable[..., T], mesh: Any, *args: Any) -> T:
+    """`function(*args)`, with no shardings in its types. A batch that `vmap` maps stays sharded."""
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=jax.sharding.PartitionSpec())(*args)

@@ -20,18 +20,20 @@ import jaxlib.version
 import numpy as np
 from jax import lax
 from jax.extend import core
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func as _func
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxfilter.core.program import opened
 
 T = TypeVar("T")
-func: Any = _func  # its stubs lack the constructors that are written by hand
 
 # What XLA gives to a library is known for this version and processor, with its default flags.
 CAN_FUSE = jaxlib.version.__version__ == "0.10.2" and platform.machine() == "x86_64"
+if CAN_FUSE:  # any other version runs nothing of this file but plain `lax.scan`
+    from jax.extend.mlir import ir
+    from jax.extend.mlir.dialects import func as _func
+    from jax.extend.mlir.dialects import stablehlo
+
+    func: Any = _func  # its stubs lack the constructors that are written by hand
 OTHER_RULES = re.compile("fusion_type|onednn|xnn|small_while_loop")
 LIBRARY_SIZE = 4096  # the terms from which a library takes a sum
 LIBRARY_SIDE = 8  # the side from which it takes a product of matrices
@@ -148,16 +150,19 @@ def _lower(context: Any, value: Any) -> list[Any]:
 
 def _mark(value: Any) -> Any:
     """The same value. When it is lowered, the call that gave it is examined."""
-    is_real = not isinstance(value, ad.Zero) and jax.dtypes.issubdtype(value.dtype, np.floating)
-    return _identity.bind(value) if is_real else value
+    if isinstance(value, ad.Zero) or not jax.dtypes.issubdtype(
+        jax.typeof(value).dtype, np.floating
+    ):
+        return value
+    return _identity.bind(value)
 
 
-_identity = core.Primitive("mark_one_kernel")
-_identity.def_impl(lambda value: value)
-_identity.def_abstract_eval(lambda value: value)
-ad.deflinear2(_identity, lambda cotangent, _: [_mark(cotangent)])
-batching.defvectorized(_identity)
 if CAN_FUSE:
+    _identity = core.Primitive("mark_one_kernel")
+    _identity.def_impl(lambda value: value)
+    _identity.def_abstract_eval(lambda value: value)
+    ad.deflinear2(_identity, lambda cotangent, _: [_mark(cotangent)])
+    batching.defvectorized(_identity)
     mlir.register_lowering(_identity, _lower, cacheable=False)
 
 

@@ -19,6 +19,8 @@ from jax.extend import core, linear_util
 from jaxfilter.core.devices import unchecked
 from jaxfilter.core.pytree import is_traced
 
+# What a function raises on arguments of the wrong shape, on tracers, or because it is a stub.
+UNTRACEABLE = (TypeError, ValueError, LookupError, AttributeError, RuntimeError)
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _keys: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # of jaxprs JAX caches
 
@@ -113,7 +115,7 @@ class _Keys:
 
         try:
             derivative = jax.make_jaxpr(pulled_back)(*(var.aval for var in inputs))
-        except Exception:  # a rule may be there to refuse, or serve forward mode alone
+        except UNTRACEABLE:  # a rule may be there to refuse, or serve forward mode alone
             self.opaque = True
             return None
         # A rule calls its own function, so there is no end to rules within rules.
@@ -212,10 +214,14 @@ def trace(
     `identity` tells it from other functions, where its operations are not enough for that.
     """
     keys = _Keys()
-    with jax.default_matmul_precision("highest"), unchecked():
+
+    def keyed() -> tuple[Any, Hashable]:
         # A new function each time, or JAX would answer from its cache.
-        closed: Any = jax.make_jaxpr(lambda *args: function(*args))(*args)
-        key = keys.of_jaxpr(closed.jaxpr, lifted=True)
+        closed = jax.make_jaxpr(lambda *args: function(*args))(*args)
+        return closed, keys.of_jaxpr(closed.jaxpr, lifted=True)
+
+    with jax.default_matmul_precision("highest"):
+        closed, key = unchecked(keyed)
     written = [
         np.asarray(atom.val, atom.aval.dtype)
         for eqn in closed.jaxpr.eqns

@@ -269,8 +269,8 @@ class BenesSampler(Sampler):
         fixed, x = lax.stop_gradient((dynamics, points))
         drift = over_points(lambda x: fixed.drift_at(x, interval.start, None), x)
         # log(cosh(x)) overflows far from the origin, where its slope is known.
-        lean = jnp.where(jnp.isfinite(drift), safe_divide(drift, speed[:, None]), jnp.sign(x))
-        sign = jnp.where(jax.random.uniform(which, x.shape, minval=-1) < lean, 1.0, -1.0)
+        bias = jnp.where(jnp.isfinite(drift), safe_divide(drift, speed[:, None]), jnp.sign(x))
+        sign = jnp.where(jax.random.uniform(which, x.shape, minval=-1) < bias, 1.0, -1.0)
         travel = b[:, None] + jnp.where(tanh, interval.gap * speed, 0)[:, None] * sign
         moved = mm(A, points) + travel + mm(root, normals(noise, x.shape))
         return moved, flag(~(affine | tanh), Status.OUT_OF_CLASS)

@@ -56,7 +56,12 @@ def start(method: Method, engine: Engine, clock: Clock, unit: int | None) -> Sta
 
 def _strongly_typed(tree: T) -> T:
     """A weak type would make the next call of a compiled step trace again."""
-    return jax.tree.map(lambda a: lax.convert_element_type(a, a.dtype) if a.weak_type else a, tree)
+
+    def strong(leaf: Any) -> Any:
+        kind = jax.typeof(leaf)
+        return lax.convert_element_type(leaf, kind.dtype) if kind.weak_type else leaf
+
+    return jax.tree.map(strong, tree)
 
 
 def _finish(state: State, clock: Clock, estimates: Estimate, count: Any) -> State:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxfilter.core.linalg import real
-from jaxfilter.core.program import trace
+from jaxfilter.core.program import UNTRACEABLE, trace
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.model.functions import Function, functions_in
 
@@ -151,7 +151,7 @@ def recorded(tree: T, n: int, u: Any = None, ys: Any = None, keys: Any = None) -
             return node
         try:
             return Recorded(node._present(), args, place)
-        except Exception:
+        except UNTRACEABLE:
             return node
 
     return jax.tree.map(record, tree, is_leaf=lambda node: _is_function(node) or _has_shocks(node))

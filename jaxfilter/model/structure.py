@@ -1,5 +1,6 @@
 """What can be told of a function from its operations alone, whatever its numbers are."""
 
+import re
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ from jaxfilter.model.recorded import recorded
 
 # Their derivatives are zero or hide the function, so a constant slope says nothing of them.
 _STEPS = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_type", "rem"}
-_STEPS |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort", "custom_jvp_call"}
+_STEPS |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort"}
+# These hide their functions, and may have no derivative at all.
+_STEPS |= {"custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call"}
 
 
 def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
@@ -26,6 +29,8 @@ def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
             inner = eqn.params["jaxpr"].jaxpr
             if _steps_in(inner, {v for v, m in zip(inner.invars, moved, strict=True) if m}):
                 return True
+        elif name in ("scan", "while", "cond") and _STEPS & set(re.findall(r"\w+", str(eqn))):
+            return True
         elif name in _STEPS and (name != "convert_element_type" or kind != real()):
             return True
         varying = varying | set(eqn.outvars)
@@ -43,15 +48,13 @@ def _slope(x: Array, along: Array, *rest: Any) -> Array:
 def is_affine(function: Function, n: int, u: Any) -> bool:
     """Whether a function of (x, t, u) is affine in x: its slope is computed without x.
 
-    One that cannot be traced, as for want of an input, counts as not affine.
+    One that needs an input, where there is none, counts as not affine.
     """
+    if u is None and function.takes("u"):
+        return False
     x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
     rest = (recorded(function, n, u), t, u)  # an argument, so that JAX keeps both traces
-    try:
-        slopes = jax.make_jaxpr(_slope)(x, x, *rest).jaxpr
-    except Exception:  # the method that is chosen meets the same fault, and reports it
-        return False
-    if dce_jaxpr(slopes, [True])[1][0]:
-        return False
     values = jax.make_jaxpr(_value)(x, *rest).jaxpr
-    return not _steps_in(values, {values.invars[0]})
+    if _steps_in(values, {values.invars[0]}):
+        return False
+    return not dce_jaxpr(jax.make_jaxpr(_slope)(x, x, *rest).jaxpr, [True])[1][0]

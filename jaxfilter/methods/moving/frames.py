@@ -19,7 +19,7 @@ from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes, summ
 
 Trial = Callable[[Lattice], tuple[Array, Array]]
 
-SHALLOW = 14.0  # the depth that is settled for when the tails would cost the resolution
+SHALLOW = 14.0  # the depth that is accepted when the tails would cost the resolution
 
 
 def rim(shape: Shape) -> np.ndarray:
@@ -157,11 +157,11 @@ def around_moments(trial: Trial, shape: Shape) -> Lattice:
         mean, cov, _ = summarise(jax.nn.softmax(level).reshape(coarse))
         root = cholesky(cov)
         spread = diagonal(root)
-        settled = (spread.min() > 0.5) & (spread.max() < 1.35 / cell) & (jnp.abs(mean).max() < 1.2)
+        fits = (spread.min() > 0.5) & (spread.max() < 1.35 / cell) & (jnp.abs(mean).max() < 1.2)
         # Mass piled on a face says little of its width, so the frame travels before it shrinks.
         travelling = jnp.abs(mean) > coarse[0] / 2 - 1.5
         wider = cholesky(cov + jnp.diag(jnp.where(travelling, 1.5 / cell**2, 0.1)))
-        done = settled & (power == 1)
+        done = fits & (power == 1)
         basis = mm(frame.basis, jnp.where(done, root, wider)) * cell
         return search._replace(
             frame=Lattice(frame.at(mean[:, None])[:, 0], basis, coarse), done=done
