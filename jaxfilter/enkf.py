@@ -61,11 +61,10 @@ class EnKF(extend.RandomMethod):
 
     def bind(self, model: extend.Model, schedule: extend.Schedule | None) -> extend.Engine:
         if not isinstance(model.observation, extend.Additive):
-            raise ValueError(
+            raise extend.Unsupported(
                 f"`observation` is a {type(model.observation).__name__}, which has no h for EnKF "
-                "to regress on. Use GaussianSum or Particles, or state it as a Sensor."
+                "to regress on."
             )
-        extend.sampler_for(model.dynamics, model.dim)  # which refuses dynamics with no draws
         return EnsembleEngine(model, self)
 
 

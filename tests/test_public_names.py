@@ -29,7 +29,7 @@ def describe(name, value):
         for member, item in vars(value).items():
             if not member.startswith("_") and inspect.isfunction(item):
                 yield f"{name}.{member}{signature(item)}"
-    elif inspect.ismodule(value) or value is jf.AccuracyWarning:
+    elif inspect.ismodule(value) or value in (jf.AccuracyWarning, jf.extend.Unsupported):
         yield name
     else:
         yield name + signature(value)

@@ -5,7 +5,9 @@ returns one where the other returns data. A filter never talks to another device
 typed as constants on the way in, and its results as varying on the way out.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -123,14 +125,18 @@ def on_each_device(function: Callable[..., T], axes: frozenset[Any], *args: Any)
     return jax.tree.map(partial(_leave, axes), result)
 
 
-def explicit_mesh(tree: Any) -> Any:
-    """The mesh of a leaf whose type holds its sharding, as after `jax.make_mesh`; or None."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
-
-
-def sharded_by_compiler(function: Callable[..., T], mesh: Any, *args: Any) -> T:
-    """`function(*args)`, with no shardings in its types. A batch that `vmap` maps stays sharded."""
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=jax.sharding.PartitionSpec())(*args)
+@contextmanager
+def advising_on_shardings(tree: Any) -> Iterator[None]:
+    """Say what to do when JAX refuses data whose type holds its sharding."""
+    try:
+        yield
+    except Exception as error:
+        arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+        explicit = any(jax.typeof(array).sharding.mesh.explicit_axes for array in arrays)
+        if not (explicit and re.search(r"[sS]hard|mesh|replicated", repr(error))):
+            raise
+        raise ValueError(
+            "`ys` or the model is sharded on a mesh with explicit axes, as `jax.make_mesh` makes "
+            "by default, and a filter cannot run on those. Pass it "
+            "axis_types=(jax.sharding.AxisType.Auto,), or filter inside jax.shard_map."
+        ) from error

@@ -49,21 +49,22 @@ class AccuracyWarning(UserWarning):
     """A result has a bit of `Status` set, so it may be inaccurate."""
 
 
+# No method is named, since a flag does not know which others take the model.
 ADVICE = {
-    Status.LEFT_GRID: "mass left the grid or reached its edge. Widen `lower` and `upper`, or use "
-    "MovingGrid; on a MovingGrid, raise `points`.",
-    Status.UNRESOLVED: "the density is too fine for the grid. Raise `points`, narrow the grid, "
-    "or use MovingGrid.",
+    Status.LEFT_GRID: "mass left the grid or reached its edge. Widen `lower` and `upper`; on a "
+    "grid that moves, raise `points`.",
+    Status.UNRESOLVED: "the density is finer than the points that carry it. Raise `points`, or "
+    "narrow a fixed grid's bounds.",
     Status.OUT_OF_REACH: "the measurement is beyond the reach of the prediction. Check it for an "
     "outlier and set it to NaN, or use a heavier-tailed Likelihood or more process noise.",
     Status.OUT_OF_CLASS: "the model is outside the method's class. Give a potential that is not "
-    "of Beneš type to Yau(..., substeps=k), and a nonlinear `h` or `transition` to "
-    "GaussianSum or a grid.",
+    "of Beneš type to Yau(..., substeps=k). For a nonlinear `h` or `transition` leave "
+    "`method` out.",
     Status.INVALID_INPUT: "an input is invalid. Check that covariances are symmetric and "
     "positive, that times don't run backwards, that no measurement is infinite, and that the "
     "returns of a Clutter lie in its box and fit in its `slots`.",
     Status.NOT_FINITE: "a function of the model gave NaN, or a value overflowed. Make it finite "
-    "wherever the grid reaches; write log cosh x as logaddexp(x, -x).",
+    "wherever the state may be; write log cosh x as logaddexp(x, -x).",
     Status.PRECISION: "the state, a measurement, a time or a term in a function of the model is "
     "too large, against its spread, for the floating-point type. Subtract a reference point from "
     "the state and the data, or enable float64. If a function reads a large time, such as Unix "
@@ -71,12 +72,14 @@ ADVICE = {
     Status.LONG_STEP: "a time step is too long for its substeps. Raise `substeps`, or add rows "
     "of NaN at times in between.",
     Status.TRUNCATED: "the sparse operator dropped too much mass. Raise `threshold`.",
-    Status.DEGENERATE: "too few particles carry weight. Raise `count`, or use a grid.",
-    Status.INACCURATE: "the estimated error is over 0.1 deviations. Raise `components` of "
-    "GaussianSum, or use Particles.",
+    Status.DEGENERATE: "too few distinct particles carry weight. Raise `count`, or with little "
+    "process noise, set `jitter`.",
+    Status.INACCURATE: "the estimated error is over 0.1 deviations. Raise the method's "
+    "`components` or `count`.",
     Status.INCONSISTENT: "a run of innovations is far beyond its own variance, so the filter has "
-    "lost track or the model is wrong. Check the noise covariances, or use GaussianSum with more "
-    "`components`.",
+    "lost track or the model is wrong. Check the noise covariances. If they are right, carry more "
+    "of the posterior: raise `components`, raise an ensemble's `members` or `inflation`, or in "
+    "place of a single Gaussian leave `method` out.",
 }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxfilter.core.devices import explicit_mesh, on_each_device, sharded_by_compiler, varying_axes
+from jaxfilter.core.devices import advising_on_shardings, on_each_device, varying_axes
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -84,17 +84,14 @@ def jit(
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            axes, mesh = varying_axes((args, kwargs)), explicit_mesh((args, kwargs))
-            if axes or mesh is not None:
+            if axes := varying_axes((args, kwargs)):
                 traced = signature.bind(*args, **kwargs).arguments
                 fixed = {name: traced.pop(name) for name in static_argnames if name in traced}
-                inner = lambda traced: nested(**traced, **fixed)  # noqa: E731
-                if axes:
-                    return on_each_device(inner, axes, traced)
-                return sharded_by_compiler(inner, mesh, traced)
-            if HAS_QUICK_EMITTER and is_outermost() and jax.default_backend() == "cpu":
-                return tuned(tuning(*args, **kwargs))(*args, **kwargs)
-            return nested(*args, **kwargs)
+                return on_each_device(lambda traced: nested(**traced, **fixed), axes, traced)
+            with advising_on_shardings((args, kwargs)):
+                if HAS_QUICK_EMITTER and is_outermost() and jax.default_backend() == "cpu":
+                    return tuned(tuning(*args, **kwargs))(*args, **kwargs)
+                return nested(*args, **kwargs)
 
         return call
 

@@ -18,6 +18,10 @@ from jaxfilter.records.schedule import Interval, Schedule
 Belief = Any  # an engine's own pytree for the posterior, of fixed shape
 
 
+class Unsupported(ValueError):
+    """Why a method refuses a model. The user's error goes on to name the methods that take it."""
+
+
 class Estimate(NamedTuple):
     """What one step reports: mean (n,), cov (n, n), log p(y_k | y_1 … y_k−1) and a status.
 
@@ -179,7 +183,7 @@ class Method(Pytree, abc.ABC):
                 setattr(cls, new, vars(cls)[old])
 
     def bind(self, model: Any, schedule: Schedule | None) -> Engine:
-        """Refuse a model that is not supported, or bind to it.
+        """Bind to a model, or raise `Unsupported`.
 
         This runs outside the filter's own `jit`, so it may plan with whatever values are
         concrete. The schedule is None where the times are not known yet.

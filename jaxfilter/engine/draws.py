@@ -14,7 +14,7 @@ from jaxfilter.core.control import when
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import Pytree, take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.contract import Tables
+from jaxfilter.engine.contract import Tables, Unsupported
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
 from jaxfilter.model.dynamics import (
@@ -285,9 +285,9 @@ def sampler_for(dynamics: Dynamics, n: int) -> Sampler:
     """The most exact sampler that the dynamics admit."""
     flow = Flow(dynamics, n)
     if isinstance(dynamics, DiscreteTime) and not dynamics.has_draws:
-        raise ValueError(
+        raise Unsupported(
             f"`{type(dynamics).__name__}` has no `sample`, so its transitions cannot be drawn. "
-            "Pass sample=lambda key, x: ..., or filter with a Grid."
+            "Pass sample=lambda key, x: ... to draw them."
         )
     if dynamics.has_kernel and (not flow.gauged or _log_sum_exp(dynamics) is not None):
         return KernelSampler(flow)

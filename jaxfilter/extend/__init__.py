@@ -10,6 +10,7 @@ from jaxfilter.engine.contract import (
     Record,
     Smoothing,
     Tables,
+    Unsupported,
 )
 from jaxfilter.engine.draws import Sampler, sampler_for
 from jaxfilter.engine.gaussian.monitors import monitor_innovations
@@ -48,6 +49,7 @@ __all__ = [
     "Smoothing",
     "Status",
     "Tables",
+    "Unsupported",
     "as_count",
     "as_numbers",
     "check_method",

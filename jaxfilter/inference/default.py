@@ -42,6 +42,12 @@ def _as_matrices(model: Model, u: Any) -> Model:
     return model._replace(dynamics=dynamics, observation=observation)
 
 
+def is_linear(model: Model) -> bool:
+    """Whether the dynamics have a kernel and h is affine, by the structure of their functions."""
+    plain = _as_matrices(model, None)
+    return plain.dynamics.has_kernel and _has_matrix(plain.observation)
+
+
 def _has_matrix(observation: Any) -> bool:
     return isinstance(observation, Additive) and not isinstance(observation.h, Function)
 

@@ -13,13 +13,13 @@ from jaxfilter.core.status import Status, warn_if_flagged
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.inference.default import default_method
 from jaxfilter.inference.results import State
-from jaxfilter.model.arguments import is_definite
+from jaxfilter.inference.support import engine_for
 from jaxfilter.model.dynamics import Continuous, YauType
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant
-from jaxfilter.model.observations import Additive, Increments
+from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import recorded
-from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.records import clock as clocks
 from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
 from jaxfilter.records.schedule import Schedule
@@ -168,13 +168,9 @@ def bind(
 
     `deferred` leaves the test of a potential to `conclude`, which spares it a compilation.
     """
-    _check_support(model, method)
     t, u = (None, None) if schedule is None else first_row(schedule)
     model = recorded(model, model.dim, u, keys=method)
-    for part in model.models:
-        if isinstance(part.observation, Additive) and not method.takes_exact_sensors:
-            _check_definite(part.observation.cov, method)
-    engine = method.bind(model, schedule if planned else None)
+    engine = engine_for(model, method, schedule if planned else None)
     if schedule is not None:
         x = jax.ShapeDtypeStruct((model.dim,), real())
         for part in model.models:
@@ -185,19 +181,6 @@ def bind(
     return engine
 
 
-def _check_support(model: AnyModel, method: Method) -> None:
-    name = type(method).__name__
-    if isinstance(model, Switching) and not method.takes_switching:
-        raise ValueError(
-            f"`method` {name} cannot follow a Switching. Use GaussianSum, Particles, EKF or UKF."
-        )
-    if model.angles and not method.takes_angles:
-        raise ValueError(
-            f"`method` {name} cannot wrap the `angles` of a state. Use GaussianSum, Grid, "
-            "Particles, EKF or UKF."
-        )
-
-
 def conclude(problem: Problem, status: Array) -> None:
     """Raise for a potential that is not of Beneš type, and warn of any other flag."""
     schedule = problem.timing.schedule
@@ -206,14 +189,6 @@ def conclude(problem: Problem, status: Array) -> None:
         if suspect and flow is not None and schedule is not None:
             check_class(flow, *first_row(schedule))
     warn_if_flagged(status, stacklevel=4)
-
-
-def _check_definite(cov: Any, method: Method) -> None:
-    if is_definite(cov) is False:
-        raise ValueError(
-            f"The observation's `cov` is singular, which {type(method).__name__} cannot weigh. "
-            "Give every channel some noise, or use Direct."
-        )
 
 
 def pose(

@@ -16,6 +16,7 @@ _STEPS = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_ty
 _STEPS |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort"}
 # These hide their functions, and may have no derivative at all.
 _STEPS |= {"custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call"}
+_LOOPS = {"scan", "while", "cond"}  # in which any such operation counts
 
 
 def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
@@ -29,8 +30,9 @@ def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
             inner = eqn.params["jaxpr"].jaxpr
             if _steps_in(inner, {v for v, m in zip(inner.invars, moved, strict=True) if m}):
                 return True
-        elif name in ("scan", "while", "cond") and _STEPS & set(re.findall(r"\w+", str(eqn))):
-            return True
+        elif name in _LOOPS:
+            if _STEPS & set(re.findall(r"\w+", str(eqn))):
+                return True
         elif name in _STEPS and (name != "convert_element_type" or kind != real()):
             return True
         varying = varying | set(eqn.outvars)

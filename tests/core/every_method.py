@@ -14,5 +14,6 @@ METHODS = {
     "EKF": lambda lower, upper: jf.EKF(),
     "UKF": lambda lower, upper: jf.UKF(),
     "GaussianSum": lambda lower, upper: jf.GaussianSum(32),
+    "EnKF": lambda lower, upper: jf.EnKF(30_000, jax.random.key(0)),
     "Particles": lambda lower, upper: jf.Particles(60_000, jax.random.key(0)),
 }

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from every_method import METHODS
-from jax.sharding import AxisType, PartitionSpec
+from jax import export
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import stats
 
 import jaxfilter as jf
@@ -68,6 +69,18 @@ def test_checks_pass_on_arrays_of_jax_and_traced_times():
     assert later == pytest.approx(1.5)
 
 
+@pytest.mark.parametrize("name", ["Direct", "GaussianSum", "Particles"])
+def test_with_jit_off_and_through_a_serialised_export(name):
+    def run(ys):
+        return jf.filter(model(1.0), ys, method=METHODS[name](-6.0, 6.0))
+
+    stored = export.export(jax.jit(run))(YS[0]).serialize()
+    result = export.deserialize(stored).call(YS[0])
+    assert result.ok and result.log_likelihood == pytest.approx(exact(1.0, YS[0]), abs=0.02)
+    with jax.disable_jit():
+        np.testing.assert_allclose(run(YS[0, :1]).mean[0], result.mean[0], atol=1e-4)
+
+
 def check_two_devices():
     assert jax.device_count() == 2
 
@@ -85,6 +98,14 @@ def check_two_devices():
     shared, own = jax.jit(jax.grad(total, (0, 1)))(0.8, GAINS)
     np.testing.assert_allclose(shared, (oracle(1e-5) - oracle(-1e-5)).sum() / 2e-5, rtol=1e-3)
     np.testing.assert_allclose(own, (oracle(0, 1e-5) - oracle(0, -1e-5)) / 2e-5, rtol=1e-3)
+
+    def sharded(kind):
+        rows = NamedSharding(jax.make_mesh((2,), ("data",), (kind,)), PartitionSpec("data"))
+        return jax.vmap(value, (None, 0, 0))(0.8, *jax.device_put((GAINS, YS), rows))
+
+    with pytest.raises(ValueError, match=r"`ys`.*AxisType\.Auto"):
+        sharded(AxisType.Explicit)
+    np.testing.assert_allclose(sharded(AxisType.Auto), oracle(), rtol=1e-5)
 
     def score(key, **options):
         methods = {"direct": jf.Direct()}

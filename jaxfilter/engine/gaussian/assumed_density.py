@@ -11,7 +11,7 @@ from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import eps, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.contract import Estimate, Record, Smoothing, Tables
+from jaxfilter.engine.contract import Estimate, Record, Smoothing, Tables, Unsupported
 from jaxfilter.engine.gaussian import imm, monitors, rts, steps
 from jaxfilter.engine.gaussian.bank import Bank, centred
 from jaxfilter.engine.scan import loop
@@ -59,16 +59,14 @@ def check_linearisable(model: AnyModel, name: str) -> None:
     for k, part in enumerate(model.models):
         where = f"models[{k}]." if isinstance(model, Switching) else ""
         if not part.dynamics.has_moments:
-            others = "Particles" if isinstance(model, Switching) else "Particles or a Grid"
-            raise ValueError(
+            raise Unsupported(
                 f"`{where}dynamics` is {type(part.dynamics).__name__}, which has no mean for "
-                f"{name} to linearise. Use {others}, or state it as Discrete, as GaussianSum "
-                "needs too."
+                f"{name} to linearise."
             )
         if not isinstance(part.observation, Additive | Clutter):
-            raise ValueError(
+            raise Unsupported(
                 f"`{where}observation` is a {type(part.observation).__name__}, which has no h for "
-                f"{name} to linearise. Use GaussianSum or Particles, or state it as a Sensor."
+                f"{name} to linearise."
             )
 
 
@@ -93,7 +91,7 @@ def _fresh(log_weights: Array, means: Array, L: Array, W: Array) -> KalmanBelief
     return KalmanBelief(log_weights, Normal(means, jnp.zeros_like(means), L, W), jnp.zeros(()))
 
 
-class Outcome(NamedTuple):
+class RegimeUpdate(NamedTuple):
     """What a measurement does to one regime's Gaussian, and the step that a smoother reverses.
 
     `refuted` says that the measurement is impossible, and `misfit` is its `monitors.log_ratio`.
@@ -109,7 +107,7 @@ class Outcome(NamedTuple):
     step: Step
 
 
-def _take_in(before: Normal, reading: steps.Reading) -> Outcome:
+def _take_in(before: Normal, reading: steps.LinearRow) -> RegimeUpdate:
     step, residuals, log_weights, size = reading
     each = kalman.update(before.L, before.W, step, residuals)
     variances = each.given.variances
@@ -118,7 +116,7 @@ def _take_in(before: Normal, reading: steps.Reading) -> Outcome:
     if log_weights is None:
         refuted = each.refuted(2e3 * eps() * size[:, None])[0]
         updated = each.corrections[:, 0], each.given.L, each.given.W, each.log_likelihoods[0]
-        return Outcome(*updated, refuted, misfits[0], coarse, step)
+        return RegimeUpdate(*updated, refuted, misfits[0], coarse, step)
     # The first term is a miss, in which nothing is seen.
     scores = log_weights + each.log_likelihoods.at[0].set(0)
     refuted, scores = (scores == -jnp.inf).all(), jnp.maximum(scores, NEVER)
@@ -126,7 +124,7 @@ def _take_in(before: Normal, reading: steps.Reading) -> Outcome:
     correction, L, W = kalman.associate(each, jnp.exp(log_chances))
     misfit = logsumexp(log_chances + misfits.at[0].set(0))
     blind = step._replace(H=0 * step.H, R=0 * step.R, nudge=correction)
-    return Outcome(correction, L, W, logsumexp(scores), refuted, misfit, coarse, blind)
+    return RegimeUpdate(correction, L, W, logsumexp(scores), refuted, misfit, coarse, blind)
 
 
 class AssumedDensityEngine(Smoothing):
@@ -282,7 +280,7 @@ class AssumedDensityEngine(Smoothing):
         return wrap(paths, self.model.angles, 2), estimates
 
 
-def _weigh(log_weights: Array, outcomes: Outcome) -> tuple[Array, Array]:
+def _weigh(log_weights: Array, outcomes: RegimeUpdate) -> tuple[Array, Array]:
     """The regimes' log probabilities after a measurement, and its log-likelihood."""
     if len(log_weights) == 1:
         return log_weights, jnp.where(outcomes.refuted[0], -jnp.inf, outcomes.log_likelihood[0])

@@ -37,7 +37,7 @@ class Motion(NamedTuple):
     Q: Array
 
 
-class Reading(NamedTuple):
+class LinearRow(NamedTuple):
     """A step from deviation to deviation, and the J measurements of which one is the target's.
 
     Attributes:
@@ -148,7 +148,7 @@ def _lost_digits(transition: Callable[[Array], Array], x: Array, value: Array) -
 
 def sense(
     linearise: Linearisation, model: Model, before: Normal, motion: Motion, row: Measurement
-) -> Reading:
+) -> LinearRow:
     """A measurement, as an affine function of the predicted state."""
     sensor, (mean, rest, A, Q) = model.observation, motion
     ys, log_weights = row.y[:, None], None
@@ -177,14 +177,14 @@ def sense(
         R, size = R + h.scatter, mm(jnp.abs(H), jnp.abs(mean)) if is_matrix else h.size
     residuals = jnp.where(seen[:, None] if log_weights is None else returns.seen.T, residuals, 0)
     step = sensed(A, jnp.zeros(len(A)), Q, H, residuals[:, 0], R, seen)
-    return Reading(step, residuals, log_weights, jnp.where(seen, size, 0))
+    return LinearRow(step, residuals, log_weights, jnp.where(seen, size, 0))
 
 
-def stacked(readings: list[Reading]) -> Reading:
+def stacked(readings: list[LinearRow]) -> LinearRow:
     """The readings of several regimes, padded where only some of them append increments."""
     size = max(len(reading.step.b) for reading in readings)
 
-    def padded(reading: Reading) -> Reading:
+    def padded(reading: LinearRow) -> LinearRow:
         step = reading.step
         none, more = (0, 0), (0, size - len(step.b))
         step = step._replace(

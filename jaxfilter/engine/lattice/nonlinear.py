@@ -16,8 +16,9 @@ from jaxfilter.core.linalg import (
     normal_log_prob,
 )
 from jaxfilter.core.pytree import select
+from jaxfilter.engine.contract import Unsupported
 from jaxfilter.model.cumulants import Cumulants, step_cumulants
-from jaxfilter.model.dynamics import Continuous, DiscreteTime, Dynamics, GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.flow import Flow, breaks_class_anywhere
 from jaxfilter.model.functions import over_points
 from jaxfilter.operators import narrow
@@ -41,10 +42,8 @@ class Target(NamedTuple):
 def check_density(dynamics: Dynamics, name: str) -> None:
     """Refuse dynamics that cannot be evaluated on a lattice."""
     if isinstance(dynamics, DiscreteTime) and not dynamics.has_density:
-        others = "GaussianSum, Particles" if isinstance(dynamics, NonAdditive) else "Particles"
-        raise ValueError(
-            f"`dynamics` is a {type(dynamics).__name__} with no density, which {name} needs. Use "
-            f"{others}, or state it as Markov with a `log_prob`."
+        raise Unsupported(
+            f"`dynamics` is a {type(dynamics).__name__} with no density, which {name} needs."
         )
 
 

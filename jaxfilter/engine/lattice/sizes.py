@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfilter.core.linalg import real
+from jaxfilter.engine.contract import Unsupported
 from jaxfilter.model import arguments
 from jaxfilter.operators.lattice import Shape
 
@@ -23,9 +24,8 @@ def read_points(points: Any, least: int) -> Shape:
 def lattice_shape(points: Shape, n: int, method: str) -> Shape:
     """A count for each of n axes."""
     if n > MAX_DIM:
-        raise ValueError(
-            f"`method` {method} serves up to {MAX_DIM} dimensions, and the prior has {n}. Use "
-            "Direct if the measurement is affine, else GaussianSum or Particles."
+        raise Unsupported(
+            f"`method` {method} serves up to {MAX_DIM} dimensions, and the prior has {n}."
         )
     if len(points) not in (1, n):
         raise ValueError(

@@ -12,6 +12,7 @@ from jax import Array
 from jaxfilter.core.control import evaluate_now, full_precision
 from jaxfilter.core.linalg import by_precision, cholesky, mm
 from jaxfilter.core.pytree import is_traced, take
+from jaxfilter.engine.contract import Unsupported
 from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.model.functions import Function, functions_in, over_points
 from jaxfilter.model.model import Model
@@ -59,10 +60,7 @@ def check_affine(model: Model, schedule: Schedule | None) -> None:
         t, u = 0.0, None
     for name in state_functions(model):
         if evaluate_now(partial(_bends_anywhere, name=name), model, t, u):
-            raise ValueError(
-                f"`{name}` is not affine in x, which Direct needs. Use MovingGrid, Grid, "
-                "GaussianSum or EKF."
-            )
+            raise Unsupported(f"`{name}` is not affine in x, which Direct needs.")
 
 
 def bends_nearby(model: Model, intervals: Interval, means: Array, covs: Array) -> Array:

@@ -1,7 +1,7 @@
 """`Direct`, and the models that it takes."""
 
 from jaxfilter.core.quadrature import per_axis
-from jaxfilter.engine.contract import Engine, Method
+from jaxfilter.engine.contract import Engine, Method, Unsupported
 from jaxfilter.methods.direct.affinity import check_affine, state_functions
 from jaxfilter.methods.direct.engine import DirectEngine
 from jaxfilter.methods.direct.points import Points
@@ -112,7 +112,7 @@ class Direct(Method):
     def bind(self, model: Model, schedule: Schedule | None) -> Engine:
         refusal = _refusal(model, self.points)
         if refusal is not None:
-            raise ValueError(f"{refusal} Use MovingGrid, Grid, GaussianSum or Particles.")
+            raise Unsupported(refusal)
         check_affine(model, schedule)
         assert isinstance(model.observation, Additive)
         noisy = arguments.is_definite(model.observation.cov) is True

@@ -81,7 +81,7 @@ class Grid(Method):
                 f"`lower` and `upper` have {len(self.lower)} entries, but the prior has {n} "
                 "dimension(s). Give one number, or one for each axis."
             )
-        sizes.check_lattice(shape, self._max_bytes, "Use fewer `points` or a MovingGrid")
+        sizes.check_lattice(shape, self._max_bytes, "Use fewer `points`")
         # The spacing comes from the ends: a difference of neighbours would have lost digits.
         cell = (self.upper - self.lower) / (np.array(shape) - 1)
         return Lattice((self.lower + self.upper) / 2 * np.ones(n), cell[:, None] * np.eye(n), shape)

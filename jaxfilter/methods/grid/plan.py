@@ -92,7 +92,7 @@ def periodic_plan(
         entries = sum(s**2 for s in shape) * copies
         sizes.check_size("The separable operator", shape, entries, max_bytes, "Use fewer `points`")
         return Plan("separable")
-    remedy = "A state with `angles` needs it: use fewer `points`, GaussianSum or Particles"
+    remedy = "A state with `angles` needs it: use fewer `points`, leave `method` out"
     sizes.check_size("The dense operator", shape, torus.size**2 * copies, max_bytes, remedy)
     return Plan("dense")
 
@@ -111,7 +111,7 @@ def make_plan(
     copies = 1 if schedule is None else len(schedule.common) + schedule.irregular
     whole = size**2 * copies
 
-    def dense(wide: bool = False, remedy: str = "Use operator='auto' or a MovingGrid") -> Plan:
+    def dense(wide: bool = False, remedy: str = "Use operator='auto', leave `method` out") -> Plan:
         sizes.check_size("The dense operator", shape, whole, max_bytes, remedy)
         return Plan("dense", wide)
 
@@ -121,7 +121,7 @@ def make_plan(
                 f"`operator` {operator!r} needs an exact kernel, which these dynamics don't have. "
                 "Use operator='dense'."
             )
-        return dense(remedy="Nonlinear dynamics need it: use fewer `points`, Particles or EKF")
+        return dense(remedy="Nonlinear dynamics need it: use fewer `points`, leave `method` out")
     auto = operator == "auto"
     if operator == "dense" or (auto and size <= SMALL and (flow.n == 1 or not _is_diagonal(flow))):
         return dense()

@@ -40,7 +40,7 @@ class Field(NamedTuple):
     status: Array
 
 
-class Prediction(NamedTuple):
+class MovingPrediction(NamedTuple):
     """A predicted density, but for its factor exp(ψ), that can be evaluated on any frame.
 
     `rough` is cheap and only guides the search, `search` finds the frame from trials, and `exact`

@@ -20,7 +20,13 @@ from jaxfilter.engine.lattice.smoothing import MassEngine, lattice_flow
 from jaxfilter.engine.lattice.support import Support
 from jaxfilter.kernels import Kernel, identity
 from jaxfilter.methods.moving import carry, narrowed, opening, ratio, spectral, tails
-from jaxfilter.methods.moving.belief import LOG_FLOOR, Field, MovingBelief, Prediction, log_source
+from jaxfilter.methods.moving.belief import (
+    LOG_FLOOR,
+    Field,
+    MovingBelief,
+    MovingPrediction,
+    log_source,
+)
 from jaxfilter.methods.moving.whiten import Whitening
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Likelihood, Measurement
@@ -127,8 +133,8 @@ class MovingEngine(MassEngine):
         ), status
 
     def _open(
-        self, prediction: Prediction, belief: MovingBelief, kernel: Kernel, interval: Interval
-    ) -> Prediction:
+        self, prediction: MovingPrediction, belief: MovingBelief, kernel: Kernel, interval: Interval
+    ) -> MovingPrediction:
         """Use the prior's own formula while it holds: no lattice resolves every prior."""
         flow, prior, white = lattice_flow(self.model), self.model.prior, prediction.white
         steep = flow.killed and flow.dynamics.has_kernel

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jaxfilter.engine.contract import Engine, Method
+from jaxfilter.engine.contract import Engine, Method, Unsupported
 from jaxfilter.engine.lattice import sizes
 from jaxfilter.engine.lattice.nonlinear import check_density
 from jaxfilter.engine.lattice.smoothing import lattice_flow
@@ -41,10 +41,9 @@ class MovingGrid(Method):
         check_density(model.dynamics, "MovingGrid")
         n, exact = model.dim, model.dynamics.has_kernel
         if not exact and n > 2:
-            others = "Grid, GaussianSum" if n <= sizes.MAX_DIM else "GaussianSum"
-            raise ValueError(
+            raise Unsupported(
                 f"`method` MovingGrid serves nonlinear dynamics in 1 or 2 dimensions, and the "
-                f"prior has {n}. Use {others} or Particles."
+                f"prior has {n}."
             )
         default = (POINTS if exact else POINTS_WITHOUT_KERNEL).get(n, 0)
         shape = sizes.lattice_shape(self.points or (default,), n, "MovingGrid")

@@ -1,4 +1,4 @@
-"""Prediction in one and two dimensions: positive, and accurate far into the tails.
+"""MovingPrediction in one and two dimensions: positive, and accurate far into the tails.
 
 Write the posterior as g·r, with g a Gaussian that fills its lattice. The Gaussian is predicted in
 closed form, and what remains is an average of r under the backward kernel:
@@ -21,7 +21,7 @@ from jaxfilter.core.linalg import by_precision, diagonal, eps, mm, safe_sqrt
 from jaxfilter.core.xla import once
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.moving import frames
-from jaxfilter.methods.moving.belief import Field, Prediction
+from jaxfilter.methods.moving.belief import Field, MovingPrediction
 from jaxfilter.methods.moving.whiten import whiten
 from jaxfilter.operators import interpolate
 from jaxfilter.operators.lattice import Lattice, Shape, contract, half_widths, nodes
@@ -117,7 +117,7 @@ def _shear(C: Array) -> tuple[Array, Array, Array]:
 
 def predict(
     lattice: Lattice, log_masses: Array, extrapolated: Array, kernel: Kernel, steep: bool
-) -> Prediction:
+) -> MovingPrediction:
     """Move log masses (N,) by the Gaussian part of a kernel.
 
     `steep` says that their far tails may be lifted again, by exp(ψ) or by later measurements.
@@ -171,4 +171,6 @@ def predict(
     noise = jnp.where(diagonal(kernel.Q).sum() > 0, kernel.Q, jnp.eye(n))
     back = white.back / jnp.maximum(jnp.abs(white.back).max(), 1e-30)
     metric = mm(back, noise / jnp.abs(noise).max(), back.T)
-    return Prediction(white, rough, exact, lambda trial: frames.around_mass(trial, first, metric))
+    return MovingPrediction(
+        white, rough, exact, lambda trial: frames.around_mass(trial, first, metric)
+    )

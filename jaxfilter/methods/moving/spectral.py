@@ -1,4 +1,4 @@
-"""Prediction in three and four dimensions, where an axis has few nodes.
+"""MovingPrediction in three and four dimensions, where an axis has few nodes.
 
 The Gaussian with the posterior's moments is predicted in closed form, and only the difference goes
 through the Fourier transform. Truncation, wrap-around and rounding then scale with that
@@ -16,7 +16,7 @@ from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lowe
 from jaxfilter.core.xla import once
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.moving import frames
-from jaxfilter.methods.moving.belief import Field, Prediction
+from jaxfilter.methods.moving.belief import Field, MovingPrediction
 from jaxfilter.methods.moving.whiten import turn_to_triangle, whiten
 from jaxfilter.operators import transform
 from jaxfilter.operators.lattice import Lattice, along, summarise
@@ -34,7 +34,7 @@ def _on_faces(values: Array) -> Array:
 
 def predict(
     lattice: Lattice, log_masses: Array, extrapolated: Array, kernel: Kernel, steep: bool
-) -> Prediction:
+) -> MovingPrediction:
     """Move log masses (N,) by the Gaussian part of a kernel. If `steep`, they hold exp(−ψ)."""
     shape, n = lattice.shape, len(lattice.shape)
     log_total = jnp.zeros(())
@@ -80,4 +80,4 @@ def predict(
         error = lax.stop_gradient((level * inverse + kept - ratio) / kept)
         return Field(log_gaussian + jnp.log(kept) + log_total, error, jnp.int32(0))
 
-    return Prediction(white, rough, exact, lambda trial: frames.around_moments(trial, shape))
+    return MovingPrediction(white, rough, exact, lambda trial: frames.around_moments(trial, shape))
