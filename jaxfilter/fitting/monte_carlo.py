@@ -70,19 +70,20 @@ class Runs:
 
     def average(self, x: np.ndarray) -> tuple[Point, float]:
         """The loss and its standard error, from the mean of likelihoods, which has no bias."""
-        first = self.point(x)
-        while first.status.any() and self.refine():
-            first = self.point(x)
-        losses, error = [first.loss], np.inf
-        while len(losses) < RUNS[0] or (error > PRECISION and len(losses) < RUNS[1]):
-            losses.append(self.point(x).loss)
-            lowest = np.min(losses)
-            if np.isfinite(lowest):
-                ratios = np.exp(lowest - np.array(losses))
-                error = ratios.std(ddof=1) / ratios.mean() / np.sqrt(len(ratios))
-        if not np.isfinite(lowest):
-            return first._replace(loss=lowest), np.nan
-        return first._replace(loss=lowest - np.log(ratios.mean())), float(error)
+        points = [self.point(x)]
+        while points[0].status.any() and self.refine():
+            points = [self.point(x)]
+        while True:
+            points.append(self.point(x))
+            losses = np.array([point.loss for point in points])
+            if len(points) < RUNS[0]:
+                continue
+            if not np.isfinite(losses.min()):  # one run was invalid, or all were impossible
+                return points[losses.argmin()], np.nan
+            ratios = np.exp(losses.min() - losses)
+            error = float(ratios.std(ddof=1) / ratios.mean() / np.sqrt(len(ratios)))
+            if error < PRECISION or len(points) >= RUNS[1]:
+                return points[0]._replace(loss=losses.min() - np.log(ratios.mean())), error
 
 
 def search(
