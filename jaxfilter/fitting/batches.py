@@ -18,7 +18,6 @@ from jaxfilter.inference.problem import (
     first_row,
     time_record,
 )
-from jaxfilter.methods.particles import Particles
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
@@ -155,9 +154,7 @@ def arrange(
     def each(model: AnyModel, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
         def sequence(row: Any, index: Array) -> tuple[Array, Array, Array]:
             # With keys of their own, the Monte Carlo errors of the sequences average out.
-            return one(
-                model, row, method._for_run(index) if isinstance(method, Particles) else method
-            )
+            return one(model, row, None if method is None else method.for_run(index))
 
         return jax.vmap(sequence)(data, jnp.arange(len(ys)))
 

@@ -21,7 +21,7 @@ from jaxfilter.fitting import monte_carlo, search
 from jaxfilter.fitting.batches import arrange
 from jaxfilter.fitting.curvature import Loss, Point, Verdict, survey
 from jaxfilter.fitting.parameters import Layout
-from jaxfilter.fitting.surface import Budget
+from jaxfilter.fitting.surface import Steps
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model import arguments
 from jaxfilter.model.switching import AnyModel
@@ -185,7 +185,7 @@ def _with_particles(task: _Task, method: Particles) -> Verdict:
     else:
         x, steps = _train(task, method), 0
     scale = task.layout.scale(x, by_leaf=False)
-    return monte_carlo.search(runs, x, scale, Budget(steps, task.log), task.tolerance)
+    return monte_carlo.search(runs, x, scale, Steps(steps, task.log), task.tolerance)
 
 
 def fit(

@@ -36,7 +36,7 @@ class Runs:
         self._particles = min(particles, self._method.count)
         method = self._method._replace(count=self._particles)
         self._run = reused(
-            lambda x, data, index: self._terms(x, data, method._for_run(index)),
+            lambda x, data, index: self._terms(x, data, method.for_run(index)),
             *(self._like, self._data, np.int32(0)),
         )
 
@@ -87,13 +87,13 @@ class Runs:
 
 
 def search(
-    runs: Runs, x: np.ndarray, scale: np.ndarray, budget: surface.Budget, tolerance: float
+    runs: Runs, x: np.ndarray, scale: np.ndarray, steps: surface.Steps, tolerance: float
 ) -> Verdict:
     """The search from x, with more particles for as long as the noise is large."""
     if len(x) > MOST:
         return Verdict(*runs.average(x), False, None)
     while True:
-        end = surface.minimise(lambda x: runs.point(x).loss, x, scale, budget, tolerance)
+        end = surface.minimise(lambda x: runs.point(x).loss, x, scale, steps, tolerance)
         x = end.x
         if end.noise <= surface.NOISIEST or not runs.refine():
             return Verdict(*runs.average(x), end.converged, end.stderr)

@@ -17,7 +17,7 @@ ROUND = 25  # L-BFGS iterations between two surveys
 PATIENCE = 20  # iterations over which a loss must hold still
 
 
-class Outcome(NamedTuple):
+class Assessment(NamedTuple):
     """The last point, how much is left to gain there, and its survey if one was made."""
 
     point: Point
@@ -97,13 +97,13 @@ def _gain_without_hessian(loss: Loss, at: Point, scale: np.ndarray, goal: float)
     return at.loss - end.loss - at.noise
 
 
-def assess(loss: Loss, at: Point, layout: Layout, tolerance: float) -> Outcome:
+def assess(loss: Loss, at: Point, layout: Layout, tolerance: float) -> Assessment:
     """How far a point is from a minimum."""
     scale = layout.scale(at.x, by_leaf=len(at.x) > FEW)
     if len(at.x) > FEW:
-        return Outcome(at, _gain_without_hessian(loss, at, scale, 0.01 * tolerance), None)
+        return Assessment(at, _gain_without_hessian(loss, at, scale, 0.01 * tolerance), None)
     curvature = survey(loss, at, 0.01 * scale)
-    return Outcome(at, curvature.gain, curvature)
+    return Assessment(at, curvature.gain, curvature)
 
 
 def minimise(
@@ -113,7 +113,7 @@ def minimise(
     steps: int,
     tolerance: float,
     log: Callable[[Point], None],
-) -> Outcome:
+) -> Assessment:
     """Rounds of L-BFGS, each in units measured where the last one ended."""
     goal, many = tolerance * by_precision(1e-2, 1e-5), len(at.x) > FEW
     basis, stalls = layout.scale(at.x, by_leaf=many), 0
@@ -204,7 +204,7 @@ def follow(
     steps: int,
     tolerance: float,
     log: Callable[[Point], None],
-) -> Outcome:
+) -> Assessment:
     """The best point of a `walk` from `at`, which is left once it has converged."""
     best, recent, wait = at, [at.loss], PATIENCE
     for at in islice(points, steps):

@@ -29,15 +29,15 @@ TOLERANCE = 0.1  # the least gain that is worth telling from noise
 
 
 @dataclass
-class Budget:
+class Steps:
     """The steps that are left, and where to report the loss after each."""
 
-    steps: int
+    left: int
     log: Callable[[float], None]
 
     def spend(self, loss: float) -> None:
         """Count a step that ended at this loss."""
-        self.steps -= 1
+        self.left -= 1
         self.log(loss)
 
 
@@ -104,11 +104,12 @@ def regress(points: np.ndarray, losses: np.ndarray) -> Quadratic:
     form[np.triu_indices(size)] = fitted[1 + size :] / 2
     curvatures, axes = np.linalg.eigh(form + form.T)
     along = _terms(axes.T)
-    errors = (
+    of_slopes, of_curvatures = (
         deviation * np.linalg.norm(along[:, part] @ solver[part], axis=1)
         for part in (slice(1, 1 + size), slice(1 + size, None))
     )
-    return Quadratic(axes, fitted[1 : 1 + size] @ axes, curvatures, *errors, deviation)
+    slopes = fitted[1 : 1 + size] @ axes
+    return Quadratic(axes, slopes, curvatures, of_slopes, of_curvatures, deviation)
 
 
 class Surface:
@@ -197,7 +198,7 @@ def _pooled(noise: float, before: Centre, after: Centre) -> float:
 
 
 def _descend(
-    surface: Surface, at: Centre, basis: np.ndarray, rise: float, budget: Budget, tolerance: float
+    surface: Surface, at: Centre, basis: np.ndarray, rise: float, steps: Steps, tolerance: float
 ) -> Ending:
     """Rounds from a first ellipsoid, across which the loss changes by `rise`."""
     noise, narrowing, lowest = at.noise, 1.0, at.loss
@@ -214,12 +215,14 @@ def _descend(
         quiet = quiet + 1 if near else 0
         sure = sure + 1 if near and quadratic.curved.all() else 0
         before, step = at, axes @ quadratic.step()
-        if budget.steps > 0:
+        if steps.left > 0:
             ends = [at.x + step, at.x + step / 3, best]
             at = surface.advance(at, ends[::-1] if saddle else ends)
-            budget.spend(at.loss)
+            steps.spend(at.loss)
         elif quadratic.gain() > rise:
             return Ending(at.x, noise, False, stderr)
+        else:
+            at = surface.centre(at.x)
         noise = _pooled(noise, before, at)
         lowest, idle = (at.loss, 0) if at.loss < lowest - noise - TOLERANCE else (lowest, idle + 1)
         if sure >= 2 or quiet >= PATIENCE:
@@ -234,7 +237,7 @@ def _descend(
 
 
 def _from(
-    surface: Surface, at: Centre, scale: np.ndarray, budget: Budget, tolerance: float
+    surface: Surface, at: Centre, scale: np.ndarray, steps: Steps, tolerance: float
 ) -> Ending:
     """A descent, in units that are measured where it begins."""
     guesses, rise = np.diag(0.1 * scale), max(LEAST_RISE, CONTRAST * at.noise)
@@ -244,13 +247,13 @@ def _from(
     if not widths.any():
         return Ending(at.x, at.noise, False, np.full(len(at.x), np.inf))
     best, lowest = surface.best()
-    if budget.steps > 0 and lowest < at.loss - rise:
+    if steps.left > 0 and lowest < at.loss - rise:
         at = surface.advance(at, [best])
-    return _descend(surface, at, (guesses * widths)[:, widths > 0], rise, budget, tolerance)
+    return _descend(surface, at, (guesses * widths)[:, widths > 0], rise, steps, tolerance)
 
 
 def minimise(
-    loss: NoisyLoss, start: np.ndarray, scale: np.ndarray, budget: Budget, tolerance: float
+    loss: NoisyLoss, start: np.ndarray, scale: np.ndarray, steps: Steps, tolerance: float
 ) -> Ending:
     """The search from `start`, where `scale` is a first guess at each unit."""
     ranges = find_ranges(loss, start)
@@ -258,8 +261,8 @@ def minimise(
     at, scale = surface.centre(first), np.where(ranges.positive, 1, scale)
     end = Ending(first, np.inf, False, np.full(len(start), np.inf))
     while np.isfinite(at.loss):
-        end = _from(surface, at, scale, budget, tolerance)
-        if budget.steps <= 0 or (end.converged and np.isfinite(end.stderr).all()):
+        end = _from(surface, at, scale, steps, tolerance)
+        if steps.left <= 0 or (end.converged and np.isfinite(end.stderr).all()):
             break
         # Units from far away may have misled it, or hidden a parameter that matters here.
         before, at = at, surface.centre(end.x)

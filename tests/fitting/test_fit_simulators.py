@@ -23,7 +23,7 @@ def noisy_minimum(function, start, seed, steps=200):
             return value + (0.3 + 0.05 * value) * rng.normal()
 
     scale = np.where(start != 0, np.abs(start), 1)
-    return surface.minimise(loss, start, scale, surface.Budget(steps, lambda loss: None), 1e-3)
+    return surface.minimise(loss, start, scale, surface.Steps(steps, lambda loss: None), 1e-3)
 
 
 def coin(p):
@@ -59,6 +59,12 @@ def test_the_search_on_noisy_losses(function, start, stderr):
 def test_a_search_that_did_not_arrive_has_not_converged(seed):
     assert not noisy_minimum(lambda x: 0.0, [0, 1], seed).converged
     assert not noisy_minimum(lambda x: (x**2).sum(), [30, 20], seed, steps=1).converged
+    assert not noisy_minimum(lambda x: x[0] ** 2, [1.0], seed, steps=0).converged
+
+
+def test_a_minimum_is_recognised_with_no_step():
+    ends = [noisy_minimum(lambda x: 9 * (x[0] - 1) ** 2, [1.0], seed, 0) for seed in range(40)]
+    assert sum(end.converged and end.x == 1 for end in ends) >= 38
 
 
 COUNTS = np.arange(41.0)

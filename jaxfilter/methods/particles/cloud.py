@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.angles import mixture_moments, wrap
-from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide, symmetrize
+from jaxfilter.core.angles import wrap
+from jaxfilter.core.linalg import diagonal, eps, safe_divide
+from jaxfilter.gaussian.mixtures import mixture_moments
 
 BATCHES = 32  # they give an error to about an eighth of itself
 SMALLEST_BATCH = 8
@@ -35,14 +36,7 @@ def pick_regime(regimes: Array, each: list[Array]) -> Array:
 
 def moments(points: Array, weights: Array, angles: tuple[int, ...]) -> tuple[Array, Array]:
     """The mean and the covariance of points (n, N), with weights that need not sum to one."""
-    total = weights.sum()
-    if angles:
-        return mixture_moments(weights / total, points, None, angles)
-    rough = lax.stop_gradient(mm(points, weights) / total)
-    spread = points - rough[:, None]
-    shift = mm(spread, weights) / total
-    cov = symmetrize(mm(spread * weights[None], spread.T)) / total - jnp.outer(shift, shift)
-    return rough + shift, cov
+    return mixture_moments(weights / weights.sum(), points, None, angles)
 
 
 def _batch_sums(values: Array, batches: int) -> Array:

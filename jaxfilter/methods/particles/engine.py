@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 FEWEST_PATHS = 512  # that are traced back, to tell whether they share too few particles
 
 
-class Prediction(NamedTuple):
+class Offspring(NamedTuple):
     """For each regime, the points (n, N) that it moved and their log weights (N,).
 
     `source` is the cloud that they came from, with the key to go on with.
@@ -134,9 +134,9 @@ class Bootstrap(Smoothing):
 
     def predict(
         self, shared: Any, row: Any, belief: Cloud, interval: Interval, scored: bool = True
-    ) -> Prediction:
+    ) -> Offspring:
         """Unless it is `scored`, the derivatives of a transition stay with the points."""
-        key, choice, noise = jax.random.split(self.method._wrap(belief.bits), 3)
+        key, choice, noise = jax.random.split(self.method.key_from(belief.bits), 3)
         (rows, chain), count, angles = row, self.method.count, self.model.angles
         informed = jnp.fmax(belief.informed, 1 - belief.effective / count)
         belief = belief._replace(bits=jax.random.key_data(key), informed=informed)
@@ -161,10 +161,10 @@ class Bootstrap(Smoothing):
             points.append(wrap(moved, angles))
             log_weights.append(before)
             status |= flags
-        return Prediction(points, log_weights, parents, cloud, status)
+        return Offspring(points, log_weights, parents, cloud, status)
 
     def update(
-        self, shared: Any, row: Any, prediction: Prediction, measurement: Any
+        self, shared: Any, row: Any, prediction: Offspring, measurement: Any
     ) -> tuple[Cloud, Estimate]:
         views = per_regime(measurement)
         parts = zip(self.model.models, views, prediction.points, strict=True)
@@ -183,7 +183,7 @@ class Bootstrap(Smoothing):
         errors = mean_errors(points, weights.reshape(len(views), -1), mean, cov, angles)
         log_weights, bits, regimes, chances = shifted - jnp.log(total), source.bits, None, None
         if isinstance(self.model, Switching):
-            key, which = jax.random.split(self.method._wrap(bits))
+            key, which = jax.random.split(self.method.key_from(bits))
             regimes, log_weights = _choose(which, log_weights.reshape(len(views), -1))
             points, bits = pick_regime(regimes, prediction.points), jax.random.key_data(key)
             weights = weights.reshape(len(views), -1)
@@ -252,7 +252,7 @@ class Bootstrap(Smoothing):
     def smooth(self, record: Record, keep: bool) -> tuple[Cloud, Estimate, Posterior | None]:
         last, (clouds, parents, filtered) = self._forward(record, scored=True)
         count, regimes = self.method.count, jnp.arange(len(self.model.models), dtype=jnp.int32)
-        which, key = jax.random.split(self.method._wrap(last.bits))
+        which, key = jax.random.split(self.method.key_from(last.bits))
         weights, angles = jnp.exp(last.log_weights), self.model.angles
         ends = ancestors(which, lax.stop_gradient(weights))
         paths = self._backward(key, ends, record, clouds, parents)

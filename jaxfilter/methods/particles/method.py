@@ -1,21 +1,19 @@
 """What the user passes as `method=Particles(...)`."""
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxfilter.engine.contract import Engine, Method
-from jaxfilter.engine.draws import KernelSampler, sampler_for
+from jaxfilter.engine.contract import Engine, RandomMethod
+from jaxfilter.engine.draws import sampler_for
 from jaxfilter.methods.particles.engine import Bootstrap
 from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow
-from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
 
 
-class Particles(Method):
+class Particles(RandomMethod):
     """A bootstrap particle filter, for any dynamics that `simulate` can draw from.
 
     Its error falls as 1 / √count, and `Result.error` estimates it. It draws transitions in
@@ -38,8 +36,8 @@ class Particles(Method):
     """
 
     _static = ("count", "_generator")
-    _angles = True
-    _switching = True
+    takes_angles = True
+    takes_switching = True
     jitter: float | np.ndarray = 0.0  # a field only where it is positive
 
     def __init__(
@@ -56,29 +54,14 @@ class Particles(Method):
         self.threshold = np.asarray(threshold, float)
         if jitter > 0:
             self.jitter = np.asarray(jitter, float)
-        key = as_key(key)
-        # As plain integers, a State can be selected, compared and saved like any other.
-        self._bits = jax.random.key_data(key)
-        self._generator = jax.random.key_impl(key)
-
-    @property
-    def key(self) -> Array:
-        """The random key."""
-        return self._wrap(self._bits)
+        super().__init__(key)
 
     @property
     def _jitters(self) -> bool:
         return "jitter" in vars(self)
 
-    def _wrap(self, bits: Array) -> Array:
-        return jax.random.wrap_key_data(bits, impl=self._generator)
+    def kernel_flow(self, model: Model) -> Flow | None:
+        return sampler_for(model.dynamics, model.dim).kernel_flow
 
-    def _for_run(self, index: Array) -> "Particles":
-        return self._replace(_bits=jax.random.key_data(jax.random.fold_in(self.key, index)))
-
-    def _flow(self, model: Model) -> Flow | None:
-        sampler = sampler_for(model.dynamics, model.dim)
-        return sampler.flow if isinstance(sampler, KernelSampler) else None
-
-    def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
+    def bind(self, model: AnyModel, schedule: Schedule | None) -> Engine:
         return Bootstrap(model, self)
