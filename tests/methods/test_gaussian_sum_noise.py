@@ -11,8 +11,7 @@ from oracles import cov_error, normal, standard_errors
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.model.dynamics import Continuous, GaussianStep
-from jaxfilter.model.observations import Observation
+from jaxfilter.extend import Continuous, GaussianStep, Observation
 
 pytestmark = pytest.mark.slow
 KEY, SUM, NAN = jax.random.key(0), jf.GaussianSum(), np.nan
@@ -128,6 +127,24 @@ def test_an_angle_that_is_read_exactly_leaves_a_linear_model_of_its_rate(scale):
     assert standard_errors(rate, exact.smoothed).max() < 0.005
     assert cov_error(rate, exact.smoothed) < 0.005
     assert result.log_likelihood == pytest.approx(total, abs=0.005)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.3])
+def test_an_exact_reading_of_a_known_start_adds_nothing(start):
+    model = jf.Model(jf.Gaussian(start, 0.0), jf.Discrete(jnp.sin, 0.1), jf.Sensor(1.0, 0.0))
+    result = jf.filter(model, [start, 0.4], method=jf.GaussianSum(4))
+    terms = [0, stats.norm.logpdf(0.4, np.sin(start), 0.1**0.5)]
+    assert result.ok
+    np.testing.assert_allclose(result.log_likelihoods, terms, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:INACCURATE")
+def test_with_no_split_varying_noise_is_still_weighed():
+    sensor = jf.Sensor(1.0, jf.StateDependent(lambda x: 0.01 * x**2))
+    model = jf.Model(jf.Gaussian(6.0, 1.0), jf.NonAdditive(lambda x, w: x + w, 1.0), sensor)
+    result = jf.filter(model, [7.0], [1.0], t0=0.0, method=jf.GaussianSum(axes=0))
+    exact = oracles.on_grid(X, normal(X, 6, 2) * X, np.eye(len(X)), [normal(7, X, 0.01 * X**2)])
+    assert standard_errors(result, exact).max() < 0.02
 
 
 def swing(scale, x):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum.batched import square
 from jaxfilter.methods.gaussian_sum.factors import Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians

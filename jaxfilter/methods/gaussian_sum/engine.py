@@ -19,8 +19,8 @@ from jaxfilter.engine.contract import (
     Smoothing,
     Tables,
 )
-from jaxfilter.engine.gaussian.bank import NEVER
 from jaxfilter.engine.scan import loop, rematerialised
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum import backward, forward
 from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, flattened, new_watch
 from jaxfilter.methods.gaussian_sum.forward import flows_of, gauged_flow, log_chances

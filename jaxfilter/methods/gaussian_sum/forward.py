@@ -11,7 +11,7 @@ from jaxfilter.core.linalg import safe_log
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.gaussian_sum import diffusion, discrete, factors, moves
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, recentred

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.angles import mixture_moments, wrap
+from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import diagonal, eps
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
 from jaxfilter.methods.gaussian_sum.batched import averaged
 
 

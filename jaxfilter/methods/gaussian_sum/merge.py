@@ -10,7 +10,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.linalg import mm, safe_divide
 from jaxfilter.core.xla import once
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum.batched import (
     averaged,
     mapped,

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxfilter.core.linalg import real
-from jaxfilter.engine.contract import Engine, Method
+from jaxfilter.engine.contract import Engine, Method, Unsupported
 from jaxfilter.engine.lattice.sizes import MAX_BYTES
 from jaxfilter.methods.gaussian_sum import discrete
 from jaxfilter.methods.gaussian_sum.engine import SumEngine
@@ -45,9 +45,9 @@ class GaussianSum(Method):
     """
 
     _static = ("components", "axes", "_max_bytes")
-    _noiseless = True
-    _angles = True
-    _switching = True
+    takes_exact_sensors = True
+    takes_angles = True
+    takes_switching = True
 
     def __init__(
         self,
@@ -60,18 +60,15 @@ class GaussianSum(Method):
         self.axes = _read_axes(axes)
         self._max_bytes = float(max_bytes)
 
-    def _flow(self, model: Model) -> Flow | None:
+    def kernel_flow(self, model: Model) -> Flow | None:
         return exact_flow(model, switching=False)
 
-    def _engine(self, model: AnyModel, schedule: Schedule | None) -> Engine:
+    def bind(self, model: AnyModel, schedule: Schedule | None) -> Engine:
         for dynamics in (part.dynamics for part in model.models):
             if not dynamics.has_moments:
-                others = (
-                    "Particles" if getattr(dynamics, "has_draws", False) else "Grid or MovingGrid"
-                )
-                raise ValueError(
+                raise Unsupported(
                     f"`dynamics` is {type(dynamics).__name__}, which has no mean for GaussianSum "
-                    f"to follow. Use {others}, or state it as Discrete or NonAdditive."
+                    "to follow. State it as Discrete or NonAdditive if you can."
                 )
         budget = self._budget(model)
         needed = _bytes(model, budget)

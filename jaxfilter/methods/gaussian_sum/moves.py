@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.xla import once
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.gaussian_sum import batched, quadrature, sigma
 from jaxfilter.methods.gaussian_sum.batched import (

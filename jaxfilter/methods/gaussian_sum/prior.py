@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob
 from jaxfilter.core.quadrature import midpoint_rule, per_axis
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.refine import Budget

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.xla import once
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import mapped, square, times, total, transposed

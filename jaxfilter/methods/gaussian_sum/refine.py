@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.xla import once
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, total
 from jaxfilter.methods.gaussian_sum.bending import Slopes, measure

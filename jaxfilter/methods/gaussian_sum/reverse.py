@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm
 from jaxfilter.core.xla import once
-from jaxfilter.engine.gaussian.bank import NEVER
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import (
     averaged,

@@ -14,7 +14,6 @@ from jaxfilter.core.linalg import (
     diagonal,
     eps,
     inverse_lower,
-    log_diagonal,
     mm,
     safe_divide,
 )
@@ -68,14 +67,21 @@ def is_curved(observation: Observation, n: int, measurement: Measurement) -> boo
 
 
 def _units(noise: Array, measurement: Measurement, spread: Array) -> Units:
-    """A channel with no noise gets as much as rounding gives to it, for signals of this spread."""
+    """A channel with no noise gets as much as rounding gives to it, for signals of this spread.
+
+    If its signal is known beforehand too, it has no density. It then adds nothing to the evidence
+    where it agrees, to a few hundred floating-point steps.
+    """
     root, seen = cholesky(noise), measurement.seen
-    exact = diagonal(root) == 0
-    floor = 8 * eps() * spread + eps() * jnp.abs(lax.stop_gradient(measurement.y)) + 1e-15
+    exact, step = diagonal(root) == 0, eps() * jnp.abs(lax.stop_gradient(measurement.y))
+    certain = exact & (spread <= 10 * step)
+    floor = jnp.where(certain, 300 * step, 8 * eps() * spread + step)
+    floor = jnp.where(floor > 0, floor, 1e-15)
     root += jnp.diag(jnp.where(exact, floor, 0))
     white = jnp.where(seen[None], inverse_lower(root), 0)
     coarser = jnp.where(exact, floor / (floor + FINEST * spread), 1)
-    log_scale = log_diagonal(root) + 0.5 * LOG_2PI * seen.sum().astype(float)
+    log_scale = jnp.where(certain, 0, jnp.log(diagonal(root))).sum()
+    log_scale += 0.5 * LOG_2PI * (seen & ~certain).sum().astype(float)
     return Units(white, log_scale, coarser[:, None] * white, exact.any())
 
 
@@ -178,7 +184,7 @@ def of_sensor(
         if sensor.has_state_noise:
             own = sandwiched(white, each)
             explained += own - (1 - LEAST) * eye
-            bent += own * total(rough[len(seen) : 2 * len(seen)])[None, None]
+            bent += own * rough[len(seen) : 2 * len(seen)].sum(0)[None, None]
         doubt = DOUBT * (bent + eye * rough[: len(seen), None])
         inverse = batched.inverse_root(explained + doubt, LEAST)[0]
         # A guide that is in doubt is wide, and covers both ways better in one piece.
@@ -189,8 +195,9 @@ def of_sensor(
         mean = averaged(innovation, fixed.weights)
         variances = diagonals(explained + bent) + (innovation - mean[:, None]) ** 2
         variances = INFLATION * averaged(variances, fixed.weights)
-        terms = mean**2 / variances + jnp.log(variances) + LOG_2PI
-        rival = jnp.where(seen, jnp.log(diagonal(units.gauge)) - 0.5 * terms, 0).sum()
+        coarser = diagonal(units.gauge) / diagonal(units.white)
+        terms = mean**2 / variances + jnp.log(variances / coarser**2)
+        rival = -0.5 * jnp.where(seen, terms, 0).sum() - units.log_scale
         return Guide(times(inverse, slopes), times(inverse, mapped(white, ways))), rival
 
     bends = curved or sensor.has_state_noise or (sensor.angles and parted)

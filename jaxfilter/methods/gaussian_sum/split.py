@@ -120,7 +120,7 @@ def _guided(places: Array, centres: Array, cov: Array) -> tuple[Array, Array]:
     turns = (np.arange(size)[:, None] + np.arange(count)[None]) % ways
 
     def own(values: Array) -> Array:
-        return sum(values[:, g, :, None] * (turns == g)[None] for g in range(ways))
+        return reduce(jnp.add, (values[:, g, :, None] * (turns == g)[None] for g in range(ways)))
 
     if ways == 1:
         spread = batched.cholesky(cov, 1e-6)
