@@ -124,7 +124,7 @@ def volatility() -> "Figure":
     prediction = jf.predict(model, returns, dates, time_unit="D")
     print(f"\nDoes the model fit?\n{prediction}")
     figure = Figure(figsize=(10, 10), layout="constrained")
-    filtered, checked = figure.subfigures(2)
+    filtered, checked = np.asarray(figure.subfigures(2))
     checked.suptitle("Does the model fit?")
     jf.plot.residuals(prediction, dates, ax=checked.subplots(2, 2))[0, 0].set_ylabel("return (%)")
     above, below = filtered.subplots(2, sharex=True, height_ratios=(1, 2))

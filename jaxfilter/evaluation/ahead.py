@@ -24,7 +24,7 @@ from jaxfilter.records.schedule import Interval
 RULED_OUT = 30.0  # deviations: a regime that reads this keeps exp(−450) of its weight
 
 
-class Step(NamedTuple):
+class Upcoming(NamedTuple):
     """The belief before a row, the row's interval and measurement, and its number."""
 
     belief: Belief
@@ -72,13 +72,13 @@ def values_seen(ys: Array, measurements: Any) -> tuple[Array, Array]:
     return values, jnp.isfinite(values) & read
 
 
-def at_start(engine: Engine, step: Step) -> Posterior:
+def at_start(engine: Engine, step: Upcoming) -> Posterior:
     """The posterior before the step's interval."""
     return engine.posterior(step.belief, step.interval._replace(t=step.interval.start))
 
 
 def look_ahead(
-    engine: Engine, step: Step, update: Callable[[Any], tuple[Belief, Estimate]]
+    engine: Engine, step: Upcoming, update: Callable[[Any], tuple[Belief, Estimate]]
 ) -> tuple[Ahead, Array]:
     """What is known before a row, and a status.
 

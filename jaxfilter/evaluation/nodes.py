@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxfilter.core.linalg import safe_divide, safe_sqrt
 from jaxfilter.core.quadrature import normal_rule, per_axis
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import Blobs
+from jaxfilter.posteriors.blobs import WeightedBlobs
 from jaxfilter.posteriors.mixture import RULE_POINTS
 
 FEWEST_NODES = 32  # of a Gaussian, for moments
@@ -60,7 +60,9 @@ def for_moments(posterior: Posterior, most: int) -> tuple[Array, Array]:
     return points.reshape(n, -1), jnp.exp(blobs.log_weights[:, None] + log_rule[None]).ravel()
 
 
-def sliced(blobs: Blobs, rise: Callable[[Array, Array], Array], channels: int) -> Blobs:
+def sliced(
+    blobs: WeightedBlobs, rise: Callable[[Array, Array], Array], channels: int
+) -> WeightedBlobs:
     """Each Gaussian cut into thin slices across the direction in which one channel rises.
 
     Along that direction the slices lie evenly and overlap, so that a linear channel keeps its law
@@ -92,7 +94,7 @@ def sliced(blobs: Blobs, rise: Callable[[Array, Array], Array], channels: int) -
     along, across = directions[:, parent], jnp.asarray(_even_normals(n, len(index)), float)
     white = across + along * (place * jnp.sqrt(1 - width**2) - (along * across).sum(0))[None]
     roots = blobs.roots[:, :, parent]
-    return Blobs(
+    return WeightedBlobs(
         jax.nn.log_softmax(blobs.log_weights[parent] + jnp.log(spacing) - 0.5 * place**2),
         blobs.means[:, parent] + (roots * white[None]).sum(1),
         (roots * (width[None] * along)[None]).sum(1, keepdims=True),

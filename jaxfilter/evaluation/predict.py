@@ -17,7 +17,7 @@ from jaxfilter.engine.contract import Engine, ForwardPass, Method, Record, Recor
 from jaxfilter.engine.scan import each_row, loop, scan
 from jaxfilter.evaluation import readings
 from jaxfilter.evaluation.ahead import (
-    Step,
+    Upcoming,
     at_start,
     look_ahead,
     refusal,
@@ -80,7 +80,7 @@ def _filtered(engine: Engine, record: Record, keep: bool) -> ForwardPass:
     return scan(engine, record, keep)
 
 
-def _is_long(engine: Engine, model: AnyModel, step: Step, ahead: Ahead, row: Row) -> Array:
+def _is_long(engine: Engine, model: AnyModel, step: Upcoming, ahead: Ahead, row: Row) -> Array:
     """Whether h at an interval's end stands badly for its integral over the interval."""
     integrates = any(
         isinstance(part.observation, Increments) and isinstance(part.dynamics, Continuous)
@@ -151,7 +151,7 @@ def _predict(problem: Problem, finder: Engine | None, unit: int | None) -> Predi
 
     numbers = state.steps + jnp.arange(len(schedule), dtype=jnp.int32)
     steps, values = (
-        Step(beliefs, intervals, measurements, numbers),
+        Upcoming(beliefs, intervals, measurements, numbers),
         values_seen(problem.ys, measurements),
     )
     rows = (steps, tables.rows, values, estimates.log_likelihood, estimates.status)
@@ -175,7 +175,9 @@ def nis_alone(problem: Problem, run: Array) -> tuple[Array, Array]:
         moved = engine.predict(tables.shared, table, belief, interval)
         blind = moved if finder is None else finder.predict(others.shared, other, belief, interval)
         update = partial((finder or engine).update, others.shared, other, blind)
-        ahead, _ = look_ahead(finder or engine, Step(belief, interval, measurement, number), update)
+        ahead, _ = look_ahead(
+            finder or engine, Upcoming(belief, interval, measurement, number), update
+        )
         nis = _compared(Row(model, ahead, readings.ROUGH), y, seen)[2]
         return engine.update(tables.shared, table, moved, measurement)[0], nis
 

@@ -18,7 +18,7 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Increments, Observation
 from jaxfilter.model.structure import is_affine
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import Blobs
+from jaxfilter.posteriors.blobs import WeightedBlobs
 from jaxfilter.records.schedule import Interval
 
 
@@ -41,7 +41,7 @@ class Joint(NamedTuple):
     covs: Array
 
 
-class Pieces(NamedTuple):
+class Marginals(NamedTuple):
     """Each channel as N Gaussians, which may have no width. Every field is (m, N)."""
 
     log_weights: Array
@@ -57,7 +57,7 @@ class Reading(abc.ABC):
         """Gaussians that have its mean and covariance."""
 
     @abc.abstractmethod
-    def pieces(self) -> Pieces:
+    def pieces(self) -> Marginals:
         """Gaussians that have the distribution function of each channel."""
 
     @abc.abstractmethod
@@ -65,18 +65,18 @@ class Reading(abc.ABC):
         """Independent rows, of shape (count, m)."""
 
 
-def _defined(log_weights: Array, means: Array, variances: Array) -> Pieces:
+def _defined(log_weights: Array, means: Array, variances: Array) -> Marginals:
     good = jnp.isfinite(means) & jnp.isfinite(variances)
     means, variances = jnp.where(good, means, 0), jnp.where(good, variances, 0)
-    return Pieces(jnp.where(good, log_weights[None], -jnp.inf), means, safe_sqrt(variances))
+    return Marginals(jnp.where(good, log_weights[None], -jnp.inf), means, safe_sqrt(variances))
 
 
-def _marginals(joint: Joint) -> Pieces:
+def _marginals(joint: Joint) -> Marginals:
     variances = diagonal(jnp.moveaxis(joint.covs, -1, 0)).T
     return _defined(safe_log(joint.weights), joint.means, variances)
 
 
-class Linear(Reading):
+class LinearReading(Reading):
     """y = H x + d + N(0, R), in closed form."""
 
     def __init__(self, posterior: Posterior, H: Array, d: Array, R: Array) -> None:
@@ -88,7 +88,7 @@ class Linear(Reading):
         covs = jnp.einsum("adc,bdc->abc", roots, roots) + self.R[:, :, None]
         return Joint(blobs.weights, mm(self.H, blobs.means) + self.d[:, None], covs)
 
-    def pieces(self) -> Pieces:
+    def pieces(self) -> Marginals:
         return _marginals(self.joint())
 
     def sample(self, key: Array, count: int) -> Array:
@@ -97,7 +97,7 @@ class Linear(Reading):
         return mm(self.posterior._sample(first, count), self.H.T) + self.d[None] + noise
 
 
-class Curved(Reading):
+class CurvedReading(Reading):
     """y = s h(x) + N(0, s R), by quadrature over the state."""
 
     def __init__(
@@ -122,7 +122,7 @@ class Curved(Reading):
         covs = jnp.where(jnp.isfinite(covs), covs, 0)
         return Joint(jnp.where(good, weights, 0), jnp.where(good[None], means, 0), covs)
 
-    def _over(self, blobs: Blobs) -> Pieces:
+    def _over(self, blobs: WeightedBlobs) -> Marginals:
         """The mean and the deviation of every channel within each blob, by cubature."""
         n, d, _ = blobs.roots.shape
         steps = (
@@ -134,13 +134,13 @@ class Curved(Reading):
         variances = ((offsets - shift[None]) ** 2).mean(0) + noise
         return _defined(blobs.log_weights, means[0] + shift, variances)
 
-    def pieces(self) -> Pieces:
+    def pieces(self) -> Marginals:
         blobs = self.posterior._blobs()
         if not self.posterior._wide:
             return self._over(blobs)
         m = len(jax.eval_shape(self._given, blobs.means)[0])
 
-        def channel(j: Array) -> Pieces:
+        def channel(j: Array) -> Marginals:
             def rise(ahead: Array, behind: Array) -> Array:
                 return self.observation.wrap(self._given(ahead)[0] - self._given(behind)[0])[j]
 
@@ -155,7 +155,7 @@ class Curved(Reading):
         return (means + (roots * jax.random.normal(second, means.shape)[None]).sum(1)).T
 
 
-class Drawn(Reading):
+class DrawnReading(Reading):
     """A row that only its `sample` describes, as an even `count` of draws from a fixed key.
 
     Derivatives follow the draws. Counts don't move with a parameter, so there the weights do.
@@ -195,7 +195,7 @@ class Drawn(Reading):
         weights, m = jnp.where(self.good, self.weights, 0), len(self.values)
         return Joint(weights, jnp.where(self.good[None], self.values, 0), jnp.zeros((m, m, 1)))
 
-    def pieces(self) -> Pieces:
+    def pieces(self) -> Marginals:
         return _marginals(self.joint())
 
     def sample(self, key: Array, count: int) -> Array:
@@ -255,7 +255,7 @@ def of_integral(model: Model, before: Posterior, interval: Interval) -> Reading:
         kernel = kernels.solve(coefficients(interval.start), interval.gap)
     else:
         kernel = kernels.solve_varying(coefficients, interval.start, interval.gap)[0]
-    return Linear(before, kernel.A[n:, :n], kernel.b[n:], kernel.Q[n:, n:])
+    return LinearReading(before, kernel.A[n:, :n], kernel.b[n:], kernel.Q[n:, n:])
 
 
 def of_state(
@@ -264,9 +264,9 @@ def of_state(
     """The row at the end of an interval, from the distribution of the state there."""
     observation = model.observation
     if not isinstance(observation, Additive):
-        return Drawn(posterior, observation, interval, key, effort.draws)
+        return DrawnReading(posterior, observation, interval, key, effort.draws)
     if not _is_linear(model, interval.u):
-        return Curved(posterior, observation, interval, effort.nodes)
+        return CurvedReading(posterior, observation, interval, effort.nodes)
     exposure = _exposure(observation, interval.gap)
     matrices = _matrices(observation, model.dim, interval.t, interval.u)
-    return Linear(posterior, *(exposure * part for part in matrices))
+    return LinearReading(posterior, *(exposure * part for part in matrices))

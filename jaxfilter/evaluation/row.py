@@ -13,7 +13,7 @@ from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.evaluation import readings
-from jaxfilter.evaluation.readings import FINE, Drawn, Effort, Pieces
+from jaxfilter.evaluation.readings import FINE, DrawnReading, Effort, Marginals
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
@@ -70,7 +70,7 @@ def _log_shares(gaps: Array, deviations: Array) -> Array:
     return jnp.where(deviations > 0, _log_ndtr(safe_divide(gaps, deviations)), atoms)
 
 
-def _log_tail(pieces: Pieces, x: Array, side: Array, turning: bool) -> Array:
+def _log_tail(pieces: Marginals, x: Array, side: Array, turning: bool) -> Array:
     """The log of one channel's mass below x for a side of 1, and above it for −1.
 
     An angle is measured from its circular mean, and its tails end opposite that.
@@ -89,7 +89,7 @@ def _log_tail(pieces: Pieces, x: Array, side: Array, turning: bool) -> Array:
     return jnp.where(straight > LOG_FAR, jnp.log(jnp.maximum(mass, np.exp(LOG_FAR))), straight)
 
 
-def _slope_of_count(drawn: Drawn, j: int, x: Array, side: Array) -> Array:
+def _slope_of_count(drawn: DrawnReading, j: int, x: Array, side: Array) -> Array:
     """Zero, with the derivative that the share of continuous draws beyond x has on average."""
     gaps = side * (x - jnp.where(drawn.good, drawn.values[j], 0))
     scale = lax.stop_gradient(jnp.exp(jnp.log(jnp.abs(gaps) + 1e-30).mean()))
@@ -116,7 +116,7 @@ class Row:
             else readings.of_state(part, take(ahead.posteriors, k), interval, key, effort)
             for k, part in enumerate(model.models)
         ]
-        self.drawn = all(isinstance(reading, Drawn) for reading in self.readings)
+        self.drawn = all(isinstance(reading, DrawnReading) for reading in self.readings)
         joints = [reading.joint() for reading in self.readings]
         chances = jnp.exp(self.log_chances)
         weights = jnp.concatenate([p * j.weights for p, j in zip(chances, joints, strict=True)])
@@ -154,7 +154,7 @@ class Row:
             jnp.stack([y, side], 1),
         )
         for reading, log_chance in zip(self.readings, self.log_chances, strict=True):
-            if not isinstance(reading, Drawn):
+            if not isinstance(reading, DrawnReading):
                 continue
             floor = log_chance - np.log(2 * len(reading.weights))
             slope = jnp.stack([_slope_of_count(reading, j, y[j], side[j]) for j in range(len(y))])
@@ -170,7 +170,7 @@ class Row:
     def quantile(self, q: Array) -> Array:
         """The quantiles q (M,) of each channel, of shape (M, m)."""
 
-        def find(pieces: Pieces, centre: Array, turning: bool) -> Array:
+        def find(pieces: Marginals, centre: Array, turning: bool) -> Array:
             def tail(x: Array, side: Array) -> Array:
                 return jnp.exp(_log_tail(pieces, x, side, turning))
 

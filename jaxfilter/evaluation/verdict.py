@@ -38,7 +38,7 @@ def autocorrelation(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarr
     return products / (values @ values or 1), (count - shifts) / max(count * (count + 2), 1)
 
 
-class Test(NamedTuple):
+class Finding(NamedTuple):
     """One line of the check, and what it means if it failed."""
 
     name: str
@@ -47,7 +47,7 @@ class Test(NamedTuple):
     fault: str
 
 
-def _size(nis: np.ndarray, counted: np.ndarray, replicas: np.ndarray) -> Test:
+def _size(nis: np.ndarray, counted: np.ndarray, replicas: np.ndarray) -> Finding:
     """The mean NIS, against a χ² with the variance that it has under the predicted laws."""
     rows = np.isfinite(nis)
     mean, channels = nis[rows].mean(), counted[rows].sum()
@@ -62,10 +62,10 @@ def _size(nis: np.ndarray, counted: np.ndarray, replicas: np.ndarray) -> Test:
         )
     elif mean < low:
         fault = "the innovations are too small: a noise variance is too large"
-    return Test("mean NIS", f"{mean:.3g}", f"{right:.3g} ({low:.3g} to {high:.3g})", fault)
+    return Finding("mean NIS", f"{mean:.3g}", f"{right:.3g} ({low:.3g} to {high:.3g})", fault)
 
 
-def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Test:
+def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Finding:
     """The share of residuals inside the central interval. For counts that is not quite `LEVEL`."""
     seen = np.isfinite(residual)
     inside = np.abs(residual) < NormalDist().inv_cdf(0.5 + LEVEL / 2)
@@ -86,12 +86,12 @@ def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Test:
         if low <= share <= high
         else "the intervals are too " + ("narrow", "wide")[int(share > high)]
     )
-    return Test(
+    return Finding(
         f"{LEVEL:.0%} coverage", f"{share:.1%}", f"{right:.1%} ({low:.1%} to {high:.1%})", fault
     )
 
 
-def _bias(residual: np.ndarray) -> Test:
+def _bias(residual: np.ndarray) -> Finding:
     """The mean residual of the channel where it is the most significant."""
     counts, m = np.maximum(np.isfinite(residual).sum(0), 1), residual.shape[1]
     means = np.nansum(residual, 0) / counts
@@ -99,10 +99,12 @@ def _bias(residual: np.ndarray) -> Test:
     reach = NormalDist().inv_cdf(1 - ALARM / (2 * m)) / counts[worst] ** 0.5
     where = f" of channel {worst}" if m > 1 else ""
     fault = f"the predictions{where} are biased" if abs(means[worst]) > reach else ""
-    return Test("mean residual", f"{means[worst]:.2f}", f"0 ({-reach:.2f} to {reach:.2f})", fault)
+    return Finding(
+        "mean residual", f"{means[worst]:.2f}", f"0 ({-reach:.2f} to {reach:.2f})", fault
+    )
 
 
-def _whiteness(residual: np.ndarray) -> Test:
+def _whiteness(residual: np.ndarray) -> Finding:
     """Ljung and Box's test on each channel, with Bonferroni's correction for their number."""
     chances = []
     for series in residual.T:
@@ -111,7 +113,7 @@ def _whiteness(residual: np.ndarray) -> Test:
     worst, p = int(np.argmin(chances)), min(min(chances) * len(chances), 1)
     where = f" of channel {worst}" if len(chances) > 1 else ""
     fault = f"the residuals{where} are correlated in time: check the dynamics and their noise"
-    return Test("whiteness, p", f"{p:.2g}", f"above {ALARM}", fault if p < ALARM else "")
+    return Finding("whiteness, p", f"{p:.2g}", f"above {ALARM}", fault if p < ALARM else "")
 
 
 def text(nis: np.ndarray, residual: np.ndarray, drawn: np.ndarray, replicas: np.ndarray) -> str:

@@ -44,7 +44,7 @@ def _state(report: Report, floor: Any, a: int, n: int, ax: "Axes") -> None:
     ax.set(ylabel=f"RMSE of {common.component_name(a, n)}", ylim=(0, None))
 
 
-def _consistency(report: Report, name: str, degrees: np.ndarray, ax: "Axes") -> None:
+def _consistency(report: Report, name: str, degrees: Any, ax: "Axes") -> None:
     """A normalised square, and where its average over the runs lies if errors are normal."""
     x, lines = _lines(ax, report, lambda score: getattr(score, f"step_{name.lower()}"))
     ends = np.array(

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.pytree import Pytree, is_traced, take
 from jaxfilter.core.xla import jit
-from jaxfilter.posteriors.blobs import Blobs, of_points
+from jaxfilter.posteriors.blobs import WeightedBlobs, of_points
 
 
 class Posterior(Pytree, abc.ABC):
@@ -63,7 +63,7 @@ class Posterior(Pytree, abc.ABC):
     def _sample(self, key: Array, count: int) -> Array:
         """Draws of shape (count, n) from one posterior."""
 
-    def _blobs(self) -> Blobs:
+    def _blobs(self) -> WeightedBlobs:
         """One posterior as Gaussian blobs."""
         return of_points(*self._rule())
 

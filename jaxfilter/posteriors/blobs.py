@@ -8,7 +8,7 @@ from jax import Array
 from jaxfilter.core.linalg import safe_log
 
 
-class Blobs(NamedTuple):
+class WeightedBlobs(NamedTuple):
     """N blobs x = mean + root · N(0, I), with their angles unwrapped.
 
     The shapes are (N,), normalised, (n, N), and (n, d, N) or (n, d, 1). Points have d = 0.
@@ -24,6 +24,6 @@ class Blobs(NamedTuple):
         return jnp.exp(self.log_weights)
 
 
-def of_points(points: Array, weights: Array) -> Blobs:
+def of_points(points: Array, weights: Array) -> WeightedBlobs:
     """Blobs of no width, at points of shape (N, n)."""
-    return Blobs(safe_log(weights), points.T, jnp.zeros((points.shape[1], 0, 1)))
+    return WeightedBlobs(safe_log(weights), points.T, jnp.zeros((points.shape[1], 0, 1)))

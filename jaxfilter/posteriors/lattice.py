@@ -28,7 +28,7 @@ from jaxfilter.operators.lattice import (
     summarise,
 )
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import Blobs
+from jaxfilter.posteriors.blobs import WeightedBlobs
 
 BLOB = 0.25  # cells², the variance from which a row of blobs has a ripple of about 1%
 
@@ -56,10 +56,10 @@ class LatticePosterior(Posterior):
     def _rule(self) -> tuple[Array, Array]:
         return self.lattice.points().T, self.masses
 
-    def _blobs(self) -> Blobs:
+    def _blobs(self) -> WeightedBlobs:
         centres, width = soften(self.masses.reshape(self.lattice.shape), BLOB)
         roots = (width * self.lattice.basis)[:, :, None]
-        return Blobs(safe_log(self.masses), self.lattice.at(centres), roots)
+        return WeightedBlobs(safe_log(self.masses), self.lattice.at(centres), roots)
 
     def _log_masses(self) -> Array:
         floor = np.log(np.finfo(self.masses.dtype).tiny)

@@ -10,7 +10,7 @@ from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.operators.lattice import Lattice
 from jaxfilter.operators.periodic import centring, roll
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import Blobs
+from jaxfilter.posteriors.blobs import WeightedBlobs
 from jaxfilter.posteriors.lattice import LatticePosterior
 from jaxfilter.posteriors.wrapped import kept_angles
 
@@ -46,7 +46,7 @@ class PeriodicPosterior(Posterior):
         points, weights = self._cut._rule()
         return wrap(points, self.angles, 1), weights
 
-    def _blobs(self) -> Blobs:
+    def _blobs(self) -> WeightedBlobs:
         return self._centred()._blobs()
 
     def _log_prob(self, x: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxfilter.core.angles import wrap, wrapped
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_sqrt
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import Blobs
+from jaxfilter.posteriors.blobs import WeightedBlobs
 from jaxfilter.posteriors.mixture import MixturePosterior, climb, invert
 from jaxfilter.posteriors.normal import IMAGES, WIDEST, angles_last
 from jaxfilter.posteriors.particles import ParticlePosterior, best_draw
@@ -75,7 +75,7 @@ class WrappedMixture(Posterior):
         points, weights = mixture.rule_by(place)
         return wrap(points[:, np.argsort(order)], self.angles, 1), weights
 
-    def _blobs(self) -> Blobs:
+    def _blobs(self) -> WeightedBlobs:
         return self._mixture._blobs()
 
     def _log_prob(self, x: Array) -> Array:
