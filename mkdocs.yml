@@ -15,7 +15,9 @@ nav:
   - manoeuvres.md
   - troubleshooting.md
   - checkpoints.md
+  - checking.md
   - learning.md
+  - simulators.md
   - evaluation.md
   - plotting.md
   - catalog.md

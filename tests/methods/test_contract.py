@@ -17,7 +17,6 @@ from jax.scipy.stats import norm
 from scipy import linalg, stats
 
 import jaxfilter as jf
-from jaxfilter.engine.contract import Smoothing
 
 EXACT, ROUGH = 0.005, 0.2
 
@@ -33,7 +32,6 @@ class Entry(NamedTuple):
     tolerance: float
     for_increments: float = ROUGH
     refuses: tuple = ()
-    biased_gradient: bool = False
 
 
 DISCRETE_INCREMENTS = ("`Discrete` with a matrix", "`Increments` with a matrix")
@@ -44,7 +42,8 @@ METHODS = {
     "EKF": Entry(jf.EKF(), ROUGH),
     "UKF": Entry(jf.UKF(), ROUGH),
     "GaussianSum": Entry(jf.GaussianSum(64), 0.02, for_increments=0.02),
-    "Particles": Entry(jf.Particles(2000, jax.random.key(0)), ROUGH, biased_gradient=True),
+    "Particles": Entry(jf.Particles(10_000, jax.random.key(0)), 0.05, for_increments=0.05),
+    "EnKF": Entry(jf.EnKF(4000, jax.random.key(0)), ROUGH),
 }
 
 
@@ -56,6 +55,10 @@ def bend(x):
     return x + 0.1 * jnp.sin(x)
 
 
+def swell(x):
+    return 0.5 + 0.05 * jnp.tanh(x)
+
+
 DYNAMICS = {
     "`Affine`": jf.Affine(-0.5, 1.0),
     "`Benes`": jf.Benes(log_cosh, 1.0),
@@ -64,6 +67,8 @@ DYNAMICS = {
     "`SDE`": jf.SDE(lambda x: -0.5 * bend(x), lambda x: 1 + 0.1 * jnp.tanh(x)),
     "`Discrete` with a matrix": jf.Discrete(0.8, 0.5),
     "`Discrete`, nonlinear": jf.Discrete(bend, 0.5),
+    "`Discrete` with `StateDependent`": jf.Discrete(0.8, jf.StateDependent(swell)),
+    "`NonAdditive`": jf.NonAdditive(lambda x, w: 0.8 * x + jnp.sqrt(swell(x)) * w, 1.0),
     "`Markov`": jf.Markov(
         lambda z, x: norm.logpdf(z, bend(x), 0.7),
         lambda key, x: bend(x) + 0.7 * jax.random.normal(key),
@@ -72,6 +77,7 @@ DYNAMICS = {
 OBSERVATIONS = {
     "`Sensor` with a matrix": jf.Sensor(1.0, 1.0),
     "`Sensor`, nonlinear": jf.Sensor(bend, 1.0),
+    "`Sensor` with `StateDependent`": jf.Sensor(1.0, jf.StateDependent(lambda x: 2 * swell(x))),
     "`Likelihood`": jf.Likelihood(lambda y, x: norm.logpdf(y, bend(x))),
     "`Increments` with a matrix": jf.Increments(1.0, 1.0),
     "`Increments`, nonlinear": jf.Increments(bend, 1.0),
@@ -127,7 +133,7 @@ def pytest_generate_tests(metafunc):
 
 
 X, GAP = np.linspace(-8, 8, 401), 0.25
-CELL, BENT = X[1] - X[0], X + 0.1 * np.sin(X)
+CELL, BENT, SWELL = X[1] - X[0], X + 0.1 * np.sin(X), 0.5 + 0.05 * np.tanh(X)
 
 
 @functools.cache
@@ -143,6 +149,8 @@ def numpy_transition(dynamics):
     maps = {
         "`Discrete` with a matrix": (0.8 * X, 0.5),
         "`Discrete`, nonlinear": (BENT, 0.5),
+        "`Discrete` with `StateDependent`": (0.8 * X, SWELL[:, None]),
+        "`NonAdditive`": (0.8 * X, SWELL[:, None]),
         "`Markov`": (BENT, 0.49),
     }
     if dynamics in maps:
@@ -157,10 +165,11 @@ def numpy_filter(dynamics, observation, ys, start=0.2):
     """Means, variances and the log-likelihood."""
     matrix = numpy_transition(dynamics)
     exposure = GAP if "Increments" in observation else 1
-    signal = exposure * (X if "matrix" in observation else BENT)
+    signal = exposure * (X if " with " in observation else BENT)
+    noise = 2 * SWELL if "StateDependent" in observation else exposure
     p, moments = stats.norm.pdf(X, start, 0.5**0.5) * CELL, []
     for y in ys:
-        p = p @ matrix * (1 if np.isnan(y) else stats.norm.pdf(y, signal, exposure**0.5))
+        p = p @ matrix * (1 if np.isnan(y) else stats.norm.pdf(y, signal, noise**0.5))
         mean = p @ X / p.sum()
         moments.append((mean, p @ (X - mean) ** 2 / p.sum()))
     return *np.transpose(moments), np.log(p.sum())
@@ -193,7 +202,7 @@ def test_under_jit_vmap_and_grad(name, dynamics, observation):
         assert np.abs(np.sqrt(result.cov[k, :, 0, 0] / variance) - 1).max() < tolerance
         assert abs(result.log_likelihood[k] - value) < tolerance
         error = slopes.prior.mean[k, 0] - (above - below) / 0.02
-        assert abs(error) < tolerance or entry.biased_gradient
+        assert abs(error) < tolerance
     assert_pickles(result)
 
 
@@ -208,11 +217,17 @@ def assert_pickles(result):
 def test_posteriors_pickle(name):
     """Their classes are what matters here, so they are filled with zeros and never compiled."""
     model, method = model_of(), METHODS[name].method
-    smooths = isinstance(method.bind(model, None), Smoothing)
-    for verb in (jf.filter, jf.smooth) if smooths else (jf.filter,):
+    for verb in (jf.filter, jf.smooth):
         run = functools.partial(verb, model, times=TIMES, method=method, keep_posteriors=True)
         shapes = jax.eval_shape(run, YS[0])
         assert_pickles(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Direct", "Grid", "UKF", "GaussianSum", "Particles", "EnKF"])
+def test_the_public_check_passes(name):
+    method = {"Grid": jf.Grid(-6, 6, 40)}.get(name, METHODS[name].method)
+    jf.extend.check_method(method, tolerance=0.1 if hasattr(method, "key") else EXACT)
 
 
 def refusals():

@@ -32,11 +32,6 @@ def test_with_no_process_noise_it_is_the_kalman_filter_of_its_first_ensemble(n):
 
 
 @pytest.mark.slow
-def test_it_keeps_the_contract():
-    jf.extend.check_method(jf.EnKF(4000, KEY), tolerance=0.1)
-
-
-@pytest.mark.slow
 def test_angles_wrap():
     ys = (3.0 + 0.3 * np.arange(6) + np.pi) % (2 * np.pi) - np.pi
     sensor = jf.Sensor(1.0, 0.05, angles=0)

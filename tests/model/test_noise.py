@@ -57,8 +57,6 @@ def test_filter_smoother_and_gradient_match_a_dense_grid(build, method, toleranc
     smoothed = jf.smooth(build(), YS, method=method)
     assert oracles.standard_errors(smoothed, want.smoothed).max() < tolerance
     assert abs(smoothed.log_likelihood - want.log_likelihood) < tolerance
-    if method is PARTICLES:  # whose gradient is right only in the mean over keys
-        return
     slope = (exact(build, 0.0101).log_likelihood - exact(build, 0.0099).log_likelihood) / 2e-4
     assert jax.grad(value)(0.01) == pytest.approx(slope, rel=2 * tolerance)
 
