@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 from benchmarks import (
     batches,
+    ensembles,
     field,
     first_calls,
     gradients,
@@ -32,6 +33,7 @@ SECTIONS = {
     "manoeuvres": manoeuvres.run,
     "training": uses.training,
     "batch": uses.batch,
+    "ensembles": ensembles.run,
     "time-varying": batches.time_varying,
     "bearings": batches.bearings,
     "flop-rate": batches.flop_rate,

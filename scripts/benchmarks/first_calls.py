@@ -44,12 +44,13 @@ def _kalman(ours: bool) -> Case:
     return lambda steps: run(ys[:steps]), len(ys)
 
 
-def _turn(ours: bool) -> Case:
+def _turn(ours: bool, method: Any = None) -> Case:
     problem = field_problems.turn()
     ys = field_problems.record(problem, 0)[1]
     if ours:
         model = field_problems.model(problem)
-        return lambda steps: jf.filter(model, ys[:steps], problem.times[:steps], t0=0.0), len(ys)
+        run = partial(jf.filter, model, t0=0.0, method=method)
+        return lambda steps: run(ys[:steps], problem.times[:steps]), len(ys)
     has("dynamax.nonlinear_gaussian_ssm")
     run = jax.jit(partial(peers.dynamax_unscented, problem))
     return lambda steps: run(ys[:steps]), len(ys)
@@ -61,6 +62,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "`Direct`, 4 states": partial(_kalman, True),
     "dynamax's Kalman filter": partial(_kalman, False),
     "the default on `turn`": partial(_turn, True),
+    "`UKF` on `turn`": partial(_turn, True, jf.UKF()),
     "dynamax's unscented filter on `turn`": partial(_turn, False),
 }
 

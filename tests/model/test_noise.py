@@ -53,12 +53,14 @@ CASES = [
 @pytest.mark.parametrize(("build", "method", "tolerance"), CASES, ids=lambda a: type(a).__name__)
 def test_filter_smoother_and_gradient_match_a_dense_grid(build, method, tolerance):
     want = exact(build)
-    value = lambda v: jf.log_likelihood(build(v), YS, method=method)  # noqa: E731
     smoothed = jf.smooth(build(), YS, method=method)
     assert oracles.standard_errors(smoothed, want.smoothed).max() < tolerance
     assert abs(smoothed.log_likelihood - want.log_likelihood) < tolerance
     slope = (exact(build, 0.0101).log_likelihood - exact(build, 0.0099).log_likelihood) / 2e-4
-    assert jax.grad(value)(0.01) == pytest.approx(slope, rel=2 * tolerance)
+    value = lambda v, run: jf.log_likelihood(build(v), YS, method=method.for_run(run))  # noqa: E731
+    runs = np.arange(16 if method is PARTICLES else 1)
+    slopes = jax.vmap(jax.grad(value), (None, 0))(0.01, runs)
+    assert slopes.mean() == pytest.approx(slope, rel=2 * tolerance)
 
 
 @pytest.mark.parametrize("build", [levels, shocks])
