@@ -16,10 +16,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxfilter.core.linalg import cholesky, inverse_lower, solve_lower
+from jaxfilter.core.linalg import (
+    cholesky,
+    diagonal,
+    inverse_lower,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+)
 from jaxfilter.model.paths import normals
 
 RIDGE = 1e-4  # of the usual noise: less than this, in variance, is not used to steer a path
+FAINT = 1e-5  # of a state's variance: a smaller part of its noise may be only rounding
 IDLE = 1e-3  # the root of an information given to every new parameter, as some may move nothing
 
 
@@ -68,6 +76,33 @@ def _spread_scores(A: Array) -> Array:
     return (A + A.swapaxes(0, 1)).reshape(-1, A.shape[2]) / 2**0.5
 
 
+def _steering(gains: Array, wanted: Array) -> tuple[Array, Array]:
+    """For each path, the δw (k, n) that best gives a δx, and the δw of the new parameters.
+
+    Noise of full rank gives any δx. Other noise gives the nearest, in units of the bound's own
+    deviations: in those of the noise, a position would be steered at any cost through its velocity.
+
+    Args:
+        gains: ∂x⁺/∂w, of shape (R, n, k).
+        wanted: The mean variation after the step, of shape (n, n).
+    """
+    (_, n, k), covs = gains.shape, gains @ gains.mT
+    cov, pivots = _mean(covs), diagonal(jax.vmap(cholesky)(covs)) ** 2
+    full = (pivots > FAINT * diagonal(covs)).all(1).mean(dtype=float) > 0.5
+    root, deviations = cholesky(cov), safe_sqrt(diagonal(cov) + (wanted**2).sum(1))
+    white = jnp.where(full, inverse_lower(root), jnp.diag(safe_divide(1.0, deviations)))
+    used = (_mean(gains**2) > FAINT * diagonal(cov)[:, None]).any(0)
+    units = white[None] @ (gains * used[None, None])
+    scale = lax.stop_gradient(safe_divide(1.0, safe_sqrt(_mean(units**2).sum(0))))
+    units *= scale[None, None]
+    solved = jnp.linalg.solve(units.mT @ units + RIDGE * jnp.eye(k)[None], units.mT)
+    steering = scale[None, :, None] * solved @ white[None]
+    # The new parameters move every path alike, as far as the noise allows.
+    choices = steering @ root[None], jnp.eye(k)[None] + steering @ (_mean(gains)[None] - gains)
+    padded = [jnp.pad(a, ((0, 0), (0, 0), (0, max(n, k) - a.shape[2]))) for a in choices]
+    return steering, jnp.where(full, *padded)
+
+
 def shocked(
     key: Array, paths: Paths, step: Callable[[Array, Array], Array], k: int, scaled: bool = False
 ) -> Paths:
@@ -75,7 +110,7 @@ def shocked(
 
     `scaled` says that the step is m(x) + L(x) w, so that a variation of w can undo that of L.
     """
-    (runs, n), calm = paths.states.shape, jnp.zeros(k)
+    runs, calm = len(paths.states), jnp.zeros(k)
 
     def gain(x: Array, w: Array = calm) -> Array:
         return jax.jacfwd(step, 1)(x, w)
@@ -83,23 +118,20 @@ def shocked(
     def drift(x: Array, S: Array, w: Array = calm) -> Array:
         return _along(lambda x: step(x, w), x, S)
 
-    gains = jax.vmap(gain)(paths.states)
-    root = cholesky(_mean(gains @ gains.mT))
-    white, wanted = inverse_lower(root), _mean(jax.vmap(drift)(*paths))
+    gains, wanted = jax.vmap(gain)(paths.states), _mean(jax.vmap(drift)(*paths))
+    steering, fresh = _steering(gains, wanted)
 
-    def one(x: Array, S: Array, w: Array) -> tuple[Array, Array, Array]:
-        unit = white @ gain(x)
-        steer = jnp.linalg.solve(unit.T @ unit + RIDGE * jnp.eye(k), unit.T)
-        scores = steer @ white @ jnp.concatenate([wanted - drift(x, S), root], 1)
-        varied = jnp.pad(drift(x, S, w), ((0, 0), (0, n))) + gain(x, w) @ scores
+    def one(x: Array, S: Array, steer: Array, fresh: Array, w: Array) -> tuple[Array, Array, Array]:
+        scores = jnp.concatenate([steer @ (wanted - drift(x, S)), fresh], 1)
+        new = (0, fresh.shape[1])
+        varied = jnp.pad(drift(x, S, w), ((0, 0), new)) + gain(x, w) @ scores
         if scaled:
-            A = jnp.einsum("kn,njp->kjp", steer @ white, _along(gain, x, S))
-            A = jnp.pad(A, ((0, 0), (0, 0), (0, n)))
+            A = jnp.pad(jnp.einsum("kn,njp->kjp", steer, _along(gain, x, S)), ((0, 0), (0, 0), new))
             varied -= gain(x) @ jnp.einsum("kjp,j->kp", A, w)
             scores = jnp.concatenate([scores, _spread_scores(A)])
         return step(x, w), varied, scores
 
-    return informed(*jax.vmap(one)(*paths, normals(key, (k, runs)).T))
+    return informed(*jax.vmap(one)(*paths, steering, fresh, normals(key, (k, runs)).T))
 
 
 def jumped(paths: Paths, after: Array, log_prob: Callable[[Array, Array], Array]) -> Paths:

@@ -87,6 +87,17 @@ def test_bearings_only_with_singular_noise_and_no_filter_beats_it():
     ).all()
 
 
+@pytest.mark.slow
+def test_it_is_close_where_noise_is_singular_and_the_dynamics_bend():
+    prior = jf.Gaussian([30.0, 1.0, 10.0, 1.0, 0.1], [1.0, 0.1, 1.0, 0.1, 1e-3])
+    radar = jf.catalog.radar([0.1, 1e-4], (0, 2))
+    model, times = jf.Model(prior, jf.catalog.unknown_turn(0.01, 1e-4), radar), np.arange(8)
+    bound = jf.cramer_rao(KEY, model, times, runs=500)
+    report = jf.evaluate(KEY, model, times, {"EKF": jf.EKF()}, runs=500, progress=False, nis=False)
+    ratios = report["EKF"].state_rmse / np.diagonal(bound, 0, 1, 2) ** 0.5
+    assert ratios.min() > 1 - 3 / 1000**0.5 and ratios.max() < 1.4
+
+
 def move(x):
     return 0.8 * x + jnp.sin(x)
 
