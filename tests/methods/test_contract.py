@@ -42,12 +42,8 @@ METHODS = {
     "EKF": Entry(jf.EKF(), ROUGH),
     "UKF": Entry(jf.UKF(), ROUGH),
     "GaussianSum": Entry(jf.GaussianSum(64), 0.02, for_increments=0.02),
-<<<<<<< Updated upstream
     "Particles": Entry(jf.Particles(10_000, jax.random.key(0)), 0.05, for_increments=0.05),
     "EnKF": Entry(jf.EnKF(4000, jax.random.key(0)), ROUGH),
-=======
-    "Particles": Entry(jf.Particles(2000, jax.random.key(0)), ROUGH),
->>>>>>> Stashed changes
 }
 
 
