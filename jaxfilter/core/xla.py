@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib.version
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
 
 from jaxfilter.core.devices import advising_on_shardings, on_each_device, varying_axes
@@ -20,7 +19,6 @@ P = ParamSpec("P")
 
 # jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
-FEW = 1024  # values, up to which one plain loop is as fast as a tree of vectorised ones
 SHORT_SUM = 4096  # terms, up to which a sum in float32 needs no tree for its digits
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
@@ -96,31 +94,6 @@ def jit(
         return call
 
     return decorate
-
-
-_REDUCTIONS: dict[str, tuple[Any, float]] = {
-    "sum": (lax.add, 0.0),
-    "max": (lax.max, -np.inf),
-    "min": (lax.min, np.inf),
-}
-
-
-def reduce_together(*requests: tuple[str, Array]) -> list[Array]:
-    """The "sum", "max" or "min" of each of several vectors of one length, with no gradient.
-
-    Apart, each takes three kernels: one for its terms and two for a tree. Together they take one.
-    Compile time goes by the number of kernels. Seen on jaxlib 0.10.
-    """
-    names = [name for name, _ in requests]
-    vectors = [lax.stop_gradient(jnp.asarray(values, float)) for _, values in requests]
-    if len(vectors[0]) > FEW:
-        return [getattr(jnp, name)(values) for name, values in zip(names, vectors, strict=True)]
-    rules, starts = zip(*(_REDUCTIONS[name] for name in names), strict=True)
-
-    def combine(first: Any, second: Any) -> list[Array]:
-        return [rule(a, b) for rule, a, b in zip(rules, first, second, strict=True)]
-
-    return lax.reduce(vectors, [np.array(s, vectors[0].dtype) for s in starts], combine, (0,))
 
 
 def once(values: Array) -> Array:

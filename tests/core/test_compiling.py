@@ -7,7 +7,6 @@ import oracles
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.core import xla
 
 YS = np.array([0.3, -0.4, 1.0])
 
@@ -40,17 +39,3 @@ def test_a_verb_runs_inside(around):
 def test_a_derivative_taken_outside_jit_can_be_compiled_later():
     expected = (oracle(1 + 1e-5) - oracle(1 - 1e-5)) / 2e-5
     assert abs(jax.jit(jax.linearize(value, 1.0)[1])(1.0) - expected) < 1e-4
-
-
-@pytest.mark.parametrize("size", [1, xla.FEW, xla.FEW + 1])
-def test_reductions_taken_together(size):
-    values = np.random.default_rng(0).normal(size=size).astype(np.float32)
-    found = xla.reduce_together(
-        ("sum", values > 0),
-        ("min", values),
-        ("max", values),
-        ("max", np.full(size, -np.inf)),
-        ("max", np.where(np.arange(size) == size // 2, np.nan, values)),
-    )
-    expected = [(values > 0).sum(), values.min(), values.max(), -np.inf, np.nan]
-    np.testing.assert_array_equal(found, expected)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import once, reduce_together
+from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model.flow import Flow
@@ -85,11 +85,9 @@ def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Arr
     """`weigh` in the log domain: normalised log masses, the log evidence and a status."""
     undefined = ~(log_factors < jnp.inf)
     log_factors = jnp.where(undefined, -jnp.inf, log_factors)
-    on_undefined, top, prior_top = reduce_together(
-        ("max", jnp.where(undefined, log_masses, -jnp.inf)),
-        ("max", log_masses + log_factors),
-        ("max", log_masses),
-    )
+    fixed = lax.stop_gradient(log_masses)
+    on_undefined, prior_top = jnp.where(undefined, fixed, -jnp.inf).max(), fixed.max()
+    top = lax.stop_gradient(log_masses + log_factors).max()
     broken, possible = on_undefined > math.log(NAN_MASS), top > -jnp.inf
     product = log_masses + jnp.where(possible, log_factors, 0)
     top = jnp.where(possible, top, prior_top)

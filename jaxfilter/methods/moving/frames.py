@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, inverse_lower, mm
-from jaxfilter.core.xla import reduce_together
 from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes, summarise
 
 Trial = Callable[[Lattice], tuple[Array, Array]]
@@ -54,7 +53,7 @@ def _temper(prior: Array, likelihood: Array, shape: Shape, limit: float) -> tupl
     bends = jnp.abs(lines[:, 0] - 2 * lines[:, 1] + lines[:, 2])
     power = limit / jnp.maximum(jnp.where(jnp.isfinite(bends), bends, 0).max(), limit)
     tempered = prior + power * likelihood
-    top, prior_top = reduce_together(("max", tempered), ("max", prior))
+    top, prior_top = lax.stop_gradient((tempered.max(), prior.max()))
     return jnp.where(top > -jnp.inf, tempered - top, prior - prior_top), power
 
 
@@ -115,13 +114,10 @@ def around_mass(trial: Trial, first: Lattice, metric: Array) -> Lattice:
             axes = _orient(cov, mm(back, metric, back.T))
         back = inverse_and_log_det(axes)[0]
         projected, margin = mm(back, u), jnp.abs(back).sum(1)
-        reached, held, *ends = reduce_together(
-            ("max", jnp.where(on_face.any(0), excess, 0)),
-            ("sum", excess > 0),
-            *(("min", jnp.where(excess > 0, row, jnp.inf)) for row in projected),
-            *(("max", jnp.where(excess > 0, row, -jnp.inf)) for row in projected),
-        )
-        low, high = jnp.stack(ends).reshape(2, -1)
+        inside = (excess > 0)[None]
+        reached, held = jnp.where(on_face.any(0), excess, 0).max(), inside.sum().astype(float)
+        low = jnp.where(inside, projected, jnp.inf).min(1)
+        high = jnp.where(inside, projected, -jnp.inf).max(1)
         low, high = low - margin, high + margin
         inner = box(jnp.zeros(len(shape)), axes, low, high, shape)
         stalled = jnp.linalg.det(inner.basis) > 0.75 if len(shape) > 1 else inner.basis[0, 0] > 0.75
