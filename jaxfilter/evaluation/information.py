@@ -100,7 +100,7 @@ def _steering(gains: Array, wanted: Array) -> tuple[Array, Array]:
     # The new parameters move every path alike, as far as the noise allows.
     choices = steering @ root[None], jnp.eye(k)[None] + steering @ (_mean(gains)[None] - gains)
     padded = [jnp.pad(a, ((0, 0), (0, 0), (0, max(n, k) - a.shape[2]))) for a in choices]
-    return steering, jnp.where(full, *padded)
+    return steering, jnp.where(full, padded[0], padded[1])
 
 
 def shocked(

@@ -34,7 +34,7 @@ def pendulum():
 @pytest.mark.parametrize("build", [squared, counts, pendulum])
 def test_a_right_model_has_standard_normal_white_residuals(build):
     ys = np.asarray(jf.simulate(KEY, build(), STEPS)[1]).ravel()
-    found = jf.predict(build(), ys, method=jf.GaussianSum(16) if build is pendulum else None)
+    found = jf.predict(build(), ys)
     z, (low, high) = np.asarray(found.residual)[:, 0], found.quantile([0.05, 0.95])[..., 0].T
     error = 3 / len(z) ** 0.5
     assert abs(z.mean()) < error and abs(z.var() - 1) < 2**0.5 * error

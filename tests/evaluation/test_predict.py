@@ -83,7 +83,7 @@ def test_a_squared_sensor_matches_a_dense_grid(method):
         np.testing.assert_allclose(ours, exact, atol=0.05 * deviation)
         np.testing.assert_allclose(found.residual[k, 0], stats.norm.ppf(cdf(ys[k])), atol=0.05)
     assert found.ok
-    total = jf.log_likelihood(model, ys, method=method)
+    total = float(jf.log_likelihood(model, ys, method=method))
     assert found.log_prob.sum() == pytest.approx(total, rel=1e-4)
 
 
