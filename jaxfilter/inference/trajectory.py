@@ -146,8 +146,12 @@ def _add_noise(
     key: Array, observation: Additive, signals: Array, xs: Array, intervals: Interval
 ) -> tuple[Array, Array]:
     """The measurements, and whether each step's covariance is valid."""
-    covs = jax.vmap(partial(_noise_cov, observation, signals.shape[1]))(intervals, xs)
-    noise = jax.vmap(mm)(jax.vmap(cholesky)(covs), jax.random.normal(key, signals.shape))
+
+    def one(interval: Interval, x: Array, z: Array) -> tuple[Array, Array]:
+        cov = _noise_cov(observation, len(z), interval, x)  # a constant one is factored once
+        return mm(cholesky(cov), z), is_covariance(cov)
+
+    noise, valid = jax.vmap(one)(intervals, xs, jax.random.normal(key, signals.shape))
     ys = observation.wrap((signals + noise).T).T
     if isinstance(observation.h, Function):
         scalar = jax.eval_shape(
@@ -156,7 +160,7 @@ def _add_noise(
         flat = scalar.shape == ()
     else:
         flat = jnp.ndim(observation.h) == 0 and xs.shape[1] == 1
-    return ys[:, 0] if flat else ys, jax.vmap(is_covariance)(covs)
+    return ys[:, 0] if flat else ys, valid
 
 
 def _blank(values: Array, valid: Array) -> Array:
