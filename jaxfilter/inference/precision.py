@@ -27,7 +27,8 @@ TOLERANCE = 0.05  # deviations
 LOG_TOLERANCE = 0.03  # of one row's log-likelihood
 STRIDE = 16  # one row in so many is tested first
 NEAR = 0.25  # the share of the tolerance at one of those, past which all are tested
-LONG, LONG_STRIDE = 1024, 128  # past so many rows, one that is tested answers for its stretch
+LONG, LONG_STRIDE = 1024, 128  # past so many rows, one is tested in each stretch of so many
+WIDE = 100  # states, past which rows are tested in turn, as each needs many Jacobians' memory
 
 
 def _spread(slope: Array, cov: Array) -> Array:
@@ -158,7 +159,10 @@ def is_rounded_away(
     @jax.jit  # so that `vmap` goes over it once, and not at each pass over the loop
     def shares_at(place: Array) -> Array:
         k = jnp.minimum(starts + place, steps - 1)
-        return jax.vmap(check)(*take(records, k), (before + k + 1).astype(float))
+        tested = *take(records, k), (before + k + 1).astype(float)
+        if model.dim > WIDE:
+            return lax.map(lambda row: check(*row), tested)
+        return jax.vmap(check)(*tested)
 
     if size > LONG:  # testing every row would cost three times what a batch of Kalman filters does
         return jnp.repeat(shares_at(first) > 1, stride)[:size]
