@@ -84,7 +84,9 @@ def main() -> None:
     truth, particles = jax.random.split(jax.random.key(args.seed))
     if args.particles:
         task["methods"]["particles"] = jf.Particles(args.particles, particles)
-    report = jf.evaluate(truth, **task, runs=args.runs, reference="optimal", chunk=args.chunk)
+    report = jf.evaluate(
+        truth, **task, runs=args.runs, reference="optimal", chunk=args.chunk, nis=False
+    )
     if jax.process_index() > 0:
         return
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

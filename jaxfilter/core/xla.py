@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ P = ParamSpec("P")
 
 # jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
-SHORT_SUM = 4096  # terms, up to which a sum in float32 needs no tree for its digits
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
     core if hasattr(core, "get_opaque_trace_state") else jax.core
@@ -33,41 +32,22 @@ def is_outermost() -> bool:
         return present == _trace_state()
 
 
-class Tuning(NamedTuple):
-    """What a program asks of the CPU's compiler. Measured on jaxlib 0.10, and used only there.
-
-    Attributes:
-        quick: Use the emitter that compiles sooner. It makes Fourier sums a third slower.
-        threads: Share a kernel among threads. For small ones the handover costs more than it saves.
-        trees: Take a long sum as a tree. That keeps its digits, and is a sixth of LLVM's work.
-        optimised: Run LLVM's optimiser, which takes half of XLA's time.
-    """
-
-    quick: bool = True
-    threads: bool = True
-    trees: bool = True
-    optimised: bool = True
-
-    def options(self) -> dict[str, Any]:
-        """As options of `jax.jit`."""
-        quick = {
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-        }
-        passes = {"cpu-parallel-task-assigner": self.threads, "tree_reduction_rewriter": self.trees}
-        skipped = ",".join(name for name, wanted in passes.items() if not wanted)
-        options: dict[str, Any] = {} if self.optimised else {"xla_backend_optimization_level": 0}
-        options |= {} if self.threads else {"xla_cpu_multi_thread_eigen": False}
-        options |= {"xla_disable_hlo_passes": skipped} if skipped else {}
-        return options | (quick if self.quick else {})
+def _options(slight: bool) -> dict[str, Any]:
+    """What an outermost program asks of jaxlib 0.10's compiler, to be ready sooner."""
+    quick = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    }
+    return quick | ({"xla_backend_optimization_level": 0} if slight else {})
 
 
 def jit(
-    *static_argnames: str, tuning: Callable[..., Tuning] = lambda *args, **kwargs: Tuning()
+    *static_argnames: str, slight: Callable[..., bool] = lambda *args, **kwargs: False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit`, with the `tuning` of its arguments for calls that no transformation encloses.
+    """`jax.jit`, which compiles sooner where no transformation encloses the call.
 
     JAX takes compiler options only on an outermost `jit`, and they hold for that program alone.
+    `slight` tells from the arguments that there is too little work to be worth optimising.
     Under `jax.shard_map` the function runs on each device apart.
     """
 
@@ -76,8 +56,8 @@ def jit(
         signature = inspect.signature(function)
 
         @cache
-        def tuned(wish: Tuning) -> Callable[..., T]:
-            options = wish.options()
+        def outermost(slight: bool) -> Callable[..., T]:
+            options = _options(slight)
             return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @wraps(function)
@@ -88,7 +68,7 @@ def jit(
                 return on_each_device(lambda traced: nested(**traced, **fixed), axes, traced)
             with advising_on_shardings((args, kwargs)):
                 if HAS_QUICK_EMITTER and is_outermost() and jax.default_backend() == "cpu":
-                    return tuned(tuning(*args, **kwargs))(*args, **kwargs)
+                    return outermost(slight(*args, **kwargs))(*args, **kwargs)
                 return nested(*args, **kwargs)
 
         return call

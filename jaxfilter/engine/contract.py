@@ -7,7 +7,6 @@ import jax
 from jax import Array
 
 from jaxfilter.core.pytree import Pytree
-from jaxfilter.core.xla import Tuning
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
@@ -103,11 +102,6 @@ class Engine(Pytree, abc.ABC):
         """Whether it takes one step after another, so that a record may be cut into blocks."""
         return True
 
-    @property
-    def tuning(self) -> Tuning:
-        """How its programs are best compiled for a CPU."""
-        return Tuning()
-
     @abc.abstractmethod
     def init(self) -> Belief:
         """The prior as a belief."""
@@ -174,21 +168,13 @@ class Method(Pytree, abc.ABC):
     takes_angles: ClassVar[bool] = False
     takes_switching: ClassVar[bool] = False
 
-    def __init_subclass__(cls) -> None:  # TEMPORARY
-        super().__init_subclass__()
-        pairs = {"_engine": "bind", "_flow": "kernel_flow", "_noiseless": "takes_exact_sensors"}
-        pairs |= {"_angles": "takes_angles", "_switching": "takes_switching", "_for_run": "for_run"}
-        for old, new in pairs.items():
-            if old in vars(cls):
-                setattr(cls, new, vars(cls)[old])
-
+    @abc.abstractmethod
     def bind(self, model: Any, schedule: Schedule | None) -> Engine:
         """Bind to a model, or raise `Unsupported`.
 
         This runs outside the filter's own `jit`, so it may plan with whatever values are
         concrete. The schedule is None where the times are not known yet.
         """
-        raise NotImplementedError  # TEMPORARY
 
     def kernel_flow(self, model: Model) -> Flow | None:
         """The flow whose exact kernel the method uses, so that its class is checked; or None."""

@@ -17,17 +17,10 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Tables, Unsupported
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
-from jaxfilter.model.dynamics import (
-    Continuous,
-    Discrete,
-    DiscreteTime,
-    Dynamics,
-    GaussianStep,
-    NonAdditive,
-    YauType,
-)
+from jaxfilter.model.dynamics import Discrete, NonAdditive, YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import is_constant, over_points
+from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.paths import normals, walk
 from jaxfilter.model.potentials import LogSumExp
 from jaxfilter.posteriors.normal import angles_last, log_gaussians

@@ -21,10 +21,11 @@ from jaxfilter.inference.problem import check_model, first_row
 from jaxfilter.inference.simulate import plan
 from jaxfilter.model import arguments
 from jaxfilter.model.cumulants import STEP_RATE, rate
-from jaxfilter.model.dynamics import Affine, Continuous, DiscreteTime, GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import Affine, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous, DiscreteTime, GaussianStep
 from jaxfilter.model.observations import Additive, Increments
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
 from jaxfilter.model.recorded import recorded

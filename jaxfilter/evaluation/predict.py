@@ -30,7 +30,7 @@ from jaxfilter.inference.audit import audit
 from jaxfilter.inference.driver import start
 from jaxfilter.inference.problem import Problem, conclude, pose
 from jaxfilter.inference.results import State
-from jaxfilter.model.dynamics import Continuous
+from jaxfilter.model.motion import Continuous
 from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel

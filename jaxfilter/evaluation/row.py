@@ -77,16 +77,16 @@ def _log_tail(pieces: Marginals, x: Array, side: Array, turning: bool) -> Array:
     """
     log_weights, means, deviations = pieces
     terms = log_weights + _log_shares(side * (x - means), deviations)
-    straight = logsumexp(jnp.maximum(terms, -1e31))
+    in_logs = logsumexp(jnp.maximum(terms, -1e31))
     if not turning:
-        return straight
+        return in_logs
     images = side * means[None] + jnp.asarray(2 * np.pi * np.arange(-2, 3), float)[:, None]
     scale = jnp.clip(deviations, eps(), WIDEST)[None]
     # An image beyond the cut is summed from its other end, where it keeps its digits.
     flip = jnp.where(images < -np.pi, -1.0, 1.0)
     inner, outer = (ndtr(flip * (end - images) / scale) for end in (side * x, -np.pi))
     mass = (jnp.exp(log_weights)[None] * flip * (inner - outer)).sum()
-    return jnp.where(straight > LOG_FAR, jnp.log(jnp.maximum(mass, np.exp(LOG_FAR))), straight)
+    return jnp.where(in_logs > LOG_FAR, jnp.log(jnp.maximum(mass, np.exp(LOG_FAR))), in_logs)
 
 
 def _slope_of_count(drawn: DrawnReading, j: int, x: Array, side: Array) -> Array:

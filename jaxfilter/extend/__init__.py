@@ -20,8 +20,8 @@ from jaxfilter.gaussian.low_rank import LowRank
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model.arguments import count as as_count
 from jaxfilter.model.arguments import numbers as as_numbers
-from jaxfilter.model.dynamics import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.making import gaussian_posterior, particle_posterior

@@ -136,6 +136,8 @@ def arrange(
         timings = [time_record(model, len(ys), times, None, t0, unit)]
     stacked, common, irregular = _stack(timings)
     shared = jax.tree.map(lambda a: a[0], stacked)
+    blurs = [getattr(timing.schedule, "blur", None) for timing in timings]
+    blur = max((each for each in blurs if each is not None), default=None)
 
     def one(model: AnyModel, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
         ys, timed, own = data
@@ -143,7 +145,8 @@ def arrange(
         leaves, structure = jax.tree.flatten(inputs)
         leaves = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
         u = jax.tree.unflatten(structure, leaves)
-        schedule = Schedule(intervals._replace(u=as_inputs(u, len(ys))), common, irregular)
+        intervals = intervals._replace(u=as_inputs(u, len(ys)))
+        schedule = Schedule(intervals, common, irregular, blur=blur)
         chosen = choose_method(model, method, inputs=u)
         engine = bind(model, chosen, schedule)
         ys = shape_measurements(model, ys, first_row(schedule)[1], "ys")

@@ -13,10 +13,11 @@ from jaxfilter.methods.gaussian_sum import GaussianSum
 from jaxfilter.methods.moving import MovingGrid
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import Discrete, DiscreteTime, NonAdditive
+from jaxfilter.model.dynamics import Discrete, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, functions_in
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import DiscreteTime
 from jaxfilter.model.observations import Additive, Increments
 from jaxfilter.model.structure import is_affine
 from jaxfilter.model.switching import AnyModel

@@ -12,7 +12,7 @@ from jaxfilter.core.control import full_precision
 from jaxfilter.core.devices import is_local
 from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import Status, flag, merge
-from jaxfilter.core.xla import SHORT_SUM, Tuning, jit
+from jaxfilter.core.xla import jit
 from jaxfilter.engine.contract import (
     Belief,
     Engine,
@@ -84,11 +84,6 @@ def _finish(state: State, clock: Clock, estimates: Estimate, count: Any) -> Stat
     return _strongly_typed(state)
 
 
-def _tuning(problem: Problem, *rest: Any, **options: Any) -> Tuning:
-    tuning = problem.engine.tuning  # which knows nothing of the sum over the rows
-    return tuning._replace(trees=tuning.trees or len(problem.ys) > SHORT_SUM)
-
-
 def _opened(problem: Problem, unit: int | None) -> Problem:
     """The problem with a state that its engine can go on from."""
     if problem.state is None:
@@ -156,7 +151,7 @@ def _record(problem: Problem, tables: Tables | None, steps: Any) -> Record:
     return Record(tables, state._belief, schedule.intervals, measurements, steps)
 
 
-@jit("keep", "smooth", tuning=_tuning)
+@jit("keep", "smooth")
 @full_precision
 def _pass(
     problem: Problem, keep: bool, smooth: bool, tables: Tables | None, steps: Any
@@ -175,14 +170,13 @@ def _pass(
     return _strongly_typed(belief), estimates, posteriors
 
 
-def _audit_tuning(problem: Problem, estimates: Estimate, steps: Any) -> Tuning:
+def _is_slight(problem: Problem, estimates: Estimate, steps: Any) -> bool:
     """A short block is checked in a millisecond however that is compiled, given a simple prior."""
     simple = all(isinstance(part.prior, Gaussian) for part in problem.engine.model.models)
-    slight = simple and estimates.mean.size * estimates.mean.shape[1] <= 64 * blocks.ROWS
-    return Tuning(threads=not slight, trees=not slight, optimised=not slight)
+    return simple and estimates.mean.size * estimates.mean.shape[1] <= 64 * blocks.ROWS
 
 
-@jit(tuning=_audit_tuning)
+@jit(slight=_is_slight)
 @full_precision
 def _audited(problem: Problem, estimates: Estimate, steps: Any) -> tuple[State, Estimate]:
     """The state after a pass, but for its belief, and the estimates with every flag."""
@@ -203,7 +197,7 @@ def _advance(
     return state._replace(_belief=belief), estimates, posteriors
 
 
-@jit("unit", "keep", "smooth", tuning=_tuning)
+@jit("unit", "keep", "smooth")
 @full_precision
 def _run(
     problem: Problem, unit: int | None, keep: bool, smooth: bool, tables: Tables | None
@@ -255,7 +249,7 @@ def total(problem: Problem, unit: int | None) -> tuple[Array, Array]:
     return jax.device_put(estimates.log_likelihood.sum()), estimates.status
 
 
-@jit("unit", tuning=_tuning)
+@jit("unit")
 def _total(problem: Problem, unit: int | None) -> tuple[Array, Array]:
     """The compiler drops what only the rest of a result would need."""
     result = _run(problem, unit, False, False, None)
@@ -274,7 +268,7 @@ def paths(key: Array, problem: Problem, unit: int | None, count: int) -> tuple[A
     return jax.device_put(np.asarray(drawn)[:, :steps]), blocks.trimmed(status, steps)
 
 
-@jit("unit", "count", tuning=_tuning)
+@jit("unit", "count")
 @full_precision
 def _paths(problem: Problem, key: Array, unit: int | None, count: int, steps: Any) -> Any:
     engine = _smoother(problem)

@@ -16,9 +16,10 @@ from jaxfilter.core.linalg import diagonal, eps, mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error
 from jaxfilter.gaussian.low_rank import dense
-from jaxfilter.model.dynamics import Continuous, Dynamics, GaussianStep, YauType
+from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.functions import Function
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous, Dynamics, GaussianStep
 from jaxfilter.model.observations import Additive, Likelihood, Measurement, Observation
 from jaxfilter.model.recorded import is_own
 

@@ -14,9 +14,10 @@ from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.inference.default import default_method
 from jaxfilter.inference.results import State
 from jaxfilter.inference.support import engine_for
-from jaxfilter.model.dynamics import Continuous, YauType
+from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant
+from jaxfilter.model.motion import Continuous
 from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel

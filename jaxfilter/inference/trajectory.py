@@ -14,13 +14,14 @@ from jaxfilter.core.linalg import cholesky, is_covariance, mm, real, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import Tuning, jit
+from jaxfilter.core.xla import jit
 from jaxfilter.engine.draws import BenesSampler, KernelSampler, Sampler, SubstepSampler, sampler_for
 from jaxfilter.engine.scan import loop
-from jaxfilter.model.dynamics import Affine, Continuous
+from jaxfilter.model.dynamics import Affine
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous
 from jaxfilter.model.observations import Additive, Increments, Measurement
 from jaxfilter.model.paths import walk
 from jaxfilter.model.switching import AnyModel, Switching
@@ -250,14 +251,14 @@ def _tied(xs: Array, course: Course) -> Array:
     return xs[lax.cummax(jnp.where(moved, index, 0))]
 
 
-def _tuning(key: Array, model: AnyModel, schedule: Schedule, steps: Any, exact: bool) -> Tuning:
+def _is_slight(key: Array, model: AnyModel, schedule: Schedule, steps: Any, exact: bool) -> bool:
     """A short path of exact steps takes a millisecond, however it is compiled."""
     quick = (KernelSampler, BenesSampler) if exact else KernelSampler
     cheap = all(isinstance(sampler_for(m.dynamics, m.dim), quick) for m in model.models)
-    return Tuning(optimised=not (cheap and len(schedule) * model.dim <= SHORT))
+    return cheap and len(schedule) * model.dim <= SHORT
 
 
-@jit("exact", tuning=_tuning)
+@jit("exact", slight=_is_slight)
 @full_precision
 def trajectory(
     key: Array, model: AnyModel, schedule: Schedule, steps: Any, exact: bool

@@ -15,8 +15,8 @@ from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import Status, flag, warn_if_flagged
 from jaxfilter.core.xla import jit
 from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.flow import Flow, breaks_class_anywhere, check_class
+from jaxfilter.model.motion import DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.recorded import recorded
 from jaxfilter.records.measurements import as_inputs
 

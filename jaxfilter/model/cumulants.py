@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, symmetrize
-from jaxfilter.model.dynamics import Continuous
 from jaxfilter.model.functions import is_constant
+from jaxfilter.model.motion import Continuous
 
 STEP_RATE = 0.1  # the default substep, times the rate of the dynamics
 BASE = 24  # on a lattice, the default count of substeps goes up to its square

@@ -21,8 +21,9 @@ from jaxfilter.core.rounding import squares_in_range
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit, once
 from jaxfilter.kernels.kernel import Coefficients, Kernel, gaussian
-from jaxfilter.model.dynamics import Discrete, Dynamics, YauType
+from jaxfilter.model.dynamics import Discrete, YauType
 from jaxfilter.model.functions import is_constant, over_points
+from jaxfilter.model.motion import Dynamics
 from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import recorded
 

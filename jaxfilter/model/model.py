@@ -8,7 +8,7 @@ from jax import Array
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import Dynamics
+from jaxfilter.model.motion import Dynamics
 from jaxfilter.model.observations import Observation
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
 

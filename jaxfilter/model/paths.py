@@ -13,7 +13,8 @@ from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_di
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
 from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, rate, step_cumulants
-from jaxfilter.model.dynamics import Continuous, YauType
+from jaxfilter.model.dynamics import YauType
+from jaxfilter.model.motion import Continuous
 
 BASE, DEPTH = 16, 4  # an interval has at most BASE ** DEPTH substeps
 BOUNDARY_STEPS = 256  # the most that noise may ask for, as its rate is infinite where it vanishes

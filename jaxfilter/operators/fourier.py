@@ -30,7 +30,7 @@ from jaxfilter.operators.base import Move, Operator
 from jaxfilter.operators.lattice import Shape, half_widths
 
 
-class Layout(NamedTuple):
+class Basis(NamedTuple):
     """The static choices: orders of the target's axes to pivot among, and modes on each axis."""
 
     orders: tuple[Shape, ...]
@@ -75,7 +75,7 @@ def _modes_needed(moves: Move, shape: Shape, orders: tuple[Shape, ...]) -> Array
 _modes_needed_compiled = jax.jit(_modes_needed, static_argnums=(1, 2))
 
 
-def choose_layout(shape: Shape, moves: Move | None) -> Layout:
+def choose_layout(shape: Shape, moves: Move | None) -> Basis:
     """A layout that serves a stack of concrete moves, or a generous one if they are unknown."""
     n = len(shape)
     plain = tuple(range(n))
@@ -83,7 +83,7 @@ def choose_layout(shape: Shape, moves: Move | None) -> Layout:
     if moves is None:
         orders = (plain, plain[::-1]) if n == 2 else (plain,)
         growth = {1: 1.5, 2: 2.0}.get(n, 1.4)
-        return Layout(orders, tuple(_even(growth * size + 8) for size in shape))
+        return Basis(orders, tuple(_even(growth * size + 8) for size in shape))
     orders = (plain,)
     needed = _evaluate(moves, shape, orders)
     if needed[0].max(0).prod() > 2**n * math.prod(shape):
@@ -91,7 +91,7 @@ def choose_layout(shape: Shape, moves: Move | None) -> Layout:
         needed = _evaluate(moves, shape, orders)
     best = needed.prod(2).argmin(0)
     modes = np.minimum(needed[best, np.arange(len(best))].max(0), 4 * max(shape))
-    return Layout(tuple(orders[i] for i in np.unique(best)), tuple(map(_even, modes)))
+    return Basis(tuple(orders[i] for i in np.unique(best)), tuple(map(_even, modes)))
 
 
 def _swaps(n: int) -> tuple[Shape, ...]:
@@ -114,7 +114,7 @@ class Fourier(Operator):
 
     _static = ("shape", "layout")
 
-    def __init__(self, move: Move, shape: Shape, layout: Layout) -> None:
+    def __init__(self, move: Move, shape: Shape, layout: Basis) -> None:
         self.shape, self.layout = shape, layout
         self.splits = [_split(move, shape, order) for order in layout.orders]
         wanted = jnp.stack([split.modes / np.array(layout.modes) for split in self.splits]).max(1)

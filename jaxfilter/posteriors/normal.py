@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxfilter.core.angles import WIDE, wrapped
+from jaxfilter.core.angles import wrapped
 from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide
+from jaxfilter.gaussian.mixtures import WIDE
 
 IMAGES = 4  # on each side: they cover a deviation of `WIDEST`
 WIDEST = 5.0  # wider than this, a wrapped normal is uniform to 1e-5

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.model.dynamics import Continuous, DiscreteTime, Dynamics
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics
 from jaxfilter.model.observations import Measurement
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import per_regime, read

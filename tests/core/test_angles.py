@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfilter.core.angles import mixture_moments, wrapped
+from jaxfilter.core.angles import wrapped
+from jaxfilter.gaussian.mixtures import mixture_moments
 
 
 def test_wrapping_lands_in_the_half_open_turn():

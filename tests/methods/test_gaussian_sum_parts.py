@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.gaussian import batched
 from jaxfilter.methods.gaussian_sum.bending import secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import cluster, resized

@@ -20,8 +20,8 @@ from jaxfilter.gaussian.kalman import Normal, Step
 from jaxfilter.gaussian.linearisation import Linearisation, taylor
 from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
 from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import DiscreteTime, GaussianStep
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import DiscreteTime, GaussianStep
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.posteriors.base import Posterior

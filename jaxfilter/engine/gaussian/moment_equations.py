@@ -14,7 +14,7 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.linearisation import Linearisation, Spread, expected, taylor
 from jaxfilter.model import cumulants
-from jaxfilter.model.dynamics import Continuous
+from jaxfilter.model.motion import Continuous
 from jaxfilter.model.observations import Increments
 from jaxfilter.records.schedule import Interval
 

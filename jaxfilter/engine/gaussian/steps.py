@@ -17,10 +17,11 @@ from jaxfilter.engine.gaussian.moment_equations import integrate
 from jaxfilter.gaussian.kalman import Normal, Step, moved_means, predicted, two_sum
 from jaxfilter.gaussian.linearisation import Linearisation, Spread, expected, tangent, taylor
 from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import Affine, Continuous, GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import Affine, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import Function, is_constant
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous, GaussianStep
 from jaxfilter.model.observations import Additive, Increments, Measurement
 from jaxfilter.records.schedule import Interval, Schedule
 

@@ -18,9 +18,9 @@ from jaxfilter.core.linalg import (
 from jaxfilter.core.pytree import select
 from jaxfilter.engine.contract import Unsupported
 from jaxfilter.model.cumulants import Cumulants, step_cumulants
-from jaxfilter.model.dynamics import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.flow import Flow, breaks_class_anywhere
 from jaxfilter.model.functions import over_points
+from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.operators import narrow
 from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, Shape, narrower_than, nodes

@@ -15,7 +15,7 @@ from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.engine.scan import loop
-from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.gaussian import batched
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
 from jaxfilter.methods.gaussian_sum.diffusion import LEGS, carry_out
 from jaxfilter.methods.gaussian_sum.error import LIMIT, smoothed_errors

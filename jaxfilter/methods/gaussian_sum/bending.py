@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.xla import once
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, times, total
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import averaged, diagonals, mapped, times, total
+from jaxfilter.gaussian.sigma import Map, at_points
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians
 from jaxfilter.methods.gaussian_sum.points import even_normals
-from jaxfilter.methods.gaussian_sum.sigma import Map, at_points
 
 PROBES = 4  # in each Gaussian: two pairs, which step in opposite senses
 REACH = 1.15  # their spread, against their Gaussian's, so that some look into its tails

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfilter.gaussian.batched import square
 from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.methods.gaussian_sum.batched import square
+from jaxfilter.gaussian.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.factors import Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.sensors import of_sensor
-from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.observations import Measurement
 

@@ -10,20 +10,20 @@ from jaxfilter.core.linalg import cholesky, diagonal
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.scan import rematerialised
-from jaxfilter.methods.gaussian_sum.batched import (
+from jaxfilter.gaussian.batched import (
     averaged,
     diagonals,
 )
+from jaxfilter.gaussian.sigma import Map
 from jaxfilter.methods.gaussian_sum.bending import Probes, secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.moves import Link, Propagated, Propagation, bending_of, through
 from jaxfilter.methods.gaussian_sum.noise import mean_cov
 from jaxfilter.methods.gaussian_sum.refine import Budget, refine
-from jaxfilter.methods.gaussian_sum.sigma import Map
 from jaxfilter.model import cumulants
-from jaxfilter.model.dynamics import Continuous
 from jaxfilter.model.functions import over_points
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import Continuous
 from jaxfilter.records.schedule import Interval
 
 STEP_RATE = 0.5  # the default substep of a diffusion, times its rate

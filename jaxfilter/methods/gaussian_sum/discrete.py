@@ -5,8 +5,9 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, mm, safe_divide
 from jaxfilter.core.xla import once
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, square
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import averaged, diagonals, mapped, square
+from jaxfilter.gaussian.sigma import Map
 from jaxfilter.methods.gaussian_sum.bending import PROBES, Probes, Slopes, measure, secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import cluster, merge
@@ -14,10 +15,10 @@ from jaxfilter.methods.gaussian_sum.moves import Propagated, Propagation, bendin
 from jaxfilter.methods.gaussian_sum.noise import mean_cov
 from jaxfilter.methods.gaussian_sum.points import even_normals
 from jaxfilter.methods.gaussian_sum.refine import Budget, typical
-from jaxfilter.methods.gaussian_sum.sigma import Map
 from jaxfilter.methods.gaussian_sum.split import crowding, split
-from jaxfilter.model.dynamics import Discrete, GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import Discrete, NonAdditive
 from jaxfilter.model.functions import over_points
+from jaxfilter.model.motion import GaussianStep
 from jaxfilter.model.structure import is_affine
 from jaxfilter.records.schedule import Interval
 

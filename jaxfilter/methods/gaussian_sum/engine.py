@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.pytree import select, take
-from jaxfilter.core.xla import SHORT_SUM, Tuning
 from jaxfilter.engine.contract import (
     Estimate,
     ForwardPass,
@@ -28,7 +27,7 @@ from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.prior import open_prior
 from jaxfilter.methods.gaussian_sum.refine import Budget
-from jaxfilter.model.dynamics import DiscreteTime
+from jaxfilter.model.motion import DiscreteTime
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
@@ -54,10 +53,6 @@ class SumEngine(RecordFiltering, Smoothing):
     @property
     def running_origin(self) -> bool:
         return True
-
-    @property
-    def tuning(self) -> Tuning:
-        return Tuning(threads=False, trees=self.budget.size * self.budget.pieces > SHORT_SUM)
 
     def init(self) -> SumBelief:
         model = self.model

@@ -14,7 +14,7 @@ from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.engine.gaussian.monitors import ALARM, MOST_EVIDENCE
-from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals
+from jaxfilter.gaussian.batched import averaged, diagonals
 from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, Watch
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, slopes_of

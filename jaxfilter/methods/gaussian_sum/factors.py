@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.gaussian.batched import mapped, total
+from jaxfilter.gaussian.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum import quadrature
-from jaxfilter.methods.gaussian_sum.batched import mapped, total
 from jaxfilter.methods.gaussian_sum.bending import Probes, Slopes, along_steps
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction
-from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.split import Guide
 from jaxfilter.model.observations import Measurement, Observation
 

@@ -24,9 +24,10 @@ from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE
 from jaxfilter.methods.gaussian_sum.refine import Budget, Refined, refine
 from jaxfilter.methods.gaussian_sum.sensors import of_sensor
 from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import GaussianStep, NonAdditive
+from jaxfilter.model.dynamics import NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
+from jaxfilter.model.motion import GaussianStep
 from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.measurements import per_regime

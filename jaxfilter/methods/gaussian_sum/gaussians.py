@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import diagonal, eps
+from jaxfilter.gaussian.batched import averaged
 from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
-from jaxfilter.methods.gaussian_sum.batched import averaged
 
 
 class Gaussians(NamedTuple):

@@ -10,12 +10,12 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.linalg import mm, safe_divide
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.methods.gaussian_sum.batched import (
+from jaxfilter.gaussian.batched import (
     averaged,
     mapped,
     total,
 )
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 
 TEMPER = 0.6  # seeds follow the weights to this power, so that the tails get some

@@ -8,10 +8,8 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.kernels import Kernel
-from jaxfilter.methods.gaussian_sum import batched, quadrature, sigma
-from jaxfilter.methods.gaussian_sum.batched import (
+from jaxfilter.gaussian import batched, sigma
+from jaxfilter.gaussian.batched import (
     averaged,
     diagonals,
     mapped,
@@ -19,9 +17,12 @@ from jaxfilter.methods.gaussian_sum.batched import (
     square,
     total,
 )
+from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.sigma import Map
+from jaxfilter.kernels import Kernel
+from jaxfilter.methods.gaussian_sum import quadrature
 from jaxfilter.methods.gaussian_sum.bending import Probes, Slopes, secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.sigma import Map
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal
-from jaxfilter.methods.gaussian_sum import batched, quadrature
-from jaxfilter.methods.gaussian_sum.batched import diagonals, square, times, total, transposed
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import diagonals, square, times, total, transposed
+from jaxfilter.gaussian.sigma import Reweighted
+from jaxfilter.methods.gaussian_sum import quadrature
 from jaxfilter.methods.gaussian_sum.bending import Probes, secants
-from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.model.functions import over_points
 
 FLOOR = 1e-12  # on a proposal's noise, in units of the usual noise, for where it vanishes

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.xla import once
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import mapped, square, times, total, transposed
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.sigma import STEP, Reweighted, at_points
 from jaxfilter.kernels import Kernel
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import mapped, square, times, total, transposed
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.sigma import STEP, Reweighted, at_points
 
 IMPOSSIBLE = -1e20  # the log evidence of a Gaussian at whose every point the function is zero
 FLATTEST = 0.5  # the least precision of a proposal, against that of its Gaussian

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.xla import once
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import averaged, diagonals, mapped, total
 from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import averaged, diagonals, mapped, total
 from jaxfilter.methods.gaussian_sum.bending import Slopes, measure
 from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians, frame_of

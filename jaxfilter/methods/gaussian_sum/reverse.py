@@ -15,9 +15,8 @@ from jax import Array, lax
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import (
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import (
     averaged,
     mapped,
     sandwiched,
@@ -25,6 +24,7 @@ from jaxfilter.methods.gaussian_sum.batched import (
     times,
     total,
 )
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of, frame_of
 from jaxfilter.methods.gaussian_sum.merge import merge
 from jaxfilter.methods.gaussian_sum.moves import Link

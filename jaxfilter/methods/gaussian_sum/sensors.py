@@ -18,8 +18,8 @@ from jaxfilter.core.linalg import (
     safe_divide,
 )
 from jaxfilter.engine.gaussian.monitors import INFLATION
-from jaxfilter.methods.gaussian_sum import batched, sigma
-from jaxfilter.methods.gaussian_sum.batched import (
+from jaxfilter.gaussian import batched, sigma
+from jaxfilter.gaussian.batched import (
     averaged,
     diagonals,
     mapped,
@@ -28,11 +28,11 @@ from jaxfilter.methods.gaussian_sum.batched import (
     times,
     total,
 )
+from jaxfilter.gaussian.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.bending import Probes, secants
 from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.noise import mean_cov, noise_slopes, varying_update
-from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.split import Guide
 from jaxfilter.model.functions import Function
 from jaxfilter.model.observations import Additive, Measurement, Observation

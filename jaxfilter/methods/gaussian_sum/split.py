@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.xla import once
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import mapped, square, times, total
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import mapped, square, times, total
 from jaxfilter.methods.gaussian_sum.bending import Bending
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians
 from jaxfilter.methods.gaussian_sum.points import joint_rule, separate_rule

@@ -17,8 +17,8 @@ from jaxfilter.engine.lattice.smoothing import MassEngine
 from jaxfilter.engine.lattice.support import Place, Support
 from jaxfilter.engine.scan import loop_back, scan
 from jaxfilter.model.cumulants import Cumulants
-from jaxfilter.model.dynamics import Continuous, DiscreteTime
 from jaxfilter.model.functions import over_points
+from jaxfilter.model.motion import Continuous, DiscreteTime
 from jaxfilter.operators import narrow, periodic
 from jaxfilter.operators.lattice import Lattice, half_widths, narrower_than, nodes
 from jaxfilter.operators.periodic import Periodic, Torus

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.angles import mixture_moments, wrap
+from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import batch_max, is_differentiated, when
 from jaxfilter.core.linalg import diagonal, eps
 from jaxfilter.core.pytree import Pytree, select, take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import Tuning
 from jaxfilter.engine.contract import Estimate, ForwardPass, Record, RecordFiltering, Tables
 from jaxfilter.engine.lattice import bayes
 from jaxfilter.engine.lattice.smoothing import MassEngine, lattice_flow
 from jaxfilter.engine.lattice.support import Support
 from jaxfilter.engine.scan import scan
+from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.grid import chain, circle, start, transitions
 from jaxfilter.methods.grid.transitions import Moved, Plan, Transition
@@ -80,10 +80,6 @@ class GridEngine(MassEngine, RecordFiltering):
         self.lattice = lattice
         self.plan = plan
         self.resolved = start.is_resolved(model.prior, lattice)
-
-    @property
-    def tuning(self) -> Tuning:
-        return Tuning(quick=self.plan.operator != "fourier")
 
     def init(self) -> GridBelief:
         if start.is_atomic(self.model.prior):

@@ -16,9 +16,10 @@ from jaxfilter.engine.lattice.bayes import NAN_MASS
 from jaxfilter.kernels.kernel import Kernel, log_survival
 from jaxfilter.methods.grid import circle
 from jaxfilter.model import cumulants
-from jaxfilter.model.dynamics import Continuous, YauType
+from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import is_constant, over_points
+from jaxfilter.model.motion import Continuous
 from jaxfilter.operators import branchless, dense, fourier, separable, sparse
 from jaxfilter.operators.base import Move, Operator
 from jaxfilter.operators.lattice import Lattice

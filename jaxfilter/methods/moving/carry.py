@@ -18,9 +18,9 @@ from jaxfilter.methods.moving.belief import LOG_FLOOR
 from jaxfilter.methods.moving.departure import depart
 from jaxfilter.methods.moving.whiten import from_root
 from jaxfilter.model import cumulants
-from jaxfilter.model.dynamics import Continuous, DiscreteTime
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import over_points
+from jaxfilter.model.motion import Continuous, DiscreteTime
 from jaxfilter.operators import narrow
 from jaxfilter.operators.dense import Dense
 from jaxfilter.operators.lattice import Lattice, Shape, half_widths, nodes

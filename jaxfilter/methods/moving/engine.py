@@ -1,6 +1,5 @@
 """Predict and update on a lattice that follows the posterior."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxfilter.core.control import when
 from jaxfilter.core.linalg import inverse_and_log_det, log_diagonal, mm, safe_log, solve_lower
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import SHORT_SUM, Tuning, once
+from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate, Tables
 from jaxfilter.engine.lattice import bayes
 from jaxfilter.engine.lattice.smoothing import MassEngine, lattice_flow
@@ -53,10 +52,6 @@ class MovingEngine(MassEngine):
     def spectral(self) -> bool:
         """Whether it predicts by Fourier sums."""
         return len(self.shape) > 2
-
-    @property
-    def tuning(self) -> Tuning:
-        return Tuning(quick=not self.spectral, trees=math.prod(self.shape) > SHORT_SUM)
 
     @property
     def _samples(self) -> bool:

@@ -19,8 +19,8 @@ from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.engine.draws import KernelSampler, Sampler
 from jaxfilter.methods.particles.cloud import moments
-from jaxfilter.model.dynamics import DiscreteTime, GaussianStep
 from jaxfilter.model.functions import over_points
+from jaxfilter.model.motion import DiscreteTime, GaussianStep
 from jaxfilter.model.paths import normals
 from jaxfilter.model.priors import Density, Mixture, Prior
 from jaxfilter.records.schedule import Interval

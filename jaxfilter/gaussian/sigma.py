@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import eps
 from jaxfilter.core.xla import once
-from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import square, times, total
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import square, times, total
+from jaxfilter.gaussian.linearisation import STEP
 
-STEP = 3**0.5  # matches a Gaussian's fourth moment along each axis
 LARGEST = 1e33  # the variance past which a Gaussian counts as having overflowed
 Map = Callable[[Array], Array]  # from points (n, N) to values (m, N)
 
