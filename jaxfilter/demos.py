@@ -185,7 +185,10 @@ def robot() -> "Figure":
 
     model, (xs, ys, inputs) = robot_model(), robot_log()
     print(f"A robot with unknown position and heading, from {len(ys)} simulated ranges")
-    result = _timed(lambda: jf.filter(model, ys, inputs=inputs, keep_posteriors=True))
+    method = jf.GaussianSum(256)  # a ring with any heading needs more Gaussians than the default
+    result = _timed(
+        lambda: jf.filter(model, ys, inputs=inputs, method=method, keep_posteriors=True)
+    )
     truth, steps = np.asarray(xs), (0, 5, 14, len(ys) - 1)
     errors = (np.asarray(result.mean) - truth)[[0, -1]]
     first, last = np.linalg.norm(errors[:, :2], axis=1)

@@ -91,19 +91,21 @@ def cholesky(a: Array) -> Array:
     a = jnp.asarray(a)
     rows = jnp.arange(len(a))
 
-    def column(j: Any, rest: Array) -> Array:
+    def column(j: Any, rest: Array, pivot: Array) -> Array:
         """Column j of L, from what the earlier columns leave of column j of a."""
-        kept = rest[j] > 4 * eps() * jnp.abs(a[j, j])
-        return jnp.where(kept & (rows >= j), rest / jnp.sqrt(jnp.where(kept, rest[j], 1)), 0)
+        kept = pivot > 4 * eps() * jnp.abs(a[j, j])
+        root = jnp.sqrt(jnp.where(kept, pivot, 1))
+        return jnp.where(kept & (rows >= j), rest / root, 0)
 
     def append(j: Array, upper: Array) -> Array:
-        return upper.at[j].set(column(j, a[:, j] - mm(upper[:, j], upper)))
+        rest = a[:, j] - mm(upper[:, j], upper)
+        return upper.at[j].set(column(j, rest, rest[j]))
 
     if len(a) > SMALL:
         return lax.fori_loop(0, len(a), append, jnp.zeros_like(a)).T
     rest, root = a, jnp.zeros_like(a)
     for j in range(len(a)):
-        new = column(j, rest[:, j])
+        new = column(j, rest[:, j], rest[j, j])
         rest, root = rest - new[:, None] * new[None], jnp.where(rows[None] == j, new[:, None], root)
     return root
 

@@ -20,6 +20,10 @@ Belief = Any  # an engine's own pytree for the posterior, of fixed shape
 class Unsupported(ValueError):
     """Why a method refuses a model. The user's error goes on to name the methods that take it."""
 
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(reason)
+        self.remedy = remedy  # a change to the model that would do as well
+
 
 class Estimate(NamedTuple):
     """What one step reports: mean (n,), cov (n, n), log p(y_k | y_1 … y_k−1) and a status.

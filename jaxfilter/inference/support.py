@@ -25,8 +25,9 @@ def engine_for(model: AnyModel, method: Method, schedule: Schedule | None) -> En
     except Unsupported as refusal:
         able = [type(other).__name__ for other in _others(method) if _takes(model, other)]
         listed = " or ".join(filter(None, [", ".join(able[:-1]), *able[-1:]]))
-        advice = f"Use {listed}." if able else "No other method takes the model as it is stated."
-        raise ValueError(f"{refusal} {advice}") from None
+        use = f" {refusal.remedy}, or use" if refusal.remedy else " Use"
+        none = f" {refusal.remedy}." if refusal.remedy else " No other method takes this model."
+        raise ValueError(f"{refusal}{use} {listed}." if able else f"{refusal}{none}") from None
 
 
 def _bound(model: AnyModel, method: Method, schedule: Schedule | None) -> Engine:
@@ -39,8 +40,8 @@ def _bound(model: AnyModel, method: Method, schedule: Schedule | None) -> Engine
         noisy = not isinstance(part.observation, Additive) or is_definite(part.observation.cov)
         if noisy is False and not method.takes_exact_sensors:
             raise Unsupported(
-                f"The observation's `cov` is singular, which {name} cannot weigh unless every "
-                "channel is given some noise."
+                f"The observation's `cov` is singular, which {name} cannot weigh.",
+                "Give every channel some noise",
             )
         method.kernel_flow(part)  # which refuses dynamics that a random method cannot draw
     return method.bind(model, schedule)
@@ -49,7 +50,7 @@ def _bound(model: AnyModel, method: Method, schedule: Schedule | None) -> Engine
 def _others(method: Method) -> list[Method]:
     """The package's other methods, from the most accurate down."""
     grid, particles = Grid(-np.pi, np.pi, 8), Particles(2, jax.random.key(0))
-    every = [Direct(), GaussianSum(), MovingGrid(), grid, particles, EKF(), UKF()]
+    every = [Direct(), MovingGrid(), grid, GaussianSum(), particles, EKF(), UKF()]
     return [other for other in every if type(other) is not type(method)]
 
 

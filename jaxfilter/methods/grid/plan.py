@@ -92,7 +92,8 @@ def periodic_plan(
         entries = sum(s**2 for s in shape) * copies
         sizes.check_size("The separable operator", shape, entries, max_bytes, "Use fewer `points`")
         return Plan("separable")
-    remedy = "A state with `angles` needs it: use fewer `points`, leave `method` out"
+    other = " or GaussianSum" if model.dynamics.has_moments else ""
+    remedy = f"A state with `angles` needs it: use fewer `points`{other}"
     sizes.check_size("The dense operator", shape, torus.size**2 * copies, max_bytes, remedy)
     return Plan("dense")
 
@@ -111,7 +112,7 @@ def make_plan(
     copies = 1 if schedule is None else len(schedule.common) + schedule.irregular
     whole = size**2 * copies
 
-    def dense(wide: bool = False, remedy: str = "Use operator='auto', leave `method` out") -> Plan:
+    def dense(wide: bool = False, remedy: str = "Use operator='auto' or a MovingGrid") -> Plan:
         sizes.check_size("The dense operator", shape, whole, max_bytes, remedy)
         return Plan("dense", wide)
 
