@@ -16,6 +16,7 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize("number", [1, 2, 3])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_benes_examples_agree_with_simulation(number):
     # Kolmogorov's bound at the 1% level.
     assert papers.benes_example(number, 20_000).distance < 1.63 / np.sqrt(20_000)

@@ -46,6 +46,7 @@ def test_discrete_time_and_inputs():
         assert jf.transition_log_prob(dynamics, 1.0, 0.5, 3, u=0.1) == pytest.approx(expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_fokker_planck_equation_holds(x64):
     def density(x, t):
         return jnp.exp(jf.transition_log_prob(catalog.benes_tanh(0.7, 2.0), x, 0.3, t))

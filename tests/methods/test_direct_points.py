@@ -61,6 +61,7 @@ def assert_moments(result, p, tolerance):
     ("closed", "parallel"),
     [pytest.param(True, False, marks=slow), (False, False), pytest.param(False, True, marks=slow)],
 )
+@pytest.mark.slow
 def test_equals_the_benes_filter(x64, closed, parallel):
     result = jf.filter(benes(closed), YS, TIMES, method=jf.Direct(parallel))
     expected = oracles.benes(0.3, 0.8, TIMES, 2.0, YS)

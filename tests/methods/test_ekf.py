@@ -104,7 +104,7 @@ def test_increments_of_a_falling_body(x64, h):
 def test_refusals(dynamics, observation, method):
     model = jf.Model(jf.Gaussian(0.0, 1.0), dynamics, observation)
     with pytest.raises(
-        ValueError, match=rf"{type(method).__name__} to linearise\. Use .*GaussianSum"
+        ValueError, match=rf"{type(method).__name__} to linearise\. Use MovingGrid.*Grid"
     ):
         jf.filter(model, [1.0], method=method)
     with pytest.raises(ValueError, match=r"`models\[0\]\.\w+` is"):

@@ -66,6 +66,7 @@ def assert_close(result, masses, tolerance=0.003, x=X, axis=0):
     "ends", [(-np.pi, np.pi), (0, 2 * np.pi), (0, 2 * np.pi * 95 / 96), (-3.14, 3.14), (-8, 8)]
 )
 @pytest.mark.parametrize("noise", [0.2, 1e-3, 6.0])
+@pytest.mark.slow
 def test_any_whole_turn_is_periodic(ends, noise):
     model = jf.Model(jf.Gaussian(3.0, 0.3), jf.Discrete(1.0, noise, 12.8), COMPASS, angles=0)
     ys = np.nan_to_num(YS, nan=-2.2)

@@ -54,6 +54,7 @@ def assert_close(result, mean, variance, tolerance=0.04):
 
 
 @pytest.mark.parametrize("chain", [CHAIN, np.array([[0.8, 0.2], [0.0, 1.0]])])
+@pytest.mark.slow
 def test_smoothed_regimes_match_enumeration(chain):
     with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.checking_leaks():
         result = jf.smooth(switching(chain), YS, TIMES, method=METHOD)

@@ -19,6 +19,7 @@ def posteriors(request):
     return jf.filter(MODEL, ys, method=request.param, keep_posteriors=True).posteriors
 
 
+@pytest.mark.slow
 def test_points_weights_and_expectations(posteriors):
     first = posteriors[0]
     assert len(posteriors) == 2 and posteriors.weights.shape == (2, len(first.points))
