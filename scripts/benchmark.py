@@ -11,15 +11,16 @@ from pathlib import Path
 import jax
 from benchmarks import (
     batches,
-    ensembles,
     field,
     first_calls,
     gradients,
+    grading,
     launches,
     manoeuvres,
     particles,
     peers,
     problems,
+    published,
     scaling,
     timing,
     uses,
@@ -33,7 +34,10 @@ SECTIONS = {
     "manoeuvres": manoeuvres.run,
     "training": uses.training,
     "batch": uses.batch,
-    "ensembles": ensembles.run,
+    "uses": uses.picture,
+    "gpu": uses.gpu,
+    "published": published.run,
+    "ensembles": published.ensembles,
     "time-varying": batches.time_varying,
     "bearings": batches.bearings,
     "flop-rate": batches.flop_rate,
@@ -48,6 +52,7 @@ SECTIONS = {
     "long-gradients": scaling.gradients,
     "launches": launches.run,
 }
+ON_ANY_DEVICE = [name for name in SECTIONS if name != "gpu"]
 PROBLEMS = {
     "field": field.PROBLEMS,
     "gradients": gradients.PROBLEMS,
@@ -59,13 +64,14 @@ PROBLEMS = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all")
+    add("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but gpu")
     choices = "; ".join(f"{section}: {', '.join(names)}" for section, names in PROBLEMS.items())
     add("--problems", nargs="+", metavar="NAME", help=f"run only these. {choices}")
     add("--answers", type=Path, metavar="DIR", help="for field, read records and oracles from DIR")
     add("--against", type=Path, metavar="DIR", help="for compile, another checkout to time too")
-    add("--seed", type=int, help="of the records of field, gradients and manoeuvres")
-    add("--scale", type=float, help="multiply their particle counts, as by 0.01 for a trial")
+    add("--seed", type=int, help="of the first record")
+    add("--records", type=int, help="how many of each problem in field, published and ensembles")
+    add("--scale", type=float, help="multiply particle counts, as by 0.01 for a trial")
     add("--out", type=Path, metavar="DIR", help="where tables, pictures and raw figures go")
     add("--redraw", action="store_true", help="only write field's tables and picture again")
     add("--sdv", help="ADMB's sdv.dat; without it the returns are simulated")
@@ -77,7 +83,7 @@ def main() -> None:
     """Run the sections named on the command line, or all of them."""
     parser = _parser()
     options = parser.parse_args(namespace=problems.OPTIONS)
-    sections = options.sections or list(PROBLEMS if options.problems else SECTIONS)
+    sections = options.sections or list(PROBLEMS if options.problems else ON_ANY_DEVICE)
     for name in set(sections) - set(SECTIONS):
         parser.error(f"no section {name!r}: choose from {', '.join(SECTIONS)}")
     known = dict.fromkeys(name for section in sections for name in PROBLEMS.get(section, ()))
@@ -86,6 +92,8 @@ def main() -> None:
         parser.error(f"no problem {name!r} in {', '.join(sections)}: {remedy}")
     if not options.scale > 0 or options.seed < 0:
         parser.error("--scale must be positive, and --seed must not be negative")
+    if not 0 < options.records <= grading.RUNS:
+        parser.error(f"--records must be from 1 to {grading.RUNS}")
     if options.redraw:
         field.redraw()
         return

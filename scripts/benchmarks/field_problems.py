@@ -166,6 +166,7 @@ def pendulum() -> Problem:
         h=lambda x, t: jnp.sin(x[:1]),
         R=independent(0.3),
         steps=200,
+        particles=400_000,
     )
 
 
@@ -179,6 +180,7 @@ def vanderpol() -> Problem:
         h=lambda x, t: x[:1] ** 2,
         R=independent(0.7),
         steps=100,
+        particles=500_000,
     )
 
 
@@ -196,6 +198,7 @@ def lorenz() -> Problem:
         h=lambda x, t: x[:1],
         R=independent(3),
         steps=100,
+        particles=400_000,
     )
 
 
@@ -233,7 +236,7 @@ def bearings() -> Problem:
         steps=24,
         angles=(0,),
         start=np.array([-0.05, 0.001, 0.7, -0.055]),
-        particles=12_000_000,
+        particles=6_000_000,
     )
 
 
@@ -255,7 +258,7 @@ def passive() -> Problem:
         steps=30,
         angles=(0,),
         start=np.array([4.93, -0.079, 0.87, -0.094]),
-        particles=4_000_000,
+        particles=3_000_000,
     )
 
 
@@ -269,7 +272,6 @@ def terrain() -> Problem:
         h=lambda x, t: _ground(x[0], x[2])[None],
         R=independent(15),
         steps=50,
-        particles=3_000_000,
     )
 
 
@@ -293,7 +295,6 @@ def turn() -> Problem:
         R=np.diag([100.0, 1e-5]),
         steps=50,
         angles=(1,),
-        particles=2_000_000,
     )
 
 
@@ -313,7 +314,6 @@ def inertial() -> Problem:
         h=lambda x, t: (_ground(x[0], x[3]) + x[6])[None],
         R=independent(15),
         steps=50,
-        particles=3_000_000,
     )
 
 

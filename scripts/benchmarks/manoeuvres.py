@@ -85,7 +85,7 @@ def run() -> None:
         problem, model = PROBLEMS[name]()
         answer = oracle.cached(name, problem, scaled(problem.particles), OPTIONS.seed)
         methods = {"default": None, "IMM of EKFs": jf.EKF(), "IMM of UKFs": jf.UKF()}
-        found = grading.contest(model, answer, methods, {})
+        (found,) = grading.contest(model, [answer], methods, {})
         for label, method in found["methods"].items():
             rows.append([name, label, *grading.cells(method, problem.steps)])
         notes.append(

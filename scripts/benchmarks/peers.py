@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import jaxfilter as jf
-from benchmarks import field_problems, problems
+from benchmarks import field_problems, gaussian_peers, problems
 from benchmarks.timing import compiled, distance_from, essentials, has, interpreted, race, report
 
 A = np.kron(np.eye(2), [[1.0, 1.0], [0.0, 1.0]])
@@ -138,20 +138,6 @@ def kalman() -> None:
         report(f"Kalman filter in 4-D, 10,000 steps: {title}", entries)
 
 
-def dynamax_unscented(problem: field_problems.Problem, ys: Array) -> Any:
-    """dynamax's unscented filter for one of the ten problems."""
-    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, inference_ukf
-
-    # It starts with an update, so its prior is ours after one linearised step.
-    f, h = (lambda x, g=g: g(x, 0.0) for g in (problem.f, problem.h))
-    mean, slope = f(jnp.asarray(problem.mean)), jax.jacfwd(f)(jnp.asarray(problem.mean))
-    noises = jnp.asarray(problem.Q), jnp.asarray(problem.R)
-    cov = slope @ problem.cov @ slope.T + problem.Q
-    stated = ParamsNLGSSM(mean, cov, f, noises[0], h, noises[1])
-    found = inference_ukf.unscented_kalman_filter(stated, ys, UKFHyperParams())
-    return found.filtered_means, found.filtered_covariances, found.marginal_loglik
-
-
 def unscented() -> None:
     """What the default's accuracy on `turn` costs, against an unscented filter."""
     problem = field_problems.turn()
@@ -162,7 +148,7 @@ def unscented() -> None:
 
     contenders = {"default": partial(ours, method=None), "`UKF`": partial(ours, method=jf.UKF())}
     if has("dynamax.nonlinear_gaussian_ssm"):
-        contenders["dynamax's unscented filter"] = partial(dynamax_unscented, problem)
+        contenders["dynamax's unscented filter"] = partial(gaussian_peers.dynamax_ukf, problem)
     entries = []
     for name, run in contenders.items():
         jax.clear_caches()

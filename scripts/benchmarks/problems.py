@@ -13,12 +13,14 @@ from jax import Array
 import jaxfilter as jf
 from jaxfilter import catalog
 
+FRESH = 1000  # no constant of jaxfilter's was chosen on the records from this seed on
 OPTIONS = argparse.Namespace(
     sdv=None,
     problems=None,
     answers=None,
     against=None,
-    seed=0,
+    seed=FRESH,
+    records=3,
     scale=1.0,
     out=Path("benchmark-results"),
 )

@@ -64,18 +64,23 @@ def compiled(name: str, function: Callable[..., Any], *args: Any) -> Entry:
     return Entry(name, lambda *others: program(*(others or args)), seconds, size / 1e6)
 
 
-def keyed(name: str, function: Callable[[jax.Array], Any]) -> Keyed:
-    """A JAX contender that gets a new key at each call, so that one run gives time and error."""
-    entry, outputs = compiled(name, function, jax.random.key(0)), []
-    program, keys = entry.call, list(jax.random.split(jax.random.key(1), MOST_KEYS))
+def drawing(entry: Entry, keys: jax.Array) -> Keyed:
+    """The entry, with the next key at each call, so that one race gives both time and error."""
+    program, left, outputs = entry.call, iter(list(keys)), []
 
     def call() -> Any:
-        outputs.append(program(keys[len(outputs)]))
+        outputs.append(program(next(left)))
         return outputs[-1]
 
     jax.block_until_ready(call())  # untimed, since cuthbert compiles its resampler in this one
     entry.call = call
     return Keyed(entry, outputs)
+
+
+def keyed(name: str, function: Callable[[jax.Array], Any]) -> Keyed:
+    """A random JAX contender, compiled."""
+    keys = jax.random.split(jax.random.key(1), MOST_KEYS)
+    return drawing(compiled(name, function, keys[0]), keys)
 
 
 def interpreted(name: str, function: Callable[[], Any]) -> Entry:
