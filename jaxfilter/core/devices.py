@@ -25,13 +25,21 @@ P = ParamSpec("P")
 
 def unchecked(trace: Callable[[], T]) -> T:
     """Trace without the casts that `shard_map` puts between constants and varying values."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.manual_axes:
         return trace()
     found: list[T] = []
-    inner = jax.shard_map(
-        lambda: found.append(trace()), in_specs=(), out_specs=None, check_vma=False
-    )
-    jax.eval_shape(inner)
+    # Only a `shard_map` can turn the casts off, and JAX 0.12 wants one to have axes to take over.
+    released = mesh.update_axis_types(dict.fromkeys(mesh.manual_axes, jax.sharding.AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(released):
+        inner = jax.shard_map(
+            lambda: found.append(trace()),
+            in_specs=(),
+            out_specs=None,
+            axis_names=set(mesh.manual_axes),
+            check_vma=False,
+        )
+        jax.eval_shape(inner)
     return found[0]
 
 
