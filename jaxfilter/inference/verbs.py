@@ -34,7 +34,7 @@ def filter(
             `Sensor` or `Increments`.
         times: Numbers or dates that don't decrease. Equal times fuse several measurements. By
             default 0, 1, 2, …, or with a `time_unit` the dates that index `ys`.
-        method: By default `Direct`, `MovingGrid` or `GaussianSum`, by the model's structure.
+        method: By default `Direct`, `MovingGrid`, `GaussianSum` or `Particles`, as suits the model.
         inputs: One row for each time: the u of that measurement and of the interval before it.
         t0: When the prior holds; `times[0]` by default. `Increments` require it.
         state: Go on from this state, in place of the prior and `t0`.
