@@ -62,4 +62,4 @@ def test_a_peer_is_given_the_same_model(name):
     with jax.numpy_rank_promotion("allow"):
         means, log_likelihood = getattr(gaussian_peers, name)(problem, ys)
     np.testing.assert_allclose(means, ours.mean, atol=2e-3)
-    assert log_likelihood == pytest.approx(ours.log_likelihood, abs=2e-3)
+    assert log_likelihood == pytest.approx(float(ours.log_likelihood), abs=2e-3)

@@ -97,10 +97,12 @@ def explain(status: Any, first_step: int = 0) -> str:
     rows = np.atleast_1d(np.asarray(status))
     lines = []
     for bit, advice in ADVICE.items():
-        steps = np.unique(np.nonzero(rows & int(bit))[-1])
+        raised = (rows & int(bit)) != 0
+        steps, runs = np.unique(np.nonzero(raised)[-1]), raised.any(-1)
         if steps.size:
             more = f" and {steps.size - 1} more" if steps.size > 1 else ""
-            lines.append(f"{bit.name} at step {first_step + steps[0]}{more}: {advice}")
+            among = f", in {runs.sum()} of {runs.size} runs" if runs.size > 1 else ""
+            lines.append(f"{bit.name} at step {first_step + steps[0]}{more}{among}: {advice}")
     return "\n".join(lines)
 
 

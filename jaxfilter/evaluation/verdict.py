@@ -112,7 +112,7 @@ def _whiteness(residual: np.ndarray) -> Finding:
         chances.append(_chi_squared_tail((r**2 / variances).sum(), len(r)) if len(r) else 1.0)
     worst, p = int(np.argmin(chances)), min(min(chances) * len(chances), 1)
     where = f" of channel {worst}" if len(chances) > 1 else ""
-    fault = f"the residuals{where} are correlated in time: check the dynamics and their noise"
+    fault = f"the residuals{where} are correlated in time: check the dynamics and both noises"
     return Finding("whiteness, p", f"{p:.2g}", f"above {ALARM}", fault if p < ALARM else "")
 
 

@@ -127,7 +127,8 @@ class Result(_Estimates):
         cov: Posterior covariances, of shape (T, n, n).
         log_likelihood: The log-likelihood of this record, a scalar.
         log_likelihoods: Its terms log p(y_k | earlier measurements), of shape (T,).
-        status: The bits of `Status` for each step, of shape (T,).
+        status: The bits of `Status` for each step, of shape (T,). `ok` says that none is set.
+        error: The method's estimate of its own error at each step, if it makes one.
         state: The filter's `State` after the last step.
         posteriors: A stack of T `Posterior`s if `keep_posteriors` was set, else None.
         angles: The components of the state that wrap, as in the model.

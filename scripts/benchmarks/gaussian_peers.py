@@ -41,7 +41,7 @@ def dynamax_ekf(problem: Problem, ys: Array) -> tuple[Array, Array]:
     """dynamax's extended Kalman filter."""
     from dynamax.nonlinear_gaussian_ssm import extended_kalman_filter
 
-    found = extended_kalman_filter(_for_dynamax(problem), ys, inputs=_times(ys))
+    found = extended_kalman_filter(_for_dynamax(problem), jnp.asarray(ys), inputs=_times(ys))
     return found.filtered_means, jnp.ravel(found.marginal_loglik)[-1]
 
 
@@ -49,6 +49,7 @@ def dynamax_ukf(problem: Problem, ys: Array) -> tuple[Array, Array]:
     """dynamax's unscented Kalman filter."""
     from dynamax.nonlinear_gaussian_ssm import UKFHyperParams, unscented_kalman_filter
 
+    ys = jnp.asarray(ys)
     found = unscented_kalman_filter(_for_dynamax(problem), ys, UKFHyperParams(), _times(ys))
     return found.filtered_means, found.marginal_loglik
 

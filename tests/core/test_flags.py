@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.core.status import explain
 
 GRID = jf.Grid(-8, 8, 128)
 
@@ -96,3 +97,10 @@ def test_invalid_traced_values_are_flagged():
         result = traced(*values, forward)
         assert (result.status & jf.Status.INVALID_INPUT).all() and result.log_likelihood == -np.inf
     assert traced(1.0, 1.0, 1.0, backward).status[2] == jf.Status.INVALID_INPUT
+
+
+def test_a_batch_says_how_many_of_its_runs_are_flagged():
+    status = np.zeros((3, 5), np.int32)
+    status[0, 2:] = status[2, 4] = jf.Status.INACCURATE
+    assert explain(status).startswith("INACCURATE at step 2 and 2 more, in 2 of 3 runs: ")
+    assert explain(status[2]).startswith("INACCURATE at step 4: ")
