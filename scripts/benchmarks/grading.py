@@ -100,7 +100,8 @@ def under_vmap(
     """The figures of `contest` for a batch, in which the records recur. Times are for one run.
 
     A batch of whole particle filters would not fit in memory. So they are timed with a twentieth
-    of their particles, that time is scaled up, and their errors are those found `alone`.
+    of their particles, that time is scaled up, and their errors are those found `alone`. A particle
+    filter that is faster one run at a time keeps that time.
     """
     ys = np.stack([answers[k % len(answers)]["ys"] for k in range(RUNS)])
     keys = jax.random.split(jax.random.key(1), RUNS)
@@ -118,7 +119,8 @@ def under_vmap(
         figures["methods"] = {"default": _graded(own, answer)}
         for entry in theirs:
             rival = figures["rivals"][entry.name]
-            rival["seconds"] = _times(entry, rival["count"] / counts[entry.name] / RUNS)
+            batched = _times(entry, rival["count"] / counts[entry.name] / RUNS)
+            rival["seconds"] = min(batched, rival["seconds"], key=np.median)
     return found
 
 
