@@ -98,9 +98,9 @@ def main() -> None:
         field.redraw()
         return
     warnings.simplefilter("ignore", jf.AccuracyWarning)
-    # A cache on disk would hide compile time, and a GPU would round the peers' matmuls to 10 bits.
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_default_matmul_precision", "highest")
+    jax.config.update("jax_enable_compilation_cache", False)  # it would hide compile time
+    if jax.default_backend() != "cpu":  # a GPU would round the peers' matmuls to 10 bits
+        jax.config.update("jax_default_matmul_precision", "highest")
     print(timing.device())
     for name in sections:
         figure = SECTIONS[name]()
