@@ -3,13 +3,13 @@
 import inspect
 import os
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib.version
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from jaxfilter.core.devices import advising_on_shardings, on_each_device, varying_axes
@@ -19,6 +19,8 @@ P = ParamSpec("P")
 
 # jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
+# jaxlib 0.12 gives a small matrix-vector product to a slow loop if it asks for full precision.
+HAS_SLOW_PRODUCT = jaxlib.version.__version_info__ >= (0, 12)
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
     core if hasattr(core, "get_opaque_trace_state") else jax.core
@@ -84,3 +86,12 @@ def once(values: Array) -> Array:
     jaxlib 0.10.
     """
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
+
+
+def vector_times(vector: Array, matrix: Array) -> Array:
+    """vector @ matrix at full precision, which a CPU gives without being asked."""
+    asking = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    if not HAS_SLOW_PRODUCT:
+        return asking(vector, matrix)
+    plain = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
+    return lax.platform_dependent(vector, matrix, cpu=plain, default=asking)

@@ -11,6 +11,7 @@ import pytest
 from jax import export
 
 import jaxfilter as jf
+from jaxfilter.core import xla
 
 slow = pytest.mark.slow
 CASES = {
@@ -64,3 +65,13 @@ assert dict(jax.config.values) == before
 assert not {"matplotlib", "tqdm", "pandas"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("slow_product", [False, True])
+def test_a_vector_times_a_matrix_keeps_full_precision(slow_product, monkeypatch):
+    monkeypatch.setattr(xla, "HAS_SLOW_PRODUCT", slow_product)
+    rows = np.random.default_rng(0).uniform(size=(65, 64)).astype(np.float32)
+    product = jax.jit(lambda rows: xla.vector_times(rows[0], rows[1:]))
+    np.testing.assert_allclose(product(rows), rows[0].astype(float) @ rows[1:], rtol=1e-6)
+    program = export.export(product, platforms=["cuda", "tpu"])(rows).mlir_module()
+    assert program.count("stablehlo.dot_general") == program.count("[HIGHEST, HIGHEST]") > 0
