@@ -100,7 +100,11 @@ class Prediction(Pytree):
         return _sample(self._traced(), as_key(key), arguments.count(count, "count"))
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.status) != 1 or not np.isfinite(self.nis).any():
+        if (
+            is_traced(self)
+            or np.ndim(self.status) != 1
+            or not np.isfinite(np.asarray(self.nis)).any()
+        ):
             return f"Prediction(mean={describe(self.mean)})"
         fields = jax.device_get((self.nis, self.residual, *_replicated(self._traced())))
         return "\n".join(filter(None, [verdict.text(*fields), self.explain()]))

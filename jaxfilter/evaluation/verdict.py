@@ -74,7 +74,7 @@ def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Finding:
         for column in np.sort(drawn[:, seen], 0).T
     ]
     right = (np.abs(np.array(middles) / len(drawn) - 0.5) < LEVEL / 2).mean()
-    share, count = inside.sum() / seen.sum(), seen.sum()
+    share, count = inside.sum() / seen.sum(), float(seen.sum())
     # The channels of a row may miss together, which widens the range.
     together = ((inside.sum(1) - share * seen.sum(1)) ** 2).sum()
     count /= max(together / (count * share * (1 - share) or np.inf), 1)

@@ -85,7 +85,7 @@ def _probe(loss: Loss, at: Point, axis: int, step: float, target: float) -> tupl
             bend = max(bend, change - step * abs(at.gradient[axis]))
             if 0.2 < bend / target < 5 or (bend > target and step == least):
                 return point, "curved"
-            factor = np.clip(np.sqrt(target / max(bend, 1e-300)), 1e-3, 30)
+            factor = float(np.clip(np.sqrt(target / max(bend, 1e-300)), 1e-3, 30))
         else:
             blocked, factor = True, 0.1
         short, long = (step, long) if factor > 1 else (short, step)

@@ -134,6 +134,7 @@ class SumEngine(RecordFiltering, Smoothing):
         start = select(anything, record.belief, record.belief)
         whole = keep or record.steps is not None or count * self._kept_bytes(start) <= KEPT_BYTES
         length = 0 if whole else int(np.ceil(len(order) ** 0.5))
+        inputs: Any
         if whole:
             inputs = take(rows, order) if extra else rows, real, np.zeros_like(real)
             steps = None if record.steps is None else record.steps + extra

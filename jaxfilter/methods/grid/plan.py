@@ -54,7 +54,7 @@ def _survey(flow: Flow, lattice: Lattice, schedule: Schedule | None) -> Any:
         return None
     moves, index, coupled, steepness = survey
     used = np.unique(index[index > 0])
-    if not used.size or not all(np.isfinite(part[used]).all() for part in moves[:3]):
+    if not used.size or not all(np.isfinite(np.asarray(part)[used]).all() for part in moves[:3]):
         return None
     return take(moves, used), coupled[used].any(), float(steepness)
 
