@@ -236,7 +236,7 @@ def test_an_optimiser_gets_the_loss_itself_or_is_refused_by_name():
 
 @pytest.mark.slow
 def test_the_running_statistics_of_a_flax_module_are_not_trained():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind JAX
     norm = nnx.BatchNorm(1, use_running_average=True, rngs=nnx.Rngs(0))
 
     def build(h):

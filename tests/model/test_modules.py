@@ -8,7 +8,7 @@ import jaxfilter as jf
 
 @pytest.mark.slow
 def test_a_module_that_is_updated_in_place_is_seen_by_every_call():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind JAX
     layer = nnx.Linear(1, 1, use_bias=False, rngs=nnx.Rngs(0))
     model = jf.Model(jf.Gaussian(1.0, 0.0), jf.Discrete(1.0, 0.0), jf.Sensor(layer, 1.0))
     value = lambda model: jf.log_likelihood(model, [0.5], method=jf.EKF())  # noqa: E731
