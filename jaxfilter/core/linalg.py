@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.xla import matmul
+
 SMALL = 6
 LOG_2PI = float(np.log(2 * np.pi))
 T = TypeVar("T")
@@ -35,8 +37,7 @@ def by_precision(single: T, double: T) -> T:
 @jax.jit  # traced and lowered once for each pair of shapes
 def _product(a: Array, b: Array) -> Array:
     if a.ndim > 2 or b.ndim > 2 or not 0 < a.shape[-1] <= SMALL:
-        # The default precision is TF32 on a GPU and bfloat16 on a TPU.
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        return matmul(a, b)
     if a.ndim == 2 and b.ndim == 2:
         return reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
     return reduce(jnp.add, (a[..., k] * b[k] for k in range(len(b))))

@@ -19,8 +19,8 @@ P = ParamSpec("P")
 
 # jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
-# jaxlib 0.12 gives a small matrix-vector product to a slow loop if it asks for full precision.
-HAS_SLOW_PRODUCT = jaxlib.version.__version_info__ >= (0, 12)
+# See `matmul`.
+HAS_FAULTY_PRODUCTS = jaxlib.version.__version_info__ >= (0, 11)
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
     core if hasattr(core, "get_opaque_trace_state") else jax.core
@@ -88,10 +88,17 @@ def once(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
 
 
-def vector_times(vector: Array, matrix: Array) -> Array:
-    """vector @ matrix at full precision, which a CPU gives without being asked."""
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b at full precision. The default is TF32 on a GPU and bfloat16 on a TPU."""
     asking = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    if not HAS_SLOW_PRODUCT:
-        return asking(vector, matrix)
+    if not HAS_FAULTY_PRODUCTS:
+        return asking(a, b)
+    if a.size == b.size == a.shape[-1]:
+        # jaxlib 0.11 and 0.12 add uninitialised memory to (x[None] * w[None] * x[None]).sum(), the
+        # variance of points on a line, from 4,096 points up. Stored factors are safe.
+        a, b = once(a), once(b)
+    if min(a.ndim, b.ndim) > 1:
+        return asking(a, b)
+    # Asking sends a product with a vector to a slow loop on 0.12, and a CPU needs no asking.
     plain = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
-    return lax.platform_dependent(vector, matrix, cpu=plain, default=asking)
+    return lax.platform_dependent(a, b, cpu=plain, default=asking)

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfilter.core.linalg import mm
-from jaxfilter.core.xla import vector_times
 from jaxfilter.operators.base import Move, Operator
 from jaxfilter.operators.lattice import Shape, half_widths, nodes
 from jaxfilter.operators.pointwise import Repair, log_samples, widen
@@ -21,7 +20,7 @@ class Dense(Operator):
         self.shape = shape
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
-        return self.repair.finish(vector_times(masses, self.matrix), self.shape)
+        return self.repair.finish(mm(masses, self.matrix), self.shape)
 
 
 def from_points(

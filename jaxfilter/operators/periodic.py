@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfilter.core.angles import is_angle, wrap
-from jaxfilter.core.linalg import by_rows, diagonal
-from jaxfilter.core.xla import vector_times
+from jaxfilter.core.linalg import by_rows, diagonal, mm
 from jaxfilter.operators import narrow
 from jaxfilter.operators.base import Operator
 from jaxfilter.operators.branchless import lightly_when
@@ -108,7 +107,7 @@ class Periodic(Operator):
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
         whole = len(self.matrices) == 1
-        moved = vector_times(masses, self.matrices[0]) if whole else masses.reshape(self.shape)
+        moved = mm(masses, self.matrices[0]) if whole else masses.reshape(self.shape)
         for a, matrix in enumerate([] if whole else self.matrices):
             moved = contract(moved, matrix, a)
         moved, floor = moved.reshape(-1), jnp.full(np.prod(self.shape), underflow(), float)

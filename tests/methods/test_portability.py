@@ -1,5 +1,6 @@
 """What can be shown of accelerators without one, and that importing changes nothing."""
 
+import os
 import re
 import subprocess
 import sys
@@ -67,11 +68,27 @@ assert not {"matplotlib", "tqdm", "pandas"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("slow_product", [False, True])
-def test_a_vector_times_a_matrix_keeps_full_precision(slow_product, monkeypatch):
-    monkeypatch.setattr(xla, "HAS_SLOW_PRODUCT", slow_product)
+@pytest.mark.parametrize("faulty", [False, True])
+def test_a_vector_times_a_matrix_keeps_full_precision(faulty, monkeypatch):
+    monkeypatch.setattr(xla, "HAS_FAULTY_PRODUCTS", faulty)
     rows = np.random.default_rng(0).uniform(size=(65, 64)).astype(np.float32)
-    product = jax.jit(lambda rows: xla.vector_times(rows[0], rows[1:]))
+    product = jax.jit(lambda rows: xla.matmul(rows[0], rows[1:]))
     np.testing.assert_allclose(product(rows), rows[0].astype(float) @ rows[1:], rtol=1e-6)
     program = export.export(product, platforms=["cuda", "tpu"])(rows).mlir_module()
     assert program.count("stablehlo.dot_general") == program.count("[HIGHEST, HIGHEST]") > 0
+
+
+def test_the_variance_of_many_points_on_a_line_reads_no_stale_memory():
+    script = """
+import jax, numpy as np, jaxfilter as jf
+for count in (4096, 8192, 200_000):
+    points = np.random.default_rng(0).normal(1, 2, count)
+    moments = jax.jit(lambda points: jf.Mixture(1.0, points, 0.0).moments())
+    for _ in range(3):
+        np.testing.assert_allclose(moments(points)[1], points.var(), rtol=1e-4)
+uniform = jf.Density(lambda x: 0 * x[0], -1, 1)
+np.testing.assert_allclose(jax.jit(jf.Density.moments)(uniform)[1], 1 / 3, rtol=1e-4)
+"""
+    # glibc then fills new memory with a pattern, where chance would often leave zeros.
+    settings = os.environ | {"MALLOC_PERTURB_": "1"}
+    subprocess.run([sys.executable, "-c", script], env=settings, check=True)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxfilter.core.fusing import fused_scan
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import take
-from jaxfilter.core.xla import once, vector_times
+from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.model.observations import Measurement
 from jaxfilter.records.schedule import Interval
@@ -45,7 +45,7 @@ def _recursion(
     """Predictions (T, N) and evidences (T,), given log-likelihoods and which steps move."""
 
     def step(p: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        predicted = jnp.where(row[1], vector_times(p, matrix), p)
+        predicted = jnp.where(row[1], mm(p, matrix), p)
         evidence = mm(predicted, row[0])
         return predicted * row[0] * (1 / evidence), (predicted, evidence)
 
@@ -63,7 +63,7 @@ def _recursion_rule(primals: Any, tangents: Any) -> Any:
 
     def step(dp: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
         push, factors, scale, moves = row
-        change = jnp.where(moves, vector_times(dp, matrix), dp) + push
+        change = jnp.where(moves, mm(dp, matrix), dp) + push
         dp = change * (factors * scale)
         return dp, (change, dp.sum())
 
