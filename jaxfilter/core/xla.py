@@ -19,7 +19,7 @@ P = ParamSpec("P")
 
 # jaxlib 0.10 still has its first CPU emitter, which compiles in half the time. Later ones have not.
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
-# See `matmul`.
+# Later ones make some products slow, and one wrong: see `with_vector` and `matmul`.
 HAS_FAULTY_PRODUCTS = jaxlib.version.__version_info__ >= (0, 11)
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
@@ -88,17 +88,25 @@ def once(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """a @ b at full precision. The default is TF32 on a GPU and bfloat16 on a TPU."""
-    asking = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+def with_vector(product: Callable[..., Array], a: Array, b: Array) -> Array:
+    """product(a, b, precision=...) at full precision, where one factor is a vector or a stack.
+
+    jaxlib 0.12 gives such a product to a slow loop if it asks for full precision, which a CPU
+    gives without being asked.
+    """
+    asking = partial(product, precision=lax.Precision.HIGHEST)
     if not HAS_FAULTY_PRODUCTS:
         return asking(a, b)
-    if a.size == b.size == a.shape[-1]:
+    plain = partial(product, precision=lax.Precision.DEFAULT)
+    return lax.platform_dependent(a, b, cpu=plain, default=asking)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b at full precision. The default is TF32 on a GPU and bfloat16 on a TPU."""
+    if HAS_FAULTY_PRODUCTS and a.size == b.size == a.shape[-1]:
         # jaxlib 0.11 and 0.12 add uninitialised memory to (x[None] * w[None] * x[None]).sum(), the
         # variance of points on a line, from 4,096 points up. Stored factors are safe.
         a, b = once(a), once(b)
-    if min(a.ndim, b.ndim) > 1:
-        return asking(a, b)
-    # Asking sends a product with a vector to a slow loop on 0.12, and a CPU needs no asking.
-    plain = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
-    return lax.platform_dependent(a, b, cpu=plain, default=asking)
+    if min(a.ndim, b.ndim) == 1:
+        return with_vector(jnp.matmul, a, b)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -6,21 +6,24 @@ and a batched matmul, which XLA runs far better than a scatter.
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, squared_distance
 from jaxfilter.core.quadrature import product
-from jaxfilter.core.xla import once
+from jaxfilter.core.xla import once, with_vector
 from jaxfilter.operators import narrow
 from jaxfilter.operators.base import Move, Operator
 from jaxfilter.operators.lattice import Shape, half_widths, nodes
 from jaxfilter.operators.pointwise import Repair, deviations, log_samples, widen
 
 HARMLESS = 20.0  # a threshold past which the dropped mass is lost in rounding
+INSIDE = "promise_in_bounds"
 
 
 class Tiling(NamedTuple):
@@ -117,11 +120,14 @@ class Sparse(Operator):
         self.blocks = jnp.exp(log_entries)
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
-        windows = masses.at[self.index].get(mode="promise_in_bounds")
-        tiles = jnp.einsum("tjw,tw->tj", self.blocks, windows, precision=lax.Precision.HIGHEST)
-        moved = tiles.reshape(-1)
-        if len(self.shape) > 1:  # a gather is twice as fast as the transposition that it stands for
-            moved = moved.at[self._order()].get(mode="promise_in_bounds")
+        if len(self.shape) == 1:
+            # Whole slices, as the first factor, spare a batch of runs two transpositions.
+            window = lambda start: lax.dynamic_slice(masses, (start,), self.tiling.window)  # noqa: E731
+            moved = _by_tile(jax.vmap(window)(self.index[:, 0]), self.blocks)
+        else:
+            moved = _by_tile(self.blocks, masses.at[self.index].get(mode=INSIDE))
+            # A gather is twice as fast as the transposition that it stands for.
+            moved = moved.at[self._order()].get(mode=INSIDE)
         moved = once(moved[: masses.size])
         cut = math.exp(-self.threshold)
         # A deep cut is bounded well enough without a pass to find the peak.
@@ -136,6 +142,12 @@ class Sparse(Operator):
         padded = jnp.arange(math.prod(counts + tile)).reshape(counts + tile).transpose(interleaved)
         padded = padded.reshape([c * t for c, t in zip(counts, tile, strict=True)])
         return padded[tuple(map(slice, self.shape))].reshape(-1)
+
+
+def _by_tile(a: Array, b: Array) -> Array:
+    """Each tile's block times its window, given in either order, as one flat vector."""
+    axes = ((a.ndim - 1,), (b.ndim - 1,)), ((0,), (0,))
+    return with_vector(partial(lax.dot_general, dimension_numbers=axes), a, b).reshape(-1)
 
 
 def _windows(move: Move, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:
