@@ -69,6 +69,7 @@ REFUSALS = [
     (lambda: jf.init(LINE, t0=[0.0, 1.0]), "`t0` must be one time"),
     (lambda: jf.sample_paths(0, LINE, YS, count=1), "`key` must be a JAX random key"),
     (lambda: jf.simulate(KEY, LINE, None), "`times` must be a vector of times"),
+    (lambda: jf.simulate(KEY, LINE, 40), "`times` has shape.*np.arange"),
     (
         lambda: jf.simulate(KEY, LINE._replace(observation=jf.Sensor(1.0, 1.0, 1)), [0]),
         "`angles` must name channels below 1",

@@ -132,7 +132,8 @@ def time_record(
     stamps = read_stamps(times, unit, "times")
     shape = np.shape(stamps.values)
     if len(shape) != 1 or (steps is not None and shape != (steps,)):
-        wanted = "a vector" if steps is None else f"({steps},), one for each row of `ys`"
+        vector = "a vector, such as np.arange(100) for 100 steps"
+        wanted = vector if steps is None else f"({steps},), one for each row of `ys`"
         raise ValueError(f"`times` has shape {shape}. Make it {wanted}.")
     inputs = as_inputs(inputs, shape[0])
     if clock is None:
