@@ -59,12 +59,25 @@ PROBLEMS = {
     "manoeuvres": manoeuvres.PROBLEMS,
     "particles": particles.PROBLEMS,
 }
+ANSWERS = """--answers reads DIR/<problem>.npz and DIR/<problem>_*.npz. The prior holds at t = 0,
+and the measurements are at t = 1, 2, …. Each file has:
+  ys                   (T, m)  the measurements
+  mean, variance       (T, n)  of each state's filtered posterior
+  loglik               ()      the log-likelihood
+  noise, loglik_noise  ()      the standard errors of mean, in posterior deviations, and of loglik
+Otherwise answers are computed once, and kept in jaxfilter/oracles under XDG_CACHE_HOME or ~/.cache.
+"""
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=__doc__)
+    listed = (f"  {name:16}{(run.__doc__ or '').splitlines()[0]}" for name, run in SECTIONS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="\n".join(["sections:", *listed, "", ANSWERS]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
-    add("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but gpu")
+    add("sections", nargs="*", help="any of those listed below; by default all but gpu")
     choices = "; ".join(f"{section}: {', '.join(names)}" for section, names in PROBLEMS.items())
     add("--problems", nargs="+", metavar="NAME", help=f"run only these. {choices}")
     add("--answers", type=Path, metavar="DIR", help="for field, read records and oracles from DIR")

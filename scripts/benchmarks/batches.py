@@ -42,7 +42,7 @@ def plain(
 
 
 def time_varying() -> None:
-    """Example (79) of Chen, Luo and Yau."""
+    """A batch of Chen, Luo and Yau's example (79), against a plain dense scan."""
     record, x, dt = problems.time_varying(256), jnp.linspace(-35, 35, 640), 0.01
     h = jnp.stack([x * jnp.sin(x), x * jnp.cos(x)])
 
@@ -63,7 +63,7 @@ def time_varying() -> None:
 
 
 def bearings() -> None:
-    """Balaji's bearings-only example."""
+    """A batch of Balaji's turning target, against one dense matmul a step."""
     record = problems.simulated(catalog.bearings_only(), 0.5 * np.arange(1, 121), 100, 0.0)
     axis, turn = jnp.linspace(-25, 25, 51), np.pi / 60
     x = jnp.stack(jnp.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)

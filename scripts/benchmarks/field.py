@@ -144,7 +144,7 @@ def redraw() -> None:
 
 
 def run() -> None:
-    """Measure the problems. Their figures join those saved under the same setting."""
+    """The ten problems. Their figures join those saved under the same setting."""
     answers = {name: _answers(name) for name in chosen(PROBLEMS)}
     if not answers:
         return

@@ -93,7 +93,7 @@ def measured(names: list[str]) -> np.ndarray:
 
 
 def run() -> None:
-    """Each case, and with --against the README's in that checkout too."""
+    """First calls in new processes. With --against, the README's in that checkout too."""
     names = [name for name in CASES if name != DYNAMAX or has("dynamax")]
     names += [f"robot: {name}" for name in gaussian_peers.installed() | METHODS]
     if problems.OPTIONS.against is not None:

@@ -110,7 +110,7 @@ def _measure(name: str) -> tuple[list[list[str]], str]:
 
 
 def run() -> None:
-    """Differentiate in the logs of a factor on Q and a factor on R, at the true model."""
+    """Gradients in the log scales of the two noises, against particle estimates."""
     found = [_measure(name) for name in chosen(PROBLEMS, ["vanderpol"])]
     if found:
         rows = [row for rows, _ in found for row in rows]

@@ -79,7 +79,10 @@ def _counts(model: jf.Model, method: Any, channels: int) -> list[int]:
 
 
 def run() -> None:
-    """Count on a linear flow in two dimensions, whose sensor bends but for `Direct`, and `turn`."""
+    """Kernels and branches in one step, which decide the speed on a GPU.
+
+    The models are `turn` and a linear flow with two states. Only `Direct` gets a linear sensor.
+    """
     prior, flow = jf.Gaussian(np.zeros(2), 1.0), jf.Affine(-0.1, 1.0)
     linear, bent = (jf.Model(prior, flow, jf.Sensor(h, 1.0)) for h in (np.eye(2), jnp.sin))
     cases = [

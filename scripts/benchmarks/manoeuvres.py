@@ -79,7 +79,7 @@ PROBLEMS = {"radar": radar, "bearings-alone": bearings_alone}
 
 
 def run() -> None:
-    """Error and time with each sensor."""
+    """The default against the IMM filter on a switching model, with each sensor."""
     rows, notes = [], []
     for name in chosen(PROBLEMS):
         problem, model = PROBLEMS[name]()

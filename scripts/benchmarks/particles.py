@@ -151,7 +151,7 @@ PROBLEMS = {"time-varying": _time_varying, "volatility": _volatility, "student-r
 
 
 def time_to_accuracy() -> "Figure | None":
-    """Race on three problems, and draw error against time."""
+    """Grids against particle filters on three problems, with a picture."""
     from matplotlib.figure import Figure
 
     makers = [PROBLEMS[name] for name in problems.chosen(PROBLEMS)]

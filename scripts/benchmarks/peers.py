@@ -87,7 +87,7 @@ def _stone_soup(ys: np.ndarray, points: int) -> tuple[np.ndarray]:
 
 
 def point_mass() -> None:
-    """A moving grid in four dimensions."""
+    """A moving grid in four dimensions, against Stone Soup's point-mass filter."""
     record = problems.constant_velocity(30)
     entries = [
         compiled(

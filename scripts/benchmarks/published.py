@@ -106,7 +106,7 @@ def _tracked(level: int) -> list[str]:
 
 
 def run() -> None:
-    """The default method in each set-up."""
+    """The default method beside the scores published for RTSNet and DAPPER."""
     rows = [[level, *theirs, *_tracked(level)] for level, theirs in RTSNET.items()]
     headings = "1/r² (dB)", "their EKF", "RTSNet", "our `EKF`", "default filter", "default smoother"
     twins = [

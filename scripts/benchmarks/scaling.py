@@ -19,7 +19,7 @@ def _stationary(steps: int, runs: int | None = None) -> problems.Record:
 
 
 def growth() -> None:
-    """Ten times the steps, and ten times the runs."""
+    """Time and memory for ten times the steps, and ten times the runs."""
     grid, entries = jf.Grid(-7, 7, 128), []
     for steps in (10**5, 10**6):
         record = _stationary(steps)

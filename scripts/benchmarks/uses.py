@@ -138,7 +138,7 @@ def batch() -> None:
 
 
 def gpu() -> None:
-    """Both of those in one file, from an accelerator."""
+    """The training and batch workloads on an accelerator, saved as one file."""
     if jax.default_backend() == "cpu":
         raise SystemExit(
             'JAX finds no accelerator. Install "jax[cuda12]", "jax[cuda13]" or "jax[tpu]", '
