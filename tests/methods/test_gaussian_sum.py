@@ -20,9 +20,9 @@ KEY, PARTICLES = jax.random.key(0), 300_000
 FINE = jf.GaussianSum(512)  # for tolerances that are tighter than the default aims at
 
 
-def bootstrap(start, move, score, ys):
+def bootstrap(start, move, score, ys, seed=0):
     """Filtered moments with the log-likelihood, and smoothed ones from the surviving paths."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x, history, filtered, total = start(rng), [], [], 0.0
     for y in ys:
         x = move(rng, x)
@@ -43,6 +43,11 @@ def bootstrap(start, move, score, ys):
 def moments(samples, **more):
     means, covs = [x.mean(0) for x in samples], [np.cov(x.T) for x in samples]
     return SimpleNamespace(mean=np.array(means), cov=np.array(covs), **more)
+
+
+def averaged(runs):
+    names = vars(runs[0])
+    return SimpleNamespace(**{k: np.mean([vars(run)[k] for run in runs], 0) for k in names})
 
 
 def assert_close(result, reference, tolerance=0.03):
@@ -67,20 +72,22 @@ def pendulum(noise=0.04, step=0.3, sensor=0.09):
 
 
 @functools.cache
-def swung(noise=0.04, step=0.3, sensor=0.09, count=5 * PARTICLES):
+def swung(noise=0.04, step=0.3, sensor=0.09, count=5 * PARTICLES, seed=0):
     def move(rng, x):
         kick = noise**0.5 * rng.normal(size=len(x))
         return x + np.c_[step * x[:, 1], kick - step * x[:, 2] * np.sin(x[:, 0]), 0 * kick]
 
     start = lambda rng: MEAN + SPREAD * rng.normal(size=(count, 3))  # noqa: E731
     return bootstrap(
-        start, move, lambda y, x: stats.norm.logpdf(y, x[:, 0] ** 2, sensor**0.5), SWING
+        start, move, lambda y, x: stats.norm.logpdf(y, x[:, 0] ** 2, sensor**0.5), SWING, seed
     )
 
 
 @pytest.mark.optimised
 def test_two_modes_and_a_constant_filtered_and_smoothed():
-    filtered, smoothed = swung()
+    # A weak mode holds much of the variance, which one run of the oracle misses by up to 3%.
+    runs = [swung(), *(swung(seed=seed) for seed in range(1, 6))]
+    filtered, smoothed = map(averaged, zip(*runs, strict=True))
     result = jf.filter(pendulum(), SWING, **TIMES)
     assert isinstance(result.state.method, jf.GaussianSum)
     assert rms_error(result, filtered) < 0.03
