@@ -131,11 +131,11 @@ def predict(
     log_r = (log_masses + 0.5 * (z**2).sum(0) + jnp.log(sigma).sum()).reshape(shape)
     inner = jnp.asarray(half_widths(shape) - frames.rim(shape), float)[:, None]
     extrapolated = jnp.where((jnp.abs(u) > inner).any(0), 1, extrapolated).reshape(shape)
-    # With no noise C is all rounding. Computed twice, it would give a shear and the wrong inverse.
-    C = once(jnp.eye(n) - mm(K.T, K))
+    C = jnp.eye(n) - mm(K.T, K)
     to_source, variances = K.T, diagonal(C)
     if n == 2:
-        E, back, variances = _shear(C)
+        # With no noise C is all rounding. Computed twice, it gives a shear and a wrong inverse.
+        E, back, variances = _shear(once(C))
         at = sigma[:, None] * mm(E, z)
         log_r = interpolate.cubic(log_r, at).reshape(shape)
         extrapolated = interpolate.nearest(extrapolated, at).reshape(shape)
