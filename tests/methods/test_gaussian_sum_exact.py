@@ -33,6 +33,17 @@ def test_ten_linear_states_match_kalman_through_gaps_and_ties():
         assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
 
 
+@pytest.mark.parametrize("variance", [1e2, 1e4])
+def test_a_vague_prior_is_smoothed_though_its_prediction_is_nearly_singular(variance):
+    F, G, H, times = np.eye(2, k=1), np.diag([0, 0.01]), np.eye(1, 2), np.arange(10.0)
+    ys = (2 * times + np.random.default_rng(0).normal(size=10))[:, None]
+    steps = oracles.affine_steps(F, G, times)
+    exact = oracles.kalman(np.zeros(2), variance * np.eye(2), steps, H, np.eye(1), ys)
+    model = jf.Model(jf.Gaussian(np.zeros(2), variance), jf.Affine(F, G), jf.Sensor(H, 1.0))
+    result = jf.smooth(model, ys, times, method=jf.GaussianSum(16))
+    assert standard_errors(result, exact.smoothed).max() < 0.01
+
+
 @pytest.mark.slow
 def test_six_benes_states_match_their_closed_form():
     times, rng = 0.3 * np.arange(1, 21), np.random.default_rng(1)

@@ -76,7 +76,8 @@ def test_odds_beyond_the_range_of_float32_come_back_in_a_fixed_bank():
     assert ruled_out.log_likelihood == pytest.approx(-4500 - 10 * np.log(0.02 * np.pi), abs=0.01)
 
 
-@pytest.mark.parametrize(("noise", "mixing"), [(1e-4, 0.0), (1e-8, 0.0), (0.0, 0.0), (1e-8, 0.7)])
+@pytest.mark.parametrize("noise", [1e-4, 1e-8, 0.0])
+@pytest.mark.parametrize("mixing", [0.0, 0.1, 0.15, 0.2, 0.25, 0.7, 0.97, 1.24])
 def test_regimes_are_smoothed_where_the_state_holds_an_exact_lag(noise, mixing):
     """y = level(regime) + z, for z autoregressive. Each history of regimes gives z outright."""
     levels, chain, lags = np.array([-0.4, 1.2]), np.array([[0.75, 0.25], [0.1, 0.9]]), [0.3, -0.25]
@@ -94,7 +95,7 @@ def test_regimes_are_smoothed_where_the_state_holds_an_exact_lag(noise, mixing):
     regimes = [jf.Model(*start, jf.Sensor(reading(level), noise)) for level in levels]
     model = jf.Switching(regimes, chain, probabilities=[0.5, 0.5])
     result = jf.smooth(model, ys, np.arange(1.0, 13), t0=0.0)
-    np.testing.assert_allclose(result.regimes[:, 1], weights @ paths / weights.sum(), atol=0.005)
+    np.testing.assert_allclose(result.regimes[:, 1], weights @ paths / weights.sum(), atol=0.001)
     np.testing.assert_allclose(result.mean @ H, weights @ z[:, 2:] / weights.sum(), atol=0.01)
     assert result.log_likelihood == pytest.approx(np.log(weights.sum()), abs=0.01)
 

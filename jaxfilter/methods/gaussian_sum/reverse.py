@@ -108,23 +108,25 @@ def _reverse(joint: JointStep, mean: Array, white: Array, angles: tuple[int, ...
     turns = jnp.asarray(np.repeat(windings, joint.predicted.size, 1), float)
     (log_weights, means, covs), link = jax.tree.map(lambda a: jnp.tile(a, len(windings.T)), joint)
     centres = mapped(white, wrap(means - mean[:, None], angles) + turns)
-    rounding = sandwiched(white, ROUNDING * eps() * eye * covs)
-    covs = sandwiched(white, covs)
+    own, covs = sandwiched(white, eye * covs), sandwiched(white, covs)
+    rounding = ROUNDING * eps() * (own + eye * covs)  # in the model's coordinates and in white ones
     # The floors give a singular prediction a density, and keep the scores from cancelling.
     least = by_precision(1e-4, 1e-9)
     inverse, log_det = batched.inverse_root(covs + rounding + least * eye, least / 2)
     precision = square(batched.transposed(inverse))
-    pull, (rows, columns) = times(precision, centres), np.triu_indices(n)
-    constant = log_weights - log_det - 0.5 * total(pull * centres)
+    # By the root: the precision of a thin Gaussian loses its long axes to rounding.
+    offsets, (rows, columns) = times(inverse, centres), np.triu_indices(n)
+    pull = times(batched.transposed(inverse), offsets)
+    constant = log_weights - log_det - 0.5 * total(offsets**2)
     halves = jnp.asarray(np.where(rows == columns, -0.5, -1.0)[:, None], float)
     scores = jnp.concatenate([constant[None], pull, halves * precision[rows, columns]])
 
+    # Rounding may leave a singular noise indefinite, and the gain would then be too large.
+    slopes, noise = mapped(white, link.slopes), mapped(white, batched.cholesky(link.noise))
     least = by_precision(1e-6, 1e-13)
-    inverse = batched.inverse_root(covs + least * eye, least / 2)[0]
-    slopes = mapped(white, link.slopes)
+    inverse = batched.inverse_root(square(slopes) + square(noise) + least * eye, least / 2)[0]
     gain = once(times(batched.times_transposed(link.root, times(inverse, slopes)), inverse))
-    noise = times(gain, sandwiched(white, link.noise))
-    rest = square(once(link.root - times(gain, slopes))) + batched.times_transposed(noise, gain)
+    rest = square(once(link.root - times(gain, slopes))) + square(times(gain, noise))
     return _Reversed(scores, centres, link.means, gain, rest)
 
 
