@@ -2,26 +2,22 @@
 
 from jaxfilter import catalog, extend, kernels, plot
 from jaxfilter.core.status import AccuracyWarning, Status
-from jaxfilter.enkf import EnKF
 from jaxfilter.evaluation.bound import cramer_rao
 from jaxfilter.evaluation.monte_carlo import evaluate
-from jaxfilter.evaluation.predict import predict
-from jaxfilter.evaluation.prediction import Prediction
 from jaxfilter.evaluation.report import Report, Score
 from jaxfilter.fitting.maximum_likelihood import Fit, fit
-from jaxfilter.inference import exporting as _exporting
 from jaxfilter.inference.results import Result, State
 from jaxfilter.inference.simulate import simulate
 from jaxfilter.inference.streaming import forecast, init, step
 from jaxfilter.inference.transition import transition_log_prob
 from jaxfilter.inference.verbs import filter, log_likelihood, sample_paths, smooth
 from jaxfilter.methods.direct import Direct
-from jaxfilter.methods.ekf import EKF
+from jaxfilter.methods.enkf import EnKF
 from jaxfilter.methods.gaussian_sum import GaussianSum
-from jaxfilter.methods.grid import Grid
-from jaxfilter.methods.moving import MovingGrid
+from jaxfilter.methods.grids.fixed import Grid
+from jaxfilter.methods.grids.moving import MovingGrid
+from jaxfilter.methods.kalman import EKF, UKF
 from jaxfilter.methods.particles import Particles
-from jaxfilter.methods.ukf import UKF
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import SDE, Affine, Benes, Discrete, Markov, NonAdditive, Yau
 from jaxfilter.model.model import Model
@@ -30,6 +26,9 @@ from jaxfilter.model.observations import Increments, Likelihood, Sensor
 from jaxfilter.model.priors import Density, Gaussian, Mixture
 from jaxfilter.model.switching import Switching
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.prediction.predict import predict
+from jaxfilter.prediction.prediction import Prediction
+from jaxfilter.stored import exporting as _exporting
 
 __version__ = "0.1.0"
 _exporting.register(Prediction, Result, State)

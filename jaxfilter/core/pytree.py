@@ -88,6 +88,11 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def stack(trees: Iterable[T]) -> T:
+    """Trees of one structure as one, whose leaves have a new leading axis."""
+    return jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *trees)
+
+
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` on every leaf, for a scalar condition."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)

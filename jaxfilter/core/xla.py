@@ -1,4 +1,4 @@
-"""The shared workarounds for XLA, each with the jaxlib that needs it. `fusing` has one more."""
+"""The shared workarounds for XLA, each with the jaxlib that needs it."""
 
 import inspect
 import os

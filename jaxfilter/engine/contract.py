@@ -1,12 +1,17 @@
 """What a method must offer: a prior belief, a prediction and an update."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from jaxfilter.core.pytree import Pytree
+from jaxfilter.core.pytree import Pytree, take
+from jaxfilter.core.status import Status
+from jaxfilter.engine.scan import Body, loop
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
@@ -15,6 +20,7 @@ from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval, Schedule
 
 Belief = Any  # an engine's own pytree for the posterior, of fixed shape
+MAX_BYTES = 2**31  # the memory past which a method refuses a job, by default
 
 
 class Unsupported(ValueError):
@@ -50,14 +56,16 @@ class Tables(NamedTuple):
 class Record(NamedTuple):
     """The rows that a pass takes, and the belief before them.
 
-    If `steps` is given, only so many rows are real. What is returned for the rest is not read.
+    A call from Python pads the rows to one of a few lengths, so that it seldom compiles again.
+    `padding` is then a mask of the rows that were added at the end. They have no gap and no
+    measurement, and `scan` and `scan_back` skip them.
     """
 
     tables: Tables
     belief: Belief
     intervals: Interval
     measurements: Any
-    steps: Array | None = None
+    padding: Array | None = None
 
     @property
     def rows(self) -> tuple[Any, Interval, Any]:
@@ -66,16 +74,62 @@ class Record(NamedTuple):
 
     @property
     def last(self) -> Any:
-        """The index of the last real row."""
-        return (len(self.intervals.t) if self.steps is None else self.steps) - 1
+        """The index of the last row that is not padding."""
+        count = len(self.intervals.t)
+        return count - 1 if self.padding is None else count - 1 - self.padding.sum(dtype=jnp.int32)
+
+    def select(self, index: Any) -> "Record":
+        """The record of some of the rows."""
+        (rows, intervals, measurements), padding = take((self.rows, self.padding), index)
+        tables = self.tables._replace(rows=rows)
+        return Record(tables, self.belief, intervals, measurements, padding)
+
+    def scan(self, step: Body, carry: Any, rows: Any, reverse: bool = False) -> Any:
+        """`lax.scan` over arrays that have a row for each of the record's."""
+        return loop(step, carry, rows, self.padding, reverse)
+
+    def map(self, function: Callable[[Any], Any], rows: Any) -> Any:
+        """`lax.map` over such arrays."""
+        return self.scan(lambda _, row: (None, function(row)), None, rows)[1]
+
+    def scan_back(self, step: Body, carry: Any, rows: Any, final: Any) -> Any:
+        """The outputs of a reverse scan over the T − 1 intervals between rows, and then `final`."""
+        earlier = loop(step, carry, rows, take(self.padding, slice(1, None)), reverse=True)[1]
+        stacked = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, final)
+        if self.padding is None:
+            return stacked
+        return jax.tree.map(lambda a, b: a.at[self.last].set(b), stacked, final)
+
+
+class Step(NamedTuple):
+    """One prediction and one update: the beliefs around them, and what they took and gave."""
+
+    before: Belief
+    prediction: Any
+    after: Belief
+    estimate: Estimate
+    row: Any
+    interval: Interval
+    measurement: Any
+
+
+Keep = Callable[[Step], Any]  # picks the arrays that a pass stores of each step
 
 
 class ForwardPass(NamedTuple):
-    """A pass over a record: the last belief, stacked estimates, and stacked beliefs if kept."""
+    """A pass over a record: the last belief, and the stacked estimates and arrays that it kept."""
 
     belief: Belief
     estimates: Estimate
-    beliefs: Belief | None
+    kept: Any
+
+
+class Predictive(NamedTuple):
+    """The law of the state before a measurement: K regimes' log chances and stacked posteriors."""
+
+    log_chances: Array
+    posteriors: Posterior
+    status: Any = np.int32(0)
 
 
 class Engine(Pytree, abc.ABC):
@@ -110,16 +164,6 @@ class Engine(Pytree, abc.ABC):
     def init(self) -> Belief:
         """The prior as a belief."""
 
-    def resume(self, belief: Any) -> Belief:
-        """A state's belief as this engine carries it, in case an earlier release stored it."""
-        return belief
-
-    def laid_out_like(self, given: Any, belief: Any) -> Any:
-        """A belief in the layout of one that was `given` to `resume`, to be the carry of a scan."""
-        if type(given) is not type(belief) or not hasattr(belief, "_fields"):
-            return belief
-        return belief._replace(**{name: None for name, a in given._asdict().items() if a is None})
-
     def prepare(self, schedule: Schedule) -> Tables:
         """Kernels and operators, if any. They don't depend on the data, so `vmap` shares them."""
         return Tables(None, None)
@@ -138,17 +182,52 @@ class Engine(Pytree, abc.ABC):
     def posterior(self, belief: Belief, interval: Interval) -> Posterior:
         """The belief after an interval, as users see it."""
 
+    def predictive(self, shared: Any, step: Step) -> Predictive:
+        """A step's prediction as users see it. By default, an update that sees nothing gives it.
 
-class RecordFiltering(Engine):
-    """An engine that has a faster way over a whole record than `scan`, for some records."""
+        An engine that takes a `Switching` must override this, to tell the regimes apart.
+        """
+        if self.model.switches:
+            raise TypeError(
+                f"{type(self).__name__} cannot predict the rows of a Switching. Give it a method "
+                "`predictive`."
+            )
+        # XLA would take seconds to fold a constant mask through a large grid.
+        unseen = lax.optimization_barrier(jnp.zeros_like(step.measurement.seen))
+        nothing = step.measurement._replace(seen=unseen)
+        belief, estimate = self.update(shared, step.row, step.prediction, nothing)
+        # A grid may hold the posterior and yet be too narrow for the prediction.
+        status = estimate.status & Status.LEFT_GRID.value
+        return Predictive(jnp.zeros(1), take(self.posterior(belief, step.interval), None), status)
 
-    @abc.abstractmethod
-    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
-        """The same result as `scan`."""
+    def step(self, shared: Any, belief: Belief, inputs: tuple[Any, Interval, Any]) -> Step:
+        """Predict and update, for one of `Record.rows`."""
+        row, interval, measurement = inputs
+        prediction = self.predict(shared, row, belief, interval)
+        return Step(belief, prediction, *self.update(shared, row, prediction, measurement), *inputs)
+
+    def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
+        """Filter a record, one step after another. An engine may know a faster way."""
+        last, outputs = record.scan(self.scan_body(record, keep), record.belief, record.rows)
+        return ForwardPass(last, *outputs)
+
+    def scan_body(self, record: Record, keep: Keep | None) -> Body:
+        """`step` as the body of a scan, whose outputs are the estimate and what is kept."""
+
+        def body(belief: Belief, inputs: Any) -> tuple[Belief, Any]:
+            step = self.step(record.tables.shared, belief, inputs)
+            return step.after, (step.estimate, keep and keep(step))
+
+        return body
+
+
+def belief_after(step: Step) -> Belief:
+    """What a pass keeps that is to keep its beliefs."""
+    return step.after
 
 
 class Smoothing(Engine):
-    """An engine that can look back."""
+    """An engine that can smooth."""
 
     @abc.abstractmethod
     def smooth(self, record: Record, keep: bool) -> tuple[Belief, Estimate, Posterior | None]:

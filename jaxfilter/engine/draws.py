@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter import kernels
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import when
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import Pytree, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Tables, Unsupported
+from jaxfilter.gaussian.space import Space
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
 from jaxfilter.model.dynamics import Discrete, NonAdditive, YauType
@@ -52,7 +52,7 @@ class Sampler(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def log_density(
-        self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]
+        self, shared: Any, row: Any, interval: Interval, space: Space
     ) -> LogDensity | None:
         """log p(after | before) for pairs of points, up to a term in `after` alone.
 
@@ -64,26 +64,26 @@ def _factor(table: Kernel) -> tuple[Array, Array, Array]:
     return table.A, table.b, jax.vmap(cholesky)(table.Q)
 
 
-def _gaussian(mean: Callable[[Array], Array], cov: Array, angles: tuple[int, ...]) -> LogDensity:
+def _gaussian(mean: Callable[[Array], Array], cov: Array, space: Space) -> LogDensity:
     """The density of mean(before) plus noise that may be singular, wrapped in `angles`."""
-    order = angles_last(len(cov), angles)
+    order = angles_last(len(cov), space.angles)
     root = cholesky(cov[order][:, order])[:, :, None]
 
     def log_density(after: Array, before: Array) -> Array:
         means = mean(before)
         offsets = [after[a] - means[a] for a in order]
         sizes = [jnp.abs(after[a]) + jnp.abs(means[a]) for a in order]
-        return log_gaussians(offsets, sizes, root, len(angles))
+        return log_gaussians(offsets, sizes, root, len(space.angles))
 
     return log_density
 
 
-def _gauged(flow: Flow, interval: Interval, angles: tuple[int, ...]) -> LogDensity:
+def _gauged(flow: Flow, interval: Interval, space: Space) -> LogDensity:
     """The density under a potential, from its exact kernel if it is of Beneš type."""
     start, gap, _, u, _ = interval
     kernel, status = flow.kernel(start, gap, u)
     exact = ~flow.breaks_class(flow.probes(start, u), start, u) & (status == 0)
-    spread = _gaussian(lambda x: mm(kernel.A, x) + kernel.b[:, None], kernel.Q, angles)
+    spread = _gaussian(lambda x: mm(kernel.A, x) + kernel.b[:, None], kernel.Q, space)
 
     def log_density(after: Array, before: Array) -> Array:
         source = log_survival(kernel, before) - flow.gauge(before, start, u)
@@ -126,13 +126,11 @@ class KernelSampler(Sampler):
         chosen = jax.random.categorical(which, mm(potential.slopes, mean) + heights[:, None], 0)
         return mean + mm(root, tilts.T[:, chosen] + normals(noise, points.shape)), row[1]
 
-    def log_density(
-        self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]
-    ) -> LogDensity:
+    def log_density(self, shared: Any, row: Any, interval: Interval, space: Space) -> LogDensity:
         if self.flow.gauged:
-            return _gauged(self.flow, interval, angles)
+            return _gauged(self.flow, interval, space)
         A, b, root = take(shared, row[0])
-        return _gaussian(lambda x: mm(A, x) + b[:, None], mm(root, root.T), angles)
+        return _gaussian(lambda x: mm(A, x) + b[:, None], mm(root, root.T), space)
 
 
 class JumpSampler(Sampler):
@@ -168,7 +166,7 @@ class JumpSampler(Sampler):
         return jnp.where(interval.gap > 0, moved, points), jnp.int32(0)
 
     def log_density(
-        self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]
+        self, shared: Any, row: Any, interval: Interval, space: Space
     ) -> LogDensity | None:
         dynamics, t, u = self.flow.dynamics, interval.t, interval.u
         assert isinstance(dynamics, DiscreteTime)
@@ -176,9 +174,9 @@ class JumpSampler(Sampler):
         def pair(after: Array, before: Array) -> Array:
             if isinstance(dynamics, GaussianStep):
                 mean, cov = dynamics.mean_at(before, t, u), dynamics.cov_at(before, t, u)
-                density = _gaussian(lambda _: mean[:, None], cov, angles)
+                density = _gaussian(lambda _: mean[:, None], cov, space)
                 return density(after[:, None], before[:, None])[0]
-            nearest = before + wrap(after - before, angles) if angles else after
+            nearest = before + space.minus(after, before) if space.angles else after
             return dynamics.log_prob_at(nearest, before, t, u)
 
         return jax.vmap(pair, 1) if dynamics.has_density else None
@@ -200,9 +198,9 @@ class SubstepSampler(Sampler):
         return moved, status
 
     def log_density(
-        self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]
+        self, shared: Any, row: Any, interval: Interval, space: Space
     ) -> LogDensity | None:
-        return _gauged(self.flow, interval, angles) if self.flow.dynamics.has_kernel else None
+        return _gauged(self.flow, interval, space) if self.flow.dynamics.has_kernel else None
 
 
 class BenesSampler(Sampler):
@@ -268,10 +266,8 @@ class BenesSampler(Sampler):
         moved = mm(A, points) + travel + mm(root, normals(noise, x.shape))
         return moved, flag(~(affine | tanh), Status.OUT_OF_CLASS)
 
-    def log_density(
-        self, shared: Any, row: Any, interval: Interval, angles: tuple[int, ...]
-    ) -> LogDensity:
-        return _gauged(self.flow, interval, angles)
+    def log_density(self, shared: Any, row: Any, interval: Interval, space: Space) -> LogDensity:
+        return _gauged(self.flow, interval, space)
 
 
 def sampler_for(dynamics: Dynamics, n: int) -> Sampler:

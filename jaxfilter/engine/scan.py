@@ -1,90 +1,56 @@
 """The one scan that drives every method."""
 
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.fusing import fused, fused_scan
-from jaxfilter.engine.contract import Belief, Engine, Estimate, ForwardPass, Record
-from jaxfilter.model.observations import Measurement
-from jaxfilter.records.schedule import Interval
+from jaxfilter.core.pytree import take
+
+Body = Callable[[Any, Any], tuple[Any, Any]]  # from a carry and a row to the next and an output
 
 
-def advance(
-    engine: Engine,
-    shared: Any,
-    belief: Belief,
-    row: Any,
-    interval: Interval,
-    measurement: Measurement,
-) -> tuple[Belief, Estimate]:
-    """One prediction and one update."""
-    return engine.update(shared, row, engine.predict(shared, row, belief, interval), measurement)
-
-
-def rematerialised(step: Callable[..., Any]) -> Callable[..., Any]:
-    """Reverse mode keeps a step's belief and what is named "keep", and computes the rest again."""
+def rematerialised(step: Body) -> Body:
+    """Reverse mode stores a step's carry and what is named "keep", and computes the rest again."""
     policy = jax.checkpoint_policies.save_only_these_names("keep")
     return jax.checkpoint(step, prevent_cse=False, policy=policy)
 
 
-def loop(
-    step: Callable[..., Any], carry: Any, rows: Any, steps: Any = None, reverse: bool = False
-) -> Any:
-    """`lax.scan`. With `steps` it takes only so many rows, and has no gradient.
+def _skipping(step: Body) -> Body:
+    """A step for pairs of a flag and a row, which does nothing where the flag is set."""
+    traced = jax.jit(step, inline=True)  # traced once, for the shapes and for the branch
 
-    Those are the first rows, in either direction. The outputs of the others are zero.
+    def guarded(carry: Any, flagged: tuple[Array, Any]) -> tuple[Any, Any]:
+        skip, row = flagged
+        shapes = traced.eval_shape(carry, row)[1]
+
+        def nothing(carry: Any, _: Any) -> tuple[Any, Any]:
+            return carry, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+
+        return lax.cond(skip, nothing, traced, carry, row)
+
+    return guarded
+
+
+def loop(step: Body, carry: Any, rows: Any, padding: Any = None, reverse: bool = False) -> Any:
+    """`lax.scan`, with little memory in reverse mode.
+
+    Rows where the mask `padding` is true are skipped, and their outputs are zero.
     """
-    if steps is None:
-        return fused_scan(rematerialised(step), carry, rows, reverse=reverse)
-
-    def row(k: Any) -> Any:
-        at = partial(
-            lax.dynamic_index_in_dim, index=k, keepdims=False, allow_negative_indices=False
-        )
-        return jax.tree.map(at, rows)
-
-    def body(done: Array, both: Any) -> Any:
-        k = steps - 1 - done if reverse else done
-        carry, output = traced(both[0], row(k))
-        put = partial(
-            lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
-        )
-        return carry, jax.tree.map(put, both[1], output)
-
-    # Traced once, for the shapes and for the loop.
-    traced, size = jax.jit(step, inline=True), len(jax.tree.leaves(rows)[0])
-    shapes = traced.eval_shape(carry, row(0))[1]
-    outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
-    return fused(lambda: lax.fori_loop(0, steps, body, (carry, outputs)))
+    if padding is not None:
+        step, rows = _skipping(step), (padding, rows)
+    return lax.scan(rematerialised(step), carry, rows, reverse=reverse)
 
 
-def each_row(function: Callable[[Any], Any], rows: Any, steps: Any) -> Any:
-    """`lax.map`, as a `loop`."""
-    return loop(lambda _, row: (None, function(row)), None, rows, steps)[1]
-
-
-def loop_back(step: Callable[..., Any], carry: Any, rows: Any, final: Any, steps: Any) -> Any:
-    """The outputs of a reverse `loop` over the T − 1 rows between steps, followed by `final`."""
-    earlier = loop(step, carry, rows, None if steps is None else steps - 1, reverse=True)[1]
-    stacked = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, final)
-    if steps is None:
-        return stacked
-    return jax.tree.map(
-        lambda a, b: lax.dynamic_update_index_in_dim(a, b, steps - 1, 0), stacked, final
-    )
-
-
-def scan(engine: Engine, record: Record, keep: bool) -> ForwardPass:
-    """Filter a record, one step after another."""
-
-    def step(belief: Belief, inputs: Any) -> tuple[Belief, Any]:
-        belief, estimate = advance(engine, record.tables.shared, belief, *inputs)
-        return belief, (estimate, belief if keep else None)
-
-    last, outputs = loop(step, record.belief, record.rows, record.steps)
-    return ForwardPass(last, *outputs)
+def nested_loop(step: Body, carry: Any, rows: Any) -> Any:
+    """`loop` as a scan of scans, so that reverse mode stores 2 √T carries for T rows."""
+    count = len(jax.tree.leaves(rows)[0])
+    length = math.ceil(count**0.5)
+    index = np.arange(count + -count % length).reshape(-1, length)
+    inner = jax.checkpoint(lambda carry, part: loop(step, carry, *part), prevent_cse=False)
+    last, outputs = lax.scan(inner, carry, (take(rows, index.clip(max=count - 1)), index >= count))
+    return last, jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:count], outputs)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import full_precision, repeat
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, real
 from jaxfilter.core.pytree import is_traced, select, take
@@ -293,7 +292,7 @@ def _bound(key: Array, model: Model, schedule: Schedule, runs: int) -> tuple[Arr
         paths = Paths(paths.states * state[None], paths.variations * state[None, :, None])
         moved = _moved(move, model, paths, interval, take(table, index))
         paths, fault = select(interval.gap > 0, moved, (paths, jnp.int32(0)))
-        paths = paths._replace(states=wrap(paths.states, model.angles, 1))
+        paths = paths._replace(states=model.space.canonical(paths.states, 1))
         paths, other = _measured(measure, model, paths, interval)
         valid = model.dynamics.is_valid(paths.states[0, :n], interval.t, interval.u) | (
             interval.gap == 0

@@ -140,8 +140,7 @@ def evaluate(
             return jnp.where(jnp.expand_dims(wanted, range(2, terms.ndim)), terms, 0).sum(0)
 
         measured = [
-            jax.vmap(partial(measure, z=z, angles=truth.angles))(xs, track, base)
-            for track in tracks
+            jax.vmap(partial(measure, z=z, space=truth.space))(xs, track, base) for track in tracks
         ]
         sums = [(numbers, jax.tree.map(total, series)) for numbers, series in measured]
         return sums, jnp.where(wanted, status, 0).max(0)

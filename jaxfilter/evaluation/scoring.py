@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import cholesky, diagonal, eps, safe_divide, safe_sqrt, solve_lower
 from jaxfilter.engine.contract import Method
-from jaxfilter.evaluation.ahead import refusal
-from jaxfilter.evaluation.predict import nis_alone
 from jaxfilter.evaluation.report import Score
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.inference import verbs
 from jaxfilter.inference.problem import pose
 from jaxfilter.model.switching import AnyModel
+from jaxfilter.prediction.predict import nis_alone, refusal
 
 Estimator = Callable[[Array, Array, Array], Any]  # of one run's ys, index and key
 LACKING = -1.0  # no score is negative, and a NaN would trip `jax.debug_nans`
@@ -114,10 +113,10 @@ def as_track(name: str, output: Any, steps: int, n: int) -> Track:
 
 
 def measure(
-    xs: Array, track: Track, reference: Track | None, z: float, angles: tuple[int, ...] = ()
+    xs: Array, track: Track, reference: Track | None, z: float, space: Space = VECTORS
 ) -> tuple[dict, dict]:
     """One run's numbers, `LACKING` for those it lacks, and its series as terms and counts."""
-    error = wrap(track.mean - xs, angles, 1)
+    error = space.minus(track.mean, xs, 1)
     squares = (error**2).sum(1)
     good = track.finite & jnp.isfinite(squares).all()
     nees = coverage = distance = jnp.asarray(LACKING)
@@ -129,7 +128,7 @@ def measure(
         reach = z * safe_sqrt(diagonal(track.cov)) + 4 * eps() * jnp.abs(xs)
         coverage = (jnp.abs(error) <= reach).mean(dtype=float)
     if reference is not None:
-        apart = wrap(track.mean - reference.mean, angles, 1)
+        apart = space.minus(track.mean, reference.mean, 1)
         if reference.cov is not None:
             apart = safe_divide(apart, safe_sqrt(diagonal(reference.cov)))
         distance = jnp.where(reference.finite, (apart**2).mean(), LACKING)

@@ -6,18 +6,21 @@ from jaxfilter.engine.contract import (
     Engine,
     Estimate,
     Method,
+    Predictive,
     RandomMethod,
     Record,
     Smoothing,
+    Step,
     Tables,
     Unsupported,
 )
 from jaxfilter.engine.draws import Sampler, sampler_for
-from jaxfilter.engine.gaussian.monitors import monitor_innovations
+from jaxfilter.engine.monitors import monitor_innovations
 from jaxfilter.engine.scan import loop
 from jaxfilter.extend.checks import check_method
 from jaxfilter.gaussian.low_rank import LowRank
 from jaxfilter.gaussian.mixtures import mixture_moments
+from jaxfilter.gaussian.space import Space
 from jaxfilter.model.arguments import count as as_count
 from jaxfilter.model.arguments import numbers as as_numbers
 from jaxfilter.model.model import Model
@@ -42,12 +45,15 @@ __all__ = [
     "Model",
     "Observation",
     "Posterior",
+    "Predictive",
     "RandomMethod",
     "Record",
     "Sampler",
     "Schedule",
     "Smoothing",
+    "Space",
     "Status",
+    "Step",
     "Tables",
     "Unsupported",
     "as_count",

@@ -136,8 +136,8 @@ def arrange(
         timings = [time_record(model, len(ys), times, None, t0, unit)]
     stacked, common, irregular = _stack(timings)
     shared = jax.tree.map(lambda a: a[0], stacked)
-    blurs = [getattr(timing.schedule, "blur", None) for timing in timings]
-    blur = max((each for each in blurs if each is not None), default=None)
+    time_errors = [getattr(timing.schedule, "time_error", None) for timing in timings]
+    time_error = max((each for each in time_errors if each is not None), default=None)
 
     def one(model: AnyModel, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
         ys, timed, own = data
@@ -146,12 +146,12 @@ def arrange(
         leaves = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
         u = jax.tree.unflatten(structure, leaves)
         intervals = intervals._replace(u=as_inputs(u, len(ys)))
-        schedule = Schedule(intervals, common, irregular, blur=blur)
+        schedule = Schedule(intervals, common, irregular, time_error=time_error)
         chosen = choose_method(model, method, inputs=u)
         engine = bind(model, chosen, schedule)
         ys = shape_measurements(model, ys, first_row(schedule)[1], "ys")
         problem = Problem(chosen, engine, Timing(schedule, *clocked), ys, None)
-        result = driver.run(problem, unit, False)
+        result = driver.result_of(problem, driver.run(problem, unit, driver.Task(), padded=False))
         return result.log_likelihoods, result.status, result.error
 
     def each(model: AnyModel, data: Any, method: Method | None) -> tuple[Array, Array, Array]:

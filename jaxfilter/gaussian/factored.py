@@ -1,83 +1,260 @@
-"""A covariance held as L W Lᵀ, with L unit triangular and W nearly diagonal.
+"""A covariance held as L W Lᵀ, and conditioning by Gram–Schmidt orthogonalisation of L.
 
-As in a square-root filter, a variance of 1e-2 survives beside one of 1e7 in float32. Unlike there,
-no root is taken, so derivatives are right where a covariance is singular.
+The value of W is diagonal, as in Thornton's UD filter, so a variance of 1e-2 survives beside one
+of 1e7 in float32. The derivative of W is a full matrix, and L is a choice of basis that has none.
+So derivatives are right where a covariance is singular, which those of a square root are not.
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
-from jaxfilter.core.linalg import SMALL, diagonal, eps, mm, symmetrize
+from jaxfilter.core.derivatives import with_derivative
+from jaxfilter.core.linalg import cholesky, diagonal, eps, mm, solve_lower, symmetrize
+from jaxfilter.core.pytree import take
+from jaxfilter.core.xla import matmul
+
+UNROLLED = 12  # rows, up to which the orthogonalisation of a batch is unrolled
+
+
+class Factored(NamedTuple):
+    """The covariance L W Lᵀ of k variables, for L of shape (k, q).
+
+    W is block diagonal, and `blocks` are its blocks: one for each independent source of variance.
+    """
+
+    L: Array
+    blocks: tuple[Array, ...]
+
+    @property
+    def W(self) -> Array:
+        """The one block of what `factor`, `triangular` or `condition` gave."""
+        (block,) = self.blocks
+        return block
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of W, of shape (q,)."""
+        return jnp.concatenate([_diagonal_of(W) for W in self.blocks])
+
+    @property
+    def matrix(self) -> Array:
+        """The covariance, of shape (k, k)."""
+        scaled = self.L * jnp.sqrt(lax.stop_gradient(self.variances))[None]
+        return with_derivative(mm(scaled, scaled.T), _product, *self)
+
+    def mapped(self, A: Array) -> "Factored":
+        """The covariance of A x."""
+        return self._replace(L=mm(A, self.L))
+
+    def rows(self, which: slice) -> "Factored":
+        """The covariance of some of the variables."""
+        return self._replace(L=self.L[which])
+
+    def masked(self, kept: Array) -> "Factored":
+        """The covariance with zeros for the variables that are not `kept`."""
+        return self._replace(L=jnp.where(kept[:, None], self.L, 0))
+
+    def scaled(self, factor: Array) -> "Factored":
+        """The covariance times a number that is not negative."""
+        return self._replace(blocks=tuple(factor * W for W in self.blocks))
 
 
 class Conditional(NamedTuple):
     """Hidden variables given seen ones.
 
     The seen deviations are `mixing @ e`, for independent innovations e with these `variances`.
-    The hidden ones are `gain @ e` + N(0, L W Lᵀ).
+    The hidden ones are `gain @ e` + N(0, cov).
     """
 
     mixing: Array
     variances: Array
     gain: Array
-    L: Array
-    W: Array
+    cov: Factored
 
 
-def _orthogonalise(rows: Array, metric: Array, exact: int) -> tuple[Array, Array, Array]:
-    """rows = lower @ rest, by modified Gram–Schmidt in the metric. Also all pivots but the last.
+def _diagonal_of(matrix: Array) -> Array:
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
-    Only the first `exact` columns of `lower` have a derivative. The others are a choice of basis,
-    and the covariance is the same function whichever one is taken.
+
+def _diagonal_matrix(values: Array) -> Array:
+    return jnp.where(np.eye(len(values), dtype=bool), values[None], 0)
+
+
+def _product(L: Array, blocks: tuple[Array, ...]) -> Array:
+    parts = jnp.split(L, np.cumsum([len(W) for W in blocks[:-1]], dtype=int), 1)
+    terms = (mm(part, W, part.T) for part, W in zip(parts, blocks, strict=True))
+    return symmetrize(reduce(jnp.add, terms))
+
+
+def _in_basis(lower: Array, cov: Array) -> Array:
+    return symmetrize(solve_lower(lower, solve_lower(lower, cov).T))
+
+
+def _without(rows: Array, multiples: Array, row: Array) -> Array:
+    """Each row less a multiple of one. What is only rounding becomes zero, as W may magnify it."""
+    rest = rows - multiples[:, None] * row[None]
+    return jnp.where(jnp.abs(rest) <= 2 * eps() * jnp.abs(rows), 0, rest)
+
+
+def _quotient(values: Array, pivots: Array) -> Array:
+    return values / jnp.where(pivots > 0, pivots, jnp.inf)
+
+
+def _eliminate(
+    rows: Array, products: Callable[[Array, Array, Array], Array]
+) -> tuple[Array, Array]:
+    """Write rows = U rest, for a unit lower triangular U, by taking each row out of those below.
+
+    `products(rows, row, j)` gives column j of U D. The results are U, with D on its diagonal in
+    place of the ones, and `rest`.
     """
-    index = jnp.arange(len(rows))
-    sizes = jnp.abs(diagonal(metric))
-    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    index = np.arange(len(rows))
 
-    def project(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        rows, j = carry
-        row = at(rows, j)
-        products = (rows * (metric * row[None]).sum(1)[None]).sum(1)
-        kept = at(products, j) > 4 * eps() * (row * sizes * row).sum()
-        pivot = jnp.where(kept, at(products, j), 1)
-        # The derivative of a quotient squares its divisor, which overflows for variances of 1e-30.
-        unit = lax.stop_gradient(1 / pivot)
-        column = jnp.where(kept & (index > j), (products * unit) / (pivot * unit), 0)
-        column = jnp.where(j < exact, column, lax.stop_gradient(column))
-        rest = rows - column[:, None] * row[None]
-        rounding = jnp.where(jnp.abs(rest) <= 2 * eps() * jnp.abs(rows), rest, 0)
-        packed = jnp.where(kept & (index == j), products, column)
-        return (rest - lax.stop_gradient(rounding), j + 1), packed
+    def step(rows: Array, j: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
+        column = products(rows, row, j)
+        pivot = lax.dynamic_index_in_dim(column, j, allow_negative_indices=False)
+        below = jnp.where(index > j, _quotient(column, pivot), 0)
+        return _without(rows, below, row), jnp.where(index == j, pivot, below)
 
-    # The last row has nothing below it to project.
-    (rest, _), packed = lax.scan(project, (rows, jnp.int32(0)), length=len(rows) - 1)
-    lower = jnp.where(np.eye(len(rows), dtype=bool), 1, jnp.pad(packed.T, ((0, 0), (0, 1))))
-    return lower, rest, diagonal(packed[:, :-1])
+    rest, columns = lax.scan(step, rows, index)
+    return columns.T, rest
 
 
-def condition(rows: Array, metric: Array, seen: int) -> Conditional:
-    """Split `rows @ N(0, metric)` at its first `seen` entries. With none, this only factors it."""
-    lower, rest, pivots = _orthogonalise(rows, metric, seen)
-    hidden = rest[seen:]
-    if len(hidden) > SMALL:
-        W = mm(hidden, metric, hidden.T)
-    else:  # these sums cost less than the launch of a matmul
-        W = ((hidden[:, None] * metric[None]).sum(2)[:, None] * hidden[None]).sum(2)
-    return Conditional(
-        lower[:seen, :seen], pivots[:seen], lower[seen:, :seen], lower[seen:, seen:], symmetrize(W)
+def _unpacked(packed: Array) -> tuple[Array, Array]:
+    """U and the diagonal of D, from what `_eliminate` gave."""
+    return jnp.where(np.eye(len(packed), dtype=bool), 1, packed), _diagonal_of(packed)
+
+
+def factor(cov: Array) -> Factored:
+    """The unit lower triangular factors of a covariance (k, k), or of its diagonal (k,)."""
+    if cov.ndim == 1 or len(cov) <= 1:
+        return Factored(jnp.eye(len(cov)), (_diagonal_matrix(cov.reshape(-1)),))
+    fixed = lax.stop_gradient(cov)
+    rounding = 4 * eps() * _diagonal_of(fixed)
+
+    def products(rows: Array, row: Array, j: Array) -> Array:
+        """A pivot that is lost in rounding is zero, so no jitter is added."""
+        return jnp.where(row[j] <= rounding[j], 0, row)
+
+    L, variances = _unpacked(_eliminate(fixed, products)[0])
+    return Factored(L, (with_derivative(_diagonal_matrix(variances), _in_basis, L, cov),))
+
+
+def summed(*parts: Factored) -> Factored:
+    """The covariance of a sum of independent variables."""
+    return Factored(jnp.concatenate([p.L for p in parts], 1), sum((p.blocks for p in parts), ()))
+
+
+def independent(first: Factored, second: Factored) -> Factored:
+    """The covariance of two independent sets of variables, one after the other."""
+    above = first._replace(L=jnp.pad(first.L, ((0, len(second.L)), (0, 0))))
+    return summed(above, second._replace(L=jnp.pad(second.L, ((len(first.L), 0), (0, 0)))))
+
+
+def joint(first: Factored, second: Factored) -> Factored:
+    """The covariance of two sets of variables, if the second's blocks are the first of `first`."""
+    below = jnp.pad(second.L, ((0, 0), (0, first.L.shape[1] - second.L.shape[1])))
+    return first._replace(L=jnp.concatenate([first.L, below]))
+
+
+@jax.custom_batching.custom_vmap
+def _orthogonalise(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Modified Gram–Schmidt in the inner product with these weights, as `_eliminate` gives it."""
+    return _eliminate(rows, lambda rows, row, _: (rows * (weights * row)[None]).sum(1))
+
+
+def _orthogonalise_unrolled(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The same on the rows that are left alone. It takes half the time, and longer to compile."""
+    columns, rest = [], []
+    for j in range(len(rows)):
+        row = rows[0]
+        products = matmul(rows, weights * row)
+        below = _quotient(products[1:], products[0])
+        rows = _without(rows[1:], below, row)
+        columns.append(jnp.concatenate([np.zeros(j, row.dtype), products[:1], below]))
+        rest.append(row)
+    return jnp.stack(columns, 1), jnp.stack(rest)
+
+
+@_orthogonalise.def_vmap
+def _orthogonalise_batch(size: int, batched: list[bool], rows: Array, weights: Array) -> Any:
+    """A batch repays unrolling. An axis of length one, as for a single regime, is no batch."""
+    if size == 1:
+        single = (a[0] if mapped else a for a, mapped in zip((rows, weights), batched, strict=True))
+        return take(_orthogonalise(*single), None), (True, True)
+    each = _orthogonalise_unrolled if rows.shape[-2] <= UNROLLED else _orthogonalise.fun
+    return jax.vmap(each, [0 if mapped else None for mapped in batched])(rows, weights), (
+        True,
+        True,
     )
 
 
-def diagonalise(rows: Array, metric: Array) -> tuple[Array, Array]:
-    """The unit lower triangular U and the d for which `rows @ N(0, metric)` is N(0, U diag(d) Uᵀ).
+def _blocks_of(lower: Array, variances: Array, seen: int) -> tuple[Array, ...]:
+    W = _diagonal_matrix(variances[seen:])
+    return lower[:seen, :seen], variances[:seen], lower[seen:, :seen], W
 
-    An entry of d that is lost in rounding is zero, and keeps its derivative.
+
+def _condition_in_basis(lower: Array, variances: Array, W: Array, seen: int) -> tuple[Array, ...]:
+    """`_blocks_of` for the covariance U W Uᵀ, where W is full and its value is diag(variances).
+
+    It is the textbook formula, which is safe here, as the matrix that it factors is the identity.
     """
-    lower, rest, _ = _orthogonalise(rows, metric, len(rows))
-    variances = (rest[:, :, None] * metric[None] * rest[:, None]).sum((1, 2))
-    lost = variances <= 4 * eps() * (rest**2 * jnp.abs(diagonal(metric))[None]).sum(1)
-    return lower, variances - lax.stop_gradient(jnp.where(lost, variances, 0))
+    W += lax.stop_gradient(_diagonal_matrix(variances) - W)
+    if not seen:
+        return *_blocks_of(lower, variances, 0)[:3], W
+    noisy = variances[:seen] > 0
+    unit = jnp.where(noisy, lax.rsqrt(jnp.where(noisy, variances[:seen], 1)), 0)
+    scaled = W[:seen] * unit[:, None]
+    root = cholesky(scaled[:, :seen] * unit[None] + _diagonal_matrix(1.0 - noisy))
+    cross, scale = solve_lower(root, scaled[:, seen:]), diagonal(root)
+    per_innovation = (unit / scale)[None]
+    below = jnp.tril(root, -1) * per_innovation * jnp.sqrt(variances[:seen, None])
+    columns = mm(lower, jnp.concatenate([jnp.eye(seen) + below, cross.T * per_innovation]))
+    own = jnp.where(noisy, variances[:seen] * scale**2, diagonal(W)[:seen])
+    return columns[:seen], own, columns[seen:], W[seen:, seen:] - mm(cross.T, cross)
+
+
+@dataclass(frozen=True)
+class _Derivative:
+    """The formula by which `condition` is differentiated. Equal ones share a compiled program."""
+
+    seen: int
+
+    def __call__(self, lower: Array, variances: Array, rest: Array, x: Factored) -> Any:
+        rest += solve_lower(lower, x.L - lax.stop_gradient(x.L))
+        return _condition_in_basis(lower, variances, _product(rest, x.blocks), self.seen)
+
+
+def condition(x: Factored, seen: int) -> Conditional:
+    """The other variables given the first `seen`. Their L is unit lower triangular."""
+    fixed = lax.stop_gradient(x)
+    packed, rest = _orthogonalise(fixed.L, fixed.variances)
+    lower, variances = _unpacked(packed)
+    mixing, own, gain, W = with_derivative(
+        _blocks_of(lower, variances, seen), _Derivative(seen), lower, variances, rest, x
+    )
+    return Conditional(mixing, own, gain, Factored(lower[seen:, seen:], (W,)))
+
+
+def triangular(x: Factored) -> Factored:
+    """The same covariance, with a unit lower triangular L."""
+    return condition(x, 0).cov
+
+
+def _diagonalised(L: Array, blocks: tuple[Array, ...]) -> tuple[Array, ...]:
+    W = block_diag(*blocks)
+    return _condition_in_basis(L, lax.stop_gradient(diagonal(W)), W, len(W))[:2]
+
+
+def diagonalise(x: Factored) -> tuple[Array, ...]:
+    """The U and d of U diag(d) Uᵀ, each with its derivative, for a unit lower triangular L."""
+    return with_derivative((x.L, x.variances), _diagonalised, *x)

@@ -8,42 +8,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import is_angle, wrapped
 from jaxfilter.core.linalg import diagonal, eps, safe_sqrt
-from jaxfilter.gaussian.factored import diagonalise
+from jaxfilter.gaussian.factored import Factored, diagonalise, factor, triangular
+from jaxfilter.gaussian.space import VECTORS, Space
 
 STEP = 3**0.5  # deviations to a sigma point, which matches a Gaussian's fourth moment on each axis
 LONGEST_ARC = 2.0  # radians from the mean to a sigma point; past π it would pass its mirror image
 FEWEST_STEPS = 16  # of the floating-point type, from the mean to a sigma point
 
 
-class Spread(NamedTuple):
-    """x = mean + rows @ N(0, metric), whose components `angles` wrap."""
+class Variable(NamedTuple):
+    """x ~ N(mean, cov) in a space. If the L of `cov` is square, it is unit lower triangular."""
 
     mean: Array
-    rows: Array
-    metric: Array
-    angles: tuple[int, ...] = ()
+    cov: Factored
+    space: Space = VECTORS
 
 
 class Linear(NamedTuple):
     """g(x) ≈ value + shift + slope (x − mean) + N(0, scatter), where value = g(mean).
 
-    `size` is the magnitude of the numbers that this was computed from, which sets its rounding.
+    `scatter` is None for a tangent. `size` is the magnitude of the numbers that this was computed
+    from, which sets its rounding.
     """
 
     value: Array
     shift: Array
     slope: Array
-    scatter: Array
+    scatter: Factored | None
     size: Array
 
 
 class Linearisation(Protocol):
-    """A rule that makes a function of x affine. The function's outputs `angles` may jump by 2π."""
+    """A rule that makes a function of x affine. The function's values lie in the space `into`."""
 
     def __call__(
-        self, function: Callable[[Array], Array], x: Spread, angles: tuple[int, ...] = ()
+        self, function: Callable[[Array], Array], x: Variable, into: Space = VECTORS
     ) -> Linear: ...
 
 
@@ -52,16 +52,13 @@ def tangent(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]
     return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
 
 
-def taylor(function: Callable[[Array], Array], x: Spread, angles: tuple[int, ...] = ()) -> Linear:
+def taylor(function: Callable[[Array], Array], x: Variable, into: Space = VECTORS) -> Linear:
     """The value and the Jacobian at the mean."""
     slope, value = tangent(function, x.mean)
-    m = len(value)
-    return Linear(value, jnp.zeros(m), slope, jnp.zeros((m, m)), jnp.abs(value))
+    return Linear(value, jnp.zeros_like(value), slope, None, jnp.abs(value))
 
 
-def unscented(
-    function: Callable[[Array], Array], x: Spread, angles: tuple[int, ...] = ()
-) -> Linear:
+def unscented(function: Callable[[Array], Array], x: Variable, into: Space = VECTORS) -> Linear:
     """Regression on 2n + 1 sigma points, which lie √3 deviations out however large n is.
 
     With s_j a column of the Cholesky factor, and g± = g(mean ± √3 s_j):
@@ -73,7 +70,7 @@ def unscented(
     is Σ 2 b_j b_jᵀ / 9, that of the divided differences of Nørgaard, Poulsen and Ravn (2000).
     """
     n, centre = len(x.mean), x.mean[:, None]
-    directions, variances = diagonalise(x.rows, x.metric)
+    directions, variances = diagonalise(x.cov if x.cov.L.shape == (n, n) else triangular(x.cov))
     spacing = _spacing(x, directions, variances)
     offsets = directions * spacing[None]
     # Offsets that the type can hold at the mean's magnitude leave the points symmetric.
@@ -84,29 +81,30 @@ def unscented(
     # Where there is no variance a point only serves derivatives, and may be out of g's domain.
     usable = jnp.isfinite(values[:, 1:]) | jnp.tile(variances > 0, 2)[None]
     up, down = jnp.split(jnp.where(usable, values[:, 1:] - value, 0), 2, axis=1)
-    if angles:
-        # Values that are nearly in line have not jumped, however far apart they are.
-        jumped = is_angle(len(value), angles)[:, None] & (jnp.abs(up + down) > 0.5)
-        up, down = (jnp.where(jumped, wrapped(change), change) for change in (up, down))
+    # Angles that are nearly in line have not jumped by a turn, however far apart they are.
+    jumped = jnp.abs(up + down) > 0.5
+    up, down = (jnp.where(jumped, into.canonical(change), change) for change in (up, down))
     sizes = lax.stop_gradient(jnp.abs(value) + jnp.maximum(jnp.abs(up), jnp.abs(down)))
     slope = _slope(up - down, points[:, 1 : n + 1] - points[:, n + 1 :])
-    # A point that was moved outwards has more bend than the variance gives, by this ratio.
+    # A point that was moved outwards has more curvature than the variance gives, by this ratio.
     unit = lax.stop_gradient(1 / spacing)
     share = STEP**2 * (variances * unit * unit) / (spacing * unit) ** 2
-    bends = _without_rounding((up + down) / 2, 2 * eps() * sizes)
-    bends *= jnp.where(share > 1.001, 1, share)[None] / STEP**2
-    shift, squares = bends.sum(1), (bends[:, None] * bends[None]).sum(2)
-    scatter = 3 * squares - shift[:, None] * shift[None] if n <= 3 else 2 * squares
+    curvatures = _without_rounding((up + down) / 2, 2 * eps() * sizes)
+    curvatures *= jnp.where(share > 1.001, 1, share)[None] / STEP**2
+    shift = curvatures.sum(1)
+    # 3 I − 1 1ᵀ is 3 (I − c 1 1ᵀ)² for this c.
+    root = curvatures - (1 - (1 - n / 3) ** 0.5) / n * shift[:, None] if n <= 3 else curvatures
+    scatter = factor(jnp.full(n, 3.0 if n <= 3 else 2.0))._replace(L=root)
     return Linear(value[:, 0], shift, slope, scatter, 2 * sizes.max(1))
 
 
-def expected(linearise: Linearisation, function: Callable[[Array], Array], x: Spread) -> Array:
+def expected(linearise: Linearisation, function: Callable[[Array], Array], x: Variable) -> Array:
     """The mean of a function of any shape, by a rule."""
     value = function(x.mean)
     return value + linearise(lambda x: function(x).ravel(), x).shift.reshape(value.shape)
 
 
-def _spacing(x: Spread, directions: Array, variances: Array) -> Array:
+def _spacing(x: Variable, directions: Array, variances: Array) -> Array:
     """How far along each of the directions its points lie.
 
     That is √3 deviations where it can be. A square root has no derivative at zero, so there a short
@@ -117,8 +115,8 @@ def _spacing(x: Spread, directions: Array, variances: Array) -> Array:
     short = jnp.where(width > 0, 0.1 * width, eps() ** (1 / 3) * jnp.where(size > 0, size, 1))
     spacing = jnp.where(variances > 0, STEP * safe_sqrt(variances), short)
     spacing = jnp.maximum(spacing, FEWEST_STEPS * eps() * size)
-    if x.angles:
-        arcs = jnp.abs(directions[np.array(x.angles)]).max(0) * spacing
+    if x.space.angles:
+        arcs = jnp.abs(directions[np.array(x.space.angles)]).max(0) * spacing
         spacing /= jnp.maximum(arcs / LONGEST_ARC, 1)
     return spacing
 
@@ -127,15 +125,15 @@ def _slope(rises: Array, runs: Array) -> Array:
     """The D with D runs = rises, for lower triangular runs, by back-substitution."""
     # The derivative of a quotient squares its divisor, which overflows for tiny runs.
     unit = lax.stop_gradient(1 / diagonal(runs))[None]
-    rises, runs, index = rises * unit, runs * unit, jnp.arange(len(runs))
+    rises, runs = rises * unit, runs * unit
 
     def substitute(rest: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         j, run = row
         column = lax.dynamic_index_in_dim(rest, j, 1, allow_negative_indices=False) / run[j]
         changed = _without_rounding(rest - column * run[None], 4 * eps() * jnp.abs(rest))
-        return jnp.where((index == j)[None], column, changed), None
+        return jnp.where((np.arange(len(runs)) == j)[None], column, changed), None
 
-    return lax.scan(substitute, rises, (index, runs), reverse=True)[0]
+    return lax.scan(substitute, rises, (jnp.arange(len(runs)), runs), reverse=True)[0]
 
 
 def _without_rounding(values: Array, rounding: Array) -> Array:

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import eps
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
 from jaxfilter.gaussian.batched import square, times, total
 from jaxfilter.gaussian.linearisation import STEP
+from jaxfilter.gaussian.space import Space
 
 LARGEST = 1e33  # the variance past which a Gaussian counts as having overflowed
 Map = Callable[[Array], Array]  # from points (n, N) to values (m, N)
@@ -81,7 +81,7 @@ def _stencil(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def expand(
-    function: Map, means: Array, root: Array, angles: tuple[int, ...], moves: bool = False
+    function: Map, means: Array, root: Array, space: Space, moves: bool = False
 ) -> Expansion:
     """The second-order divided differences of Nørgaard, Poulsen and Ravn (2000), and a few more.
 
@@ -95,8 +95,8 @@ def expand(
     places, differences = _stencil(n, max(n // means.shape[1], 1))
     steps = times(root * signs[None], jnp.asarray(places, float)[:, :, None])
     values = at_points(function, means[:, None] + steps)
-    usual = steps[: len(values)] if moves and angles else 0
-    changes = usual + wrap(values - values[:, :1] - usual, angles)
+    usual: Any = steps[: len(values)] if moves and space.angles else 0
+    changes = usual + space.minus(values - values[:, :1], usual)
     finite = jnp.isfinite(total(total(values, 1)))
     changes = once(jnp.where(finite[None, None], changes, 0))
     parts = batched.times_transposed(changes, jnp.asarray(differences, float)[:, :, None])

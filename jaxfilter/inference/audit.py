@@ -1,100 +1,111 @@
 """The flags that are the same for every method."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
-from jaxfilter.engine.contract import Estimate, Method
+from jaxfilter.engine.contract import Estimate, Method, Record, Tables
 from jaxfilter.gaussian.low_rank import dense, variances
-from jaxfilter.inference.precision import is_blurred, is_rounded_away
+from jaxfilter.inference.large_times import is_time_lost
+from jaxfilter.inference.precision import is_rounded_away, is_unresolved
 from jaxfilter.inference.problem import Problem
 from jaxfilter.model.flow import PROBES, Flow
 from jaxfilter.model.functions import is_constant
-from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Measurement
-from jaxfilter.records.blur import is_time_lost
-from jaxfilter.records.measurements import per_regime, read
+from jaxfilter.model.motion import Dynamics
+from jaxfilter.model.observations import Additive, Measurement, Observation
+from jaxfilter.model.switching import AnyModel
+from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval
 
 
-def _invalid_model(
-    method: Method, model: Model, intervals: Interval, measurements: Measurement, means: Array
-) -> Array:
-    """For each step, whether a value that could not be checked beforehand is invalid."""
-    rows = (means, intervals.t, intervals.u)
-    if is_constant(model.dynamics) and model.dynamics.has_kernel:
-        valid = jnp.broadcast_to(
-            model.dynamics.is_valid(jnp.zeros(model.dim), *take(rows[1:], 0)), intervals.t.shape
-        )
-    else:
-        valid = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0)
-    observation = model.observation
-    check = partial(observation.is_valid, definite=not method.takes_exact_sensors)
-    if isinstance(observation, Additive) and not callable(observation.cov):
-        whole = take(measurements, 0)._replace(seen=jnp.ones(measurements.seen.shape[1], bool))
-        valid &= check(whole, means[0])
-    else:
-        valid &= jax.vmap(check)(measurements, means)
-    return ~valid
+class KnownValid(NamedTuple):
+    """Which parts of a model were checked in NumPy, and so are not checked by the program."""
+
+    prior: bool
+    dynamics: bool
+    observation: bool
 
 
-def _outside_class(flow: Flow | None, intervals: Interval, estimates: Estimate) -> Array:
+def known_valid(model: AnyModel, method: Method) -> KnownValid:
+    """Check what is concrete. A part that fails is left to the program, which flags its rows."""
+    parts, definite = model.models, not method.takes_exact_sensors
+    return KnownValid(
+        not model.switches and parts[0].prior.is_known_valid(),
+        all(part.dynamics.is_known_valid() for part in parts),
+        all(part.observation.is_known_valid(definite) for part in parts),
+    )
+
+
+def _valid_dynamics(dynamics: Dynamics, intervals: Interval, means: Array) -> Array:
+    if is_constant(dynamics) and dynamics.has_kernel:
+        return dynamics.is_valid(jnp.zeros_like(means[0]), *take((intervals.t, intervals.u), 0))
+    return jax.vmap(dynamics.is_valid)(means, intervals.t, intervals.u) | (intervals.gap == 0)
+
+
+def _valid_observation(seen: Observation, rows: Measurement, means: Array, definite: bool) -> Array:
+    check = partial(seen.is_valid, definite=definite)
+    if isinstance(seen, Additive) and not callable(seen.cov):
+        return check(take(rows, 0)._replace(seen=jnp.ones(rows.seen.shape[1], bool)), means[0])
+    return jax.vmap(check)(rows, means)
+
+
+def _outside_class(flow: Flow, record: Record, estimates: Estimate) -> Array:
     """For each step, whether the killing rate is not quadratic, near the posterior or far."""
-    if flow is None or not (flow.killed and flow.dynamics.has_kernel):
-        return jnp.array(False)
 
     def check(mean: Array, cov: Array, t: Array, u: Any, which: Array) -> Array:
         root = cholesky(dense(cov))
         nearby = mean[:, None] + jnp.concatenate([root, -2 * root], 1)
         return flow.breaks_class(jnp.concatenate([nearby, flow.probes(t, u, which)], 1), t, u)
 
-    # The steps share out the probes among them.
-    steps = len(intervals.t)
-    which = jnp.arange(steps * -(-PROBES // steps)).reshape(steps, -1) % PROBES
-    return jax.vmap(check)(estimates.mean, estimates.cov, intervals.t, intervals.u, which)
+    # The rows share out the far probes, and failures in padding are reported at the last real row.
+    (_, _, t, u, _), rows = record.intervals, len(record.intervals.t)
+    which = jnp.arange(rows * -(-PROBES // rows)).reshape(rows, -1) % PROBES
+    outside = jax.vmap(check)(estimates.mean, estimates.cov, t, u, which)
+    if record.padding is None:
+        return outside
+    return outside | ((np.arange(rows) == record.last) & (outside & record.padding).any())
 
 
-def audit(problem: Problem, estimates: Estimate, steps: Any) -> Estimate:
-    """Add the flags that don't depend on the method. Rows from `steps` on only fill a block."""
-    fixed, seen = lax.stop_gradient((problem, estimates))
-    assert fixed.timing.schedule is not None
-    intervals = fixed.timing.schedule.intervals
-    measurements, skipped = read(fixed.engine.model, fixed.ys, intervals)
-    spreads = variances(seen.cov)
-    finite = (jnp.isfinite(seen.mean) & jnp.isfinite(spreads)).all(1)
-    blurred = is_blurred(seen.mean, spreads)
-    before = jnp.zeros(()) if fixed.state is None else fixed.state.steps
-    real = len(intervals.t) if steps is None else steps
-    invalid, outside = ~fixed.engine.model.is_valid(), jnp.array(False)
-    for model, rows in zip(fixed.engine.model.models, per_regime(measurements), strict=True):
-        invalid |= _invalid_model(fixed.method, model, intervals, rows, seen.mean)
-        outside |= _outside_class(fixed.method.kernel_flow(model), intervals, seen)
-        blurred |= is_rounded_away(model, rows, seen, before, fixed.engine.running_origin, real)
-
-        blurred |= is_time_lost(model, rows, seen.mean, spreads**0.5, fixed.timing.schedule.blur)
-    if steps is not None and outside.ndim:  # the last real row answers for their probes
-        index = jnp.arange(len(outside))
-        outside |= (index == steps - 1) & (outside & (index >= steps)).any()
-    faults = flag(invalid, Status.INVALID_INPUT) | flag(outside, Status.OUT_OF_CLASS)
-    faults = once(faults.astype(float)).astype(jnp.int32)
-    status = (
-        estimates.status
-        | problem.timing.status
-        | skipped
-        | faults
-        | flag(~finite | jnp.isnan(seen.log_likelihood), Status.NOT_FINITE)
-        | flag(blurred, Status.PRECISION)
+def audit(problem: Problem, record: Record, estimates: Estimate, known: KnownValid) -> Estimate:
+    """The estimates with the flags that don't depend on the method. Padding gets none."""
+    problem, record, fixed = lax.stop_gradient(
+        (problem, record._replace(tables=Tables(None, None)), estimates)
     )
+    (method, engine, timing, *_), means, spreads = problem, fixed.mean, variances(fixed.cov)
+    assert timing.schedule is not None and problem.state is not None
+    valid = jnp.array(True) if known.prior else engine.model.is_valid()
+    outside, imprecise = jnp.array(False), is_unresolved(means, spreads)
+    for model, rows in zip(engine.model.models, per_regime(record.measurements), strict=True):
+        if not known.dynamics:
+            valid &= _valid_dynamics(model.dynamics, record.intervals, means)
+        if not known.observation:
+            valid &= _valid_observation(
+                model.observation, rows, means, not method.takes_exact_sensors
+            )
+        flow = method.kernel_flow(model)
+        if flow is not None and flow.killed and flow.dynamics.has_kernel:
+            outside |= _outside_class(flow, record, fixed)
+        imprecise |= is_rounded_away(model, rows, fixed, problem.state.steps, engine.running_origin)
+        if timing.schedule.time_error is not None:
+            imprecise |= is_time_lost(model, rows, means, spreads**0.5, timing.schedule.time_error)
+
+    infinite = jnp.isinf(problem.ys).reshape(len(means), -1).any(1)
+    faults = flag(~valid | infinite, Status.INVALID_INPUT) | flag(outside, Status.OUT_OF_CLASS)
+    faults = once(faults.astype(float)).astype(jnp.int32)
+    finite = (jnp.isfinite(means) & jnp.isfinite(spreads)).all(1) & ~jnp.isnan(fixed.log_likelihood)
+    status = estimates.status | timing.status | faults
+    status |= flag(~finite, Status.NOT_FINITE) | flag(imprecise, Status.PRECISION)
     # `log_likelihood` returns no status, so a sampler must be able to reject on the value alone.
-    impossible = (faults != 0) | ((skipped | problem.timing.status) & Status.INVALID_INPUT != 0)
+    impossible = (faults != 0) | (timing.status & Status.INVALID_INPUT.value != 0)
     terms = jnp.where(impossible, -jnp.inf, estimates.log_likelihood)
-    if steps is not None:
-        terms, status = (jnp.where(jnp.arange(len(terms)) < steps, a, 0) for a in (terms, status))
+    if record.padding is not None:
+        terms, status = (jnp.where(record.padding, 0, a) for a in (terms, status))
     return estimates._replace(log_likelihood=terms, status=status)

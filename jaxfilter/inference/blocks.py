@@ -1,8 +1,7 @@
 """A record in blocks of a few fixed sizes, so that a call from Python seldom compiles again.
 
-The loop over a block stops at its last real row. That loop has no reverse mode, so under a
-transformation the record is run as it is. A filter goes from block to block. What looks back, or
-draws at random, takes the whole record in one.
+The last block is padded with rows that the scan skips. A filter goes from block to block, while a
+smoother and a simulation take the whole record in one. Under a transformation there is no padding.
 """
 
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from jaxfilter.core.devices import is_local
 from jaxfilter.core.xla import is_outermost
 from jaxfilter.inference.problem import Problem
 from jaxfilter.model.recorded import is_key
-from jaxfilter.records.schedule import Schedule
+from jaxfilter.records.schedule import Interval, Schedule
 
 ROWS = 512
 LONGER = 32  # times, for a record of so many blocks that calling each would show
@@ -26,11 +25,6 @@ MOST = 2**30  # bytes, past which a record that is taken whole gets no spare row
 def is_plain(tree: Any) -> bool:
     """Whether this is a call from Python, with concrete values on one device."""
     return is_outermost() and is_local(tree) and jax.sharding.get_abstract_mesh().empty
-
-
-def applies(problem: Problem) -> bool:
-    """Whether the call is plain, and for an engine that goes step by step."""
-    return problem.timing.schedule is not None and problem.engine.stepwise and is_plain(problem)
 
 
 def bytes_of(tree: Any) -> int:
@@ -69,20 +63,24 @@ def _rows(tree: Any, first: int, size: int) -> Any:
     return jax.tree.map(lambda a: a[np.minimum(np.arange(first, first + size), len(a) - 1)], tree)
 
 
-def padded(schedule: Schedule, size: int) -> Schedule:
-    """The schedule as one block."""
-    return schedule._replace(intervals=_rows(jax.device_get(schedule.intervals), 0, size))
+def padded(schedule: Schedule, size: int, first: int = 0) -> tuple[Schedule, Any]:
+    """So many rows of a schedule from the first on, and the mask of those that are padding."""
+    start, gap, t, u, slot = _rows(jax.device_get(schedule.intervals), first, size)
+    padding = np.arange(first, first + size) >= len(schedule)
+    intervals = Interval(np.where(padding, t, start), gap * ~padding, t, u, slot * ~padding)
+    return schedule._replace(intervals=intervals), padding
 
 
-def split(problem: Problem, size: int) -> Iterator[tuple[Problem, np.int32]]:
-    """Each block, and the count of its real rows."""
-    timing, schedule = problem.timing, problem.timing.schedule
-    assert schedule is not None
-    rows = jax.device_get((schedule.intervals, timing.status, problem.ys))
+def split(problem: Problem, size: int) -> Iterator[tuple[Problem, int]]:
+    """Each block, and the count of its rows that are not padding."""
+    (schedule, status, ys) = jax.device_get(
+        (problem.timing.schedule, problem.timing.status, problem.ys)
+    )
     for first in range(0, len(schedule), size):
-        intervals, status, ys = _rows(rows, first, size)
-        part = timing._replace(schedule=schedule._replace(intervals=intervals), status=status)
-        yield problem._replace(timing=part, ys=ys), np.int32(min(size, len(schedule) - first))
+        part, padding = padded(schedule, size, first)
+        timing = problem.timing._replace(schedule=part, status=_rows(status, first, size))
+        block = problem._replace(timing=timing, ys=_rows(ys, first, size), padding=padding)
+        yield block, min(size, len(schedule) - first)
 
 
 def trimmed(outputs: Any, count: Any) -> Any:

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.engine.contract import Method
-from jaxfilter.engine.lattice.sizes import MAX_DIM
 from jaxfilter.methods.direct import Direct, is_closed_form
 from jaxfilter.methods.gaussian_sum import GaussianSum
-from jaxfilter.methods.moving import MovingGrid
+from jaxfilter.methods.grids.moving import MovingGrid
+from jaxfilter.methods.grids.sizes import MAX_DIM
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import Discrete, NonAdditive

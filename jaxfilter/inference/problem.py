@@ -14,11 +14,8 @@ from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.inference.default import default_method
 from jaxfilter.inference.results import State
 from jaxfilter.inference.support import engine_for
-from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant
-from jaxfilter.model.motion import Continuous
-from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records import clock as clocks
@@ -40,13 +37,17 @@ class Timing(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """All that a compiled verb needs. `state` is None where the record starts from the prior."""
+    """All that a compiled verb needs. `state` is None where the record starts from the prior.
+
+    `padding` is as in `Record`.
+    """
 
     method: Method
     engine: Engine
     timing: Timing
     ys: Array
     state: State | None
+    padding: Array | None = None
 
 
 def check_model(model: AnyModel) -> None:
@@ -73,6 +74,11 @@ def choose_method(
             f"`state` has a mean of shape {state.mean.shape}, but the model's is ({model.dim},). "
             "Use the model that made it; batch with jax.vmap."
         )
+    if state is not None and _regimes_of(state) != len(model.models):
+        raise ValueError(
+            f"`state` has {_regimes_of(state)} regime(s), but the model has "
+            f"{len(model.models)}. Use the model that made it."
+        )
     if method is None:
         method = default_method(model, _one_input(inputs)) if state is None else state.method
     if not isinstance(method, Method):
@@ -85,6 +91,10 @@ def choose_method(
             f"`method` is {method!r}, but `state` was made by {state.method!r}. Leave `method` out."
         )
     return method
+
+
+def _regimes_of(state: State) -> int:
+    return 1 if state._regimes is None else state._regimes.shape[-1]
 
 
 def _one_input(inputs: Any) -> Any:
@@ -112,8 +122,7 @@ def time_record(
     state: State | None = None,
 ) -> Timing:
     """The timing of `steps` rows, from t0 or from a state's clock. `times` may set the count."""
-    observations = [part.observation for part in model.models]
-    increments = [seen for seen in observations if isinstance(seen, Increments)]
+    increments: list[Any] = [m.observation for m in model.models if m.observation.is_integral]
     clock = None if state is None else state._clock
     if clock is not None and t0 is not None:
         raise ValueError("Give `t0` or `state`, not both: a state carries its own time.")
@@ -146,7 +155,7 @@ def time_record(
         return Timing(None, clock, clock, np.zeros(0, np.int32))
     dynamics = [part.dynamics for part in model.models]
     constant = is_constant((dynamics, [seen for seen in increments if seen.scheme == "yau-yau"]))
-    discrete = not any(isinstance(part, Continuous) for part in dynamics)
+    discrete = not any(part.is_continuous for part in dynamics)
     schedule, after, status = clocks.make_schedule(
         stamps, clock, inputs, constant, discrete, not is_constant(model)
     )
@@ -178,7 +187,9 @@ def bind(
         for part in model.models:
             jax.eval_shape(type(part.dynamics).is_valid, part.dynamics, x, t, u)
             flow = method.kernel_flow(part)
-            if flow is not None and not (deferred and isinstance(flow.dynamics, YauType)):
+            if flow is not None and not (
+                deferred and flow.dynamics.is_continuous and flow.dynamics.has_kernel
+            ):
                 check_class(flow, t, u)
     return engine
 

@@ -12,9 +12,10 @@ from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.status import Status, explain
 from jaxfilter.engine.contract import Belief, Estimate, Method
 from jaxfilter.gaussian.low_rank import LowRank, dense
-from jaxfilter.inference import aliases, stored
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.clock import Clock
+from jaxfilter.stored import aliases
+from jaxfilter.stored import format as stored
 
 
 def _flags(status: Any) -> str:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxfilter.core.linalg import real
@@ -73,7 +72,7 @@ def simulate(
             plan(model, [0.0], u, 0.0, None),
             recorded(model, model.dim, take(u, 0), keys=key),
         )
-        shapes = jax.eval_shape(partial(trajectory, steps=None, exact=False), key, today, one)
+        shapes = jax.eval_shape(partial(trajectory, padding=None, exact=False), key, today, one)
         *drawn, status = (jnp.zeros((0, *a.shape[1:]), a.dtype) for a in shapes)
     else:
         today = recorded(model, model.dim, first_row(schedule)[1], keys=key)
@@ -87,11 +86,11 @@ def _draw(key: Array, model: AnyModel, schedule: Schedule) -> Any:
     if not blocks.is_plain((key, model, schedule)):
         _check_class(model, schedule)
         return trajectory(key, model, schedule, None, False)
-    block = blocks.padded(schedule, blocks.rows_at_once(schedule, model.dim, 64 * model.dim, key))
-    steps = np.int32(len(schedule))
+    size = blocks.rows_at_once(schedule, model.dim, 64 * model.dim, key)
+    block, padding = blocks.padded(schedule, size)
 
     def run(exact: bool) -> Any:
-        return blocks.trimmed(trajectory(key, model, block, steps, exact), steps)
+        return blocks.trimmed(trajectory(key, model, block, padding, exact), len(schedule))
 
     # The test of the class and the substeps take longer to compile than all the rest, and a drift
     # that the sampler recognises needs neither.

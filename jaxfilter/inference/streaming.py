@@ -14,11 +14,13 @@ from jaxfilter.core.status import warn_if_flagged
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.contract import Engine, Method, Tables
 from jaxfilter.inference import driver
+from jaxfilter.inference.audit import known_valid
+from jaxfilter.inference.driver import Task
 from jaxfilter.inference.problem import Problem, bind, choose_method, time_record
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model.observations import Sensor
 from jaxfilter.model.recorded import recorded, restored, without_unrecorded
-from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.records import clock as clocks
 from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
 from jaxfilter.records.schedule import Schedule
@@ -101,7 +103,8 @@ def init(
     unit = nanoseconds(time_unit)
     clock = clocks.start_clock(read_stamps(t0, unit, "t0"))
     engine = without_unrecorded(bind(model, method, None))
-    return driver.start(method, engine, clock, unit)._replace(method=method)
+    valid = known_valid(engine.model, method).prior
+    return driver.start(method, engine, clock, unit, valid)._replace(method=method)
 
 
 def _one_row(value: Any) -> Any:
@@ -131,9 +134,9 @@ def step(model: AnyModel, state: State, y: Any, t: Any, u: Any = None) -> State:
     today = recorded(model, model.dim, u, ys, method)
     stream = _stream(model, today, method, schedule)
     problem = Problem(method, stream.engine, timing, shape_measurements(today, ys, u, "y"), state)
-    result = driver.run(problem, state._unit, False, tables=_tables(stream, schedule))
-    warn_if_flagged(result.status, state.steps)
-    return result.state._replace(method=method)
+    outcome = driver.run(problem, state._unit, Task(), None, _tables(stream, schedule), False)
+    warn_if_flagged(outcome.estimates.status, state.steps)
+    return outcome.state._replace(method=method)
 
 
 def forecast(
@@ -149,13 +152,15 @@ def forecast(
         keep_posteriors: Keep the whole distributions in `Result.posteriors`.
     """
     method = choose_method(model, None, _required(state))
+    # A forecast filters rows that are all missing, and this sensor gives those rows a shape.
     sensor = Sensor(np.zeros((1, model.dim)), 1.0)
     parts = tuple(part._replace(observation=sensor) for part in model.models)
-    blind: AnyModel = model._replace(models=parts) if isinstance(model, Switching) else parts[0]
+    blind: AnyModel = model._replace(models=parts) if model.switches else parts[0]
     timing = time_record(blind, None, times, inputs, None, state._unit, state)
     ys: Any = np.full((len(timing.status), 1), np.nan, real())
     problem = Problem(method, bind(blind, method, timing.schedule), timing, ys, state)
-    result = driver.run_record(problem, state._unit, bool(keep_posteriors))
+    outcome = driver.run(problem, state._unit, Task(keep=bool(keep_posteriors)))
+    result = driver.result_of(problem, outcome)
     warn_if_flagged(result.status)
     return restored(result, blind) if keep_posteriors else result
 

@@ -6,12 +6,11 @@ import numpy as np
 from jaxfilter.engine.contract import Engine, Method, Unsupported
 from jaxfilter.inference.default import is_linear
 from jaxfilter.methods.direct import Direct
-from jaxfilter.methods.ekf import EKF
 from jaxfilter.methods.gaussian_sum import GaussianSum
-from jaxfilter.methods.grid import Grid
-from jaxfilter.methods.moving import MovingGrid
+from jaxfilter.methods.grids.fixed import Grid
+from jaxfilter.methods.grids.moving import MovingGrid
+from jaxfilter.methods.kalman import EKF, UKF
 from jaxfilter.methods.particles import Particles
-from jaxfilter.methods.ukf import UKF
 from jaxfilter.model.arguments import is_definite
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel, Switching

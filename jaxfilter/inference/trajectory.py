@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.linalg import cholesky, is_covariance, mm, real, safe_log
 from jaxfilter.core.pytree import take
@@ -17,15 +16,16 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.draws import BenesSampler, KernelSampler, Sampler, SubstepSampler, sampler_for
 from jaxfilter.engine.scan import loop
+from jaxfilter.gaussian.space import Space
+from jaxfilter.inference.large_times import is_time_lost_on_path
 from jaxfilter.model.dynamics import Affine
 from jaxfilter.model.flow import Flow
-from jaxfilter.model.functions import Function, is_constant
+from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous
 from jaxfilter.model.observations import Additive, Increments, Measurement
 from jaxfilter.model.paths import walk
 from jaxfilter.model.switching import AnyModel, Switching
-from jaxfilter.records.blur import is_time_lost_on_path
 from jaxfilter.records.schedule import Interval, Schedule
 
 PIECES = 32  # exact steps in each interval, for the integral of h
@@ -37,12 +37,12 @@ class Course(NamedTuple):
 
     Attributes:
         schedule: The intervals.
-        steps: How many of them are real, if not all.
+        padding: As in `Record`.
         exact: Leave out the substeps of a `BenesSampler`, and flag a step that needs them.
     """
 
     schedule: Schedule
-    steps: Array | None = None
+    padding: Array | None = None
     exact: bool = False
 
 
@@ -51,7 +51,7 @@ def _path(
     sampler: Sampler,
     x: Array,
     course: Course,
-    angles: tuple[int, ...],
+    space: Space,
     kept: int | None = None,
 ) -> tuple[Array, Array]:
     """The states (T, n) and statuses. Components from `kept` on restart at zero at each step."""
@@ -64,11 +64,11 @@ def _path(
     def step(x: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
         key, row, interval = inputs
         moved, status = move(key, tables.shared, row, x[:, None], interval)
-        moved = wrap(moved, angles)
+        moved = space.canonical(moved)
         return jnp.where(carried, moved[:, 0], 0), (moved[:, 0], status)
 
     rows = jax.random.split(key, len(schedule)), tables.rows, schedule.intervals
-    return loop(step, x, rows, course.steps)[1]
+    return loop(step, x, rows, course.padding)[1]
 
 
 def _with_integral(dynamics: Affine, C: Array, has_input: bool) -> Affine:
@@ -90,13 +90,13 @@ def _with_integral(dynamics: Affine, C: Array, has_input: bool) -> Affine:
 
 def _refine(course: Course) -> Course:
     """Every interval cut into `PIECES`."""
-    schedule, steps, exact = course
+    schedule, padding, exact = course
     start, gap, _, u, slot = jax.tree.map(lambda a: jnp.repeat(a, PIECES, 0), schedule.intervals)
     gap = gap / PIECES
     start = start + gap * jnp.tile(jnp.arange(PIECES, dtype=float), len(schedule))
     intervals = Interval(start, gap, start + gap, u, slot)
     fine = Schedule(intervals, schedule.common / PIECES, schedule.irregular)
-    return Course(fine, None if steps is None else steps * PIECES, exact)
+    return Course(fine, None if padding is None else jnp.repeat(padding, PIECES), exact)
 
 
 def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Array, Array, Array]:
@@ -106,14 +106,14 @@ def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Arra
     assert isinstance(observation, Increments)
     sampler, signals = sampler_for(dynamics, n), jax.vmap(observation.signal_at)
     if not isinstance(dynamics, Continuous):
-        xs, status = _path(key, sampler, x, course, model.angles)
+        xs, status = _path(key, sampler, x, course, model.space)
         _, gap, t, u, _ = schedule.intervals
         return xs, gap[:, None] * signals(xs, t, u), status
-    if isinstance(dynamics, Affine) and not isinstance(observation.h, Function):
+    if isinstance(dynamics, Affine) and observation.has_matrix:
         C = observation.matrix(n)
         joint = Flow(_with_integral(dynamics, C, schedule.intervals.u is not None), n + len(C))
         start = jnp.pad(x, (0, len(C)))
-        both, status = _path(key, KernelSampler(joint), start, course, model.angles, n)
+        both, status = _path(key, KernelSampler(joint), start, course, model.space, n)
         return both[:, :n], both[:, n:], status
     if isinstance(sampler, SubstepSampler):
 
@@ -121,13 +121,13 @@ def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Arra
             key, (start, gap, _, u, _) = inputs
             h = lambda x, t: observation.signal_at(x, t, u)  # noqa: E731
             x, area, status = walk(key, dynamics, x, start, gap, u, h)
-            x = wrap(x, model.angles)
+            x = model.space.canonical(x)
             return x, (x[:, 0], area[:, 0], status)
 
         rows = jax.random.split(key, steps), schedule.intervals
-        return loop(step, x[:, None], rows, course.steps)[1]
+        return loop(step, x[:, None], rows, course.padding)[1]
     fine = _refine(course)
-    xs, status = _path(key, sampler, x, fine, model.angles)
+    xs, status = _path(key, sampler, x, fine, model.space)
     start, gap, t, u, _ = fine.schedule.intervals
     ends = signals(jnp.concatenate([x[None], xs[:-1]]), start, u) + signals(xs, t, u)
     areas = (0.5 * gap[:, None] * ends).reshape(steps, PIECES, -1).sum(1)
@@ -135,7 +135,7 @@ def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Arra
 
 
 def _noise_cov(observation: Additive, m: int, interval: Interval, x: Array) -> Array:
-    if not isinstance(observation, Increments):
+    if not observation.is_integral:
         return observation.cov_at(m, interval.t, interval.u, x)
     nodes, weights = np.polynomial.legendre.leggauss(1 if is_constant(observation.cov) else 8)
     times = interval.start + interval.gap * jnp.asarray(nodes + 1, float) / 2
@@ -153,8 +153,8 @@ def _add_noise(
         return mm(cholesky(cov), z), is_covariance(cov)
 
     noise, valid = jax.vmap(one)(intervals, xs, jax.random.normal(key, signals.shape))
-    ys = observation.wrap((signals + noise).T).T
-    if isinstance(observation.h, Function):
+    ys = observation.space.plus(signals, noise, 1)
+    if not observation.has_matrix:
         scalar = jax.eval_shape(
             lambda *a: observation.h(*a), xs[0], *take((intervals.t, intervals.u), 0)
         )
@@ -172,9 +172,9 @@ def _blank(values: Array, valid: Array) -> Array:
 
 def _travel(key: Array, model: Model, x: Array, course: Course) -> tuple[Array, Any, Array]:
     """The states from x on, ∫ h dt over each interval for `Increments`, and the statuses."""
-    if isinstance(model.observation, Increments):
+    if model.observation.is_integral:
         return _integrate(key, model, x, course)
-    xs, status = _path(key, sampler_for(model.dynamics, model.dim), x, course, model.angles)
+    xs, status = _path(key, sampler_for(model.dynamics, model.dim), x, course, model.space)
     return xs, None, status
 
 
@@ -224,7 +224,7 @@ def _switch(
         return (regime, moved[0]), (*moved, regime)
 
     rows = (jax.random.split(moves, len(course.schedule)), course.schedule.intervals)
-    return loop(step, (regime, wrap(x, model.angles)), rows, course.steps)[1]
+    return loop(step, (regime, model.space.canonical(x)), rows, course.padding)[1]
 
 
 def _by_regime(regimes: Array, *each: Array) -> Array:
@@ -244,14 +244,13 @@ def _by_regime(regimes: Array, *each: Array) -> Array:
 def _tied(xs: Array, course: Course) -> Array:
     """Equal states at equal times, to the last digit: XLA may round a scan's output on its own.
 
-    Rows that are not real get the last state, so that the model's functions can take them.
+    Padding gets the last state, so that the model's functions can take them.
     """
     index, moved = jnp.arange(len(xs)), course.schedule.intervals.gap > 0
-    moved &= True if course.steps is None else index < course.steps
     return xs[lax.cummax(jnp.where(moved, index, 0))]
 
 
-def _is_slight(key: Array, model: AnyModel, schedule: Schedule, steps: Any, exact: bool) -> bool:
+def _is_slight(key: Array, model: AnyModel, schedule: Schedule, padding: Any, exact: bool) -> bool:
     """A short path of exact steps takes a millisecond, however it is compiled."""
     quick = (KernelSampler, BenesSampler) if exact else KernelSampler
     cheap = all(isinstance(sampler_for(m.dynamics, m.dim), quick) for m in model.models)
@@ -261,10 +260,10 @@ def _is_slight(key: Array, model: AnyModel, schedule: Schedule, steps: Any, exac
 @jit("exact", slight=_is_slight)
 @full_precision
 def trajectory(
-    key: Array, model: AnyModel, schedule: Schedule, steps: Any, exact: bool
+    key: Array, model: AnyModel, schedule: Schedule, padding: Any, exact: bool
 ) -> tuple[Array, Array, Array, Array]:
     """The states, the measurements, the regimes and the status of each step of a `Course`."""
-    course = Course(schedule, steps, exact)
+    course = Course(schedule, padding, exact)
     first, moves, noise = jax.random.split(key, 3)
     intervals = schedule.intervals
     if isinstance(model, Switching):
@@ -274,7 +273,7 @@ def trajectory(
         each = [_observe(noise, part, xs, integral, intervals) for part, integral in pairs]
         ys, finite, moving, measurable = jax.tree.map(partial(_by_regime, regimes), *each)
     else:
-        x = wrap(model.prior.draw(first), model.angles)
+        x = model.space.canonical(model.prior.draw(first))
         xs, integral, status = _travel(moves, model, x, course)
         xs = _tied(xs, course)
         ys, finite, moving, measurable = _observe(noise, model, xs, integral, intervals)

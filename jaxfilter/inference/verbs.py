@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxfilter.engine.contract import Method
 from jaxfilter.inference import driver
+from jaxfilter.inference.driver import Task
 from jaxfilter.inference.problem import conclude, pose
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model import arguments
@@ -46,7 +47,9 @@ def filter(
         A `Result`. Outside a trace, one that is not `ok` also gives an `AccuracyWarning`.
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
-    result = driver.run_record(problem, unit, bool(keep_posteriors))
+    result = driver.result_of(
+        problem, driver.run(problem, unit, Task("filter", bool(keep_posteriors)))
+    )
     conclude(problem, result.status)
     return restored(result, model) if keep_posteriors else result
 
@@ -68,7 +71,9 @@ def smooth(
     The arguments are those of `filter`, and so are the result's log-likelihoods and `state`.
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
-    result = driver.run_record(problem, unit, bool(keep_posteriors), smooth=True)
+    result = driver.result_of(
+        problem, driver.run(problem, unit, Task("smooth", bool(keep_posteriors)))
+    )
     conclude(problem, result.status)
     return restored(result, model) if keep_posteriors else result
 
@@ -90,9 +95,9 @@ def log_likelihood(
     Under a trace no other flag shows, so run `filter` once at the parameters you end with.
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
-    value, status = driver.total(problem, unit)
-    conclude(problem, status)
-    return value
+    estimates = driver.run(problem, unit, Task("total")).estimates
+    conclude(problem, estimates.status)
+    return driver.on_device(estimates.log_likelihood.sum())
 
 
 def sample_paths(
@@ -113,6 +118,7 @@ def sample_paths(
     The other arguments are those of `filter`.
     """
     problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
-    drawn, status = driver.paths(as_key(key), problem, unit, arguments.count(count, "count"))
-    conclude(problem, status)
-    return drawn
+    task = Task("paths", paths=arguments.count(count, "count"))
+    _, estimates, paths = driver.run(problem, unit, task, as_key(key))
+    conclude(problem, estimates.status)
+    return driver.on_device(paths.swapaxes(0, 1))

@@ -96,6 +96,26 @@ def is_definite(cov: Any) -> bool | None:
     return bool(np.linalg.slogdet(cov)[0] > 0 if cov.ndim == 2 else (cov > 0).all())
 
 
+def are_valid_constants(cov: Any, *others: Any, definite: bool = False) -> bool:
+    """Whether these are concrete finite arrays, of which the first is a covariance.
+
+    Constructors check the same, but an optimiser's update or a change in place goes round them.
+    """
+    if any(map(callable, (cov, *others))) or is_traced((cov, others)):
+        return False
+    cov = np.asarray(cov, float)
+    if not all(np.isfinite(np.asarray(array)).all() for array in (cov, *others)):
+        return False
+    if cov.ndim < 2:
+        return bool((cov > 0 if definite else cov >= 0).all())
+    try:
+        check_covariance(cov, "cov")
+    except ValueError:
+        return False
+    # Whether a matrix is definite to the working precision is left to the traced test.
+    return not definite or (np.count_nonzero(cov) == len(cov) and bool(np.diagonal(cov).all()))
+
+
 def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) -> Any:
     """A scalar, a diagonal, a matrix or a function, checked as far as it can be without n."""
     if callable(value):

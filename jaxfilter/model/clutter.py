@@ -52,6 +52,14 @@ class Clutter(Observation):
         self.detection = _between(detection, "detection", 1)
         self.slots = arguments.count(slots, "slots")
 
+    @property
+    def has_moments(self) -> bool:
+        return True
+
+    @property
+    def terms(self) -> int:
+        return self.slots + 1
+
     def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
         m = self._channels(n, u)
         if ys.shape[1:] != (self.slots, m) and (m, ys.shape[1:]) != (1, (self.slots,)):
@@ -122,7 +130,7 @@ class Clutter(Observation):
     def is_valid(self, measurement: Measurement, x: Array, definite: bool) -> Array:
         scan, m = measurement.y, measurement.y.shape[1]
         lower, sides = self._box(m)
-        offsets = self.sensor.wrap((scan - (lower + sides / 2)[None]).T)
+        offsets = self.sensor.space.minus(scan.T, (lower + sides / 2)[:, None])
         # The margin is for a return on the box's face, which rounding may put outside.
         inside = (jnp.abs(offsets) <= 0.50001 * sides[:, None]).all(0)
         returns = (inside | jnp.isnan(scan).all(1)).all() | ~measurement.seen

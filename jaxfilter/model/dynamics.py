@@ -39,6 +39,17 @@ class YauType(Continuous):
     def has_state_noise(self) -> bool:
         return False
 
+    @property
+    def has_potential(self) -> bool:
+        return self.potential is not None
+
+    @property
+    def has_matrix(self) -> bool:
+        return self.potential is None
+
+    def is_known_valid(self) -> bool:
+        return arguments.are_valid_constants(self.diffusion, self.matrix, self.offset)
+
     def affine_at(self, n: int, t: Array, u: Any) -> tuple[Array, Array, Array]:
         """F (n, n), l (n,) and G (n, n)."""
         return (
@@ -142,6 +153,9 @@ class SDE(Continuous):
     def has_state_noise(self) -> bool:
         return isinstance(self.diffusion, Function)
 
+    def is_known_valid(self) -> bool:
+        return arguments.are_valid_constants(self.diffusion)
+
     def drift_at(self, x: Array, t: Array, u: Any) -> Array:
         return as_state(self.drift(x, t, u), len(x), "drift")
 
@@ -185,6 +199,13 @@ class Discrete(GaussianStep):
     def cov_at(self, x: Array, t: Array, u: Any) -> Array:
         return noise.cov_at(self.cov, len(x), x, t, u)
 
+    def compact_cov_at(self, x: Array, t: Array, u: Any) -> Array:
+        return noise.compact_cov_at(self.cov, len(x), x, t, u)
+
+    def is_known_valid(self) -> bool:
+        affine = (self.transition, self.offset) if self.has_matrix else ()
+        return arguments.are_valid_constants(self.cov, *affine)
+
 
 class NonAdditive(DiscreteTime):
     """x⁺ = f(x, w) with w ~ N(0, cov), once whenever time advances. f gets the new time.
@@ -197,6 +218,8 @@ class NonAdditive(DiscreteTime):
             `(t, u)` that returns one. A scalar is the variance of a single shock, so k is 1.
     """
 
+    has_shocks = True
+
     def __init__(self, transition: Callable[..., Any], cov: Any) -> None:
         self.transition = Function(transition, "transition", ("x", "w", "t", "u"))
         if not self.transition.takes("w"):
@@ -206,9 +229,8 @@ class NonAdditive(DiscreteTime):
             )
         self.cov = arguments.covariance(cov, "cov")
 
-    @property
-    def has_moments(self) -> bool:
-        return True
+    def is_known_valid(self) -> bool:
+        return arguments.are_valid_constants(self.cov)
 
     def noise_at(self, t: Array, u: Any) -> Array:
         """The covariance of w, of shape (k, k)."""

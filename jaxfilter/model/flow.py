@@ -5,7 +5,6 @@ Writing the density as exp(ψ)·v leaves v with the affine Fokker–Planck equat
     V = ∂ψ/∂t + ½ tr(G ∇²ψ) + ½ ∇ψᵀG ∇ψ + (F x + l)·∇ψ     (+ ½ hᵀS⁻¹h in the Yau–Yau scheme).
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,9 +14,8 @@ from jax import Array, lax
 
 from jaxfilter import kernels
 from jaxfilter.core.control import evaluate_now, full_precision
-from jaxfilter.core.linalg import by_precision, diagonal, eps, mm, safe_sqrt, symmetrize
+from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm, safe_sqrt, symmetrize
 from jaxfilter.core.pytree import Pytree, select
-from jaxfilter.core.rounding import squares_in_range
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit, once
 from jaxfilter.kernels.kernel import Coefficients, Kernel, gaussian
@@ -28,6 +26,7 @@ from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import recorded
 
 PROBES = 40
+DIFFERENCE = 0.1  # the step of a finite difference, in deviations of a unit of time's noise
 
 
 class Flow(Pytree):
@@ -43,7 +42,7 @@ class Flow(Pytree):
     @property
     def gauged(self) -> bool:
         """Whether there is a potential ψ."""
-        return isinstance(self.dynamics, YauType) and self.dynamics.potential is not None
+        return self.dynamics.has_potential
 
     @property
     def killed(self) -> bool:
@@ -126,12 +125,22 @@ class Flow(Pytree):
         size = jnp.abs(terms).sum(0) + jnp.abs(fit).sum(0)
         # Where every term vanishes only rounding is left, so it is measured against the whole.
         floor = 1e-3 * (jnp.abs(w0) + jnp.sqrt(jnp.abs(G * W).sum()))
-        trusted = jnp.array(True)
+        excess = terms.sum(0) - fit.sum(0)
+        wrong = jnp.abs(excess) > tolerance * (size + floor)
         if self.gauged:
-            potential = partial(self._yau.potential_at, t=t, u=u)
-            trusted = over_points(partial(squares_in_range, potential), points)
-        wrong = jnp.abs(terms.sum(0) - fit.sum(0)) > tolerance * (size + floor)
-        return (wrong & trusted).any() | ~jnp.isfinite(w0)
+            # Where cosh² x overflows, the second derivative of log cosh x is finite and wrong.
+            differenced = over_points(lambda x: self._curvature_term(x, t, u), points)
+            wrong &= jnp.abs(excess - terms[0] + differenced) > tolerance * (size + floor)
+        return wrong.any() | ~jnp.isfinite(w0)
+
+    def _curvature_term(self, x: Array, t: Array, u: Any) -> Array:
+        """½ tr(G ∇²ψ), by central differences of the gradient."""
+        root = cholesky(self._yau.affine_at(self.n, t, u)[2])
+        steps = DIFFERENCE * jnp.concatenate([root, -root], 1)
+        slopes = over_points(
+            lambda x: jax.grad(self._yau.potential_at)(x, t, u), x[:, None] + steps
+        )
+        return (steps * slopes).sum() / (4 * DIFFERENCE**2)
 
     def probes(self, t: Array, u: Any, which: Array | slice = slice(None)) -> Array:
         """Points around the origin, over five decades of the diffusion's scale."""

@@ -1,12 +1,13 @@
 """A prior, dynamics and an observation, together."""
 
 from collections.abc import Iterable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfilter.core.pytree import Pytree
-from jaxfilter.gaussian.mixtures import mixture_moments
+from jaxfilter.gaussian.space import Space, space_of
 from jaxfilter.model import arguments
 from jaxfilter.model.motion import Dynamics
 from jaxfilter.model.observations import Observation
@@ -28,6 +29,7 @@ class Model(Pytree):
 
     _static = ("angles",)
     angles: tuple[int, ...] = ()
+    switches: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -59,14 +61,27 @@ class Model(Pytree):
         return self.prior.dim
 
     @property
+    def space(self) -> Space:
+        """Where the state lives."""
+        return space_of(self.angles)
+
+    @property
     def models(self) -> tuple["Model", ...]:
         """The model of each regime, as in `Switching`: here there is one."""
         return (self,)
 
+    def initial_probabilities(self) -> Array:
+        """The probability of each regime at `t0`, as in `Switching`."""
+        return jnp.ones(1)
+
+    def transition_over(self, gap: Array) -> Array:
+        """The probabilities of going from one regime to another, as in `Switching`."""
+        return jnp.ones((1, 1))
+
     def prior_moments(self) -> tuple[Array, Array]:
         """The mean (n,) and the covariance (n, n) of the state at `t0`."""
         if self.angles:
-            return mixture_moments(*self.prior_gaussians(), self.angles)
+            return self.space.moments(*self.prior_gaussians())
         return self.prior.moments()
 
     def prior_gaussians(self) -> tuple[Array, Array, Array]:

@@ -1,7 +1,7 @@
 """What dynamics offer to the methods, in continuous or in discrete time."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,19 @@ from jaxfilter.model.arguments import as_state
 
 class Dynamics(Pytree, abc.ABC):
     """What dynamics offer. New ones subclass `Continuous`, `GaussianStep` or `DiscreteTime`."""
+
+    is_continuous: ClassVar[bool] = False  # whether it is a diffusion, in continuous time
+    has_shocks: ClassVar[bool] = False  # whether its noise is an argument of the transition
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether the mean of a step is known to be affine in x."""
+        return False
+
+    @property
+    def has_potential(self) -> bool:
+        """Whether its drift has a term G ∇ψ."""
+        return False
 
     @property
     def has_kernel(self) -> bool:
@@ -28,7 +41,11 @@ class Dynamics(Pytree, abc.ABC):
     @property
     def has_moments(self) -> bool:
         """Whether its noise is Gaussian, so that a Gaussian filter can follow it."""
-        return isinstance(self, Continuous | GaussianStep)
+        return self.is_continuous or self.has_shocks
+
+    def is_known_valid(self) -> bool:
+        """Whether concrete constants show that `is_valid` holds everywhere, so it is not traced."""
+        return False
 
     @abc.abstractmethod
     def is_valid(self, x: Array, t: Array, u: Any) -> Array:
@@ -38,6 +55,7 @@ class Dynamics(Pytree, abc.ABC):
 class Continuous(Dynamics):
     """dx = f(x, t, u) dt + dW, with Cov(dW) = G(x, t, u) dt."""
 
+    is_continuous = True
     substeps: int | None = None
 
     @abc.abstractmethod
@@ -94,9 +112,12 @@ class GaussianStep(DiscreteTime):
         """Its covariance, of shape (n, n)."""
 
     @property
-    def has_matrix(self) -> bool:
-        """Whether the mean is known to be affine in x."""
-        return False
+    def has_moments(self) -> bool:
+        return True
+
+    def compact_cov_at(self, x: Array, t: Array, u: Any) -> Array:
+        """`cov_at`, or its diagonal (n,) if it is known to have nothing else."""
+        return self.cov_at(x, t, u)
 
     def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
         root = cholesky(self.cov_at(x, t, u))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxfilter.core.pytree import Pytree
@@ -47,10 +48,17 @@ def depends_on_state(cov: Any) -> bool:
     return isinstance(cov, Function) and cov.parameters == STATE
 
 
+def compact_cov_at(cov: Any, size: int, x: Array | None, t: Array, u: Any) -> Array:
+    """What `read_cov` gave, as variances (size,) if it is stated so, and otherwise as a matrix."""
+    value = arguments.value_at(cov, *((x, t, u) if depends_on_state(cov) else (t, u)))
+    if value.shape in ((), (size,)):
+        return jnp.broadcast_to(value, (size,))
+    return arguments.as_covariance(value, size, "cov")
+
+
 def cov_at(cov: Any, size: int, x: Array | None, t: Array, u: Any) -> Array:
     """What `read_cov` gave, as a (size, size) matrix. x is needed only if it depends on x."""
-    value = arguments.value_at(cov, *((x, t, u) if depends_on_state(cov) else (t, u)))
-    return arguments.as_covariance(value, size, "cov")
+    return arguments.as_covariance(compact_cov_at(cov, size, x, t, u), size, "cov")
 
 
 def _first_name(function: Callable[..., Any]) -> str | None:

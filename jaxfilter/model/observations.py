@@ -3,14 +3,14 @@
 import abc
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.angles import wrap, wrapped
+from jaxfilter.core.angles import wrapped
 from jaxfilter.core.devices import is_local
 from jaxfilter.core.linalg import (
     LOG_2PI,
@@ -26,6 +26,8 @@ from jaxfilter.core.linalg import (
 )
 from jaxfilter.core.pytree import Pytree, overrides
 from jaxfilter.core.xla import is_outermost
+from jaxfilter.gaussian.kalman import whitening
+from jaxfilter.gaussian.space import Space, space_of
 from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import value_at
 from jaxfilter.model.functions import STATE, Function, over_points
@@ -48,6 +50,23 @@ class Measurement(NamedTuple):
 
 class Observation(Pytree, abc.ABC):
     """What an observation offers. A new one needs `log_prob_at`, and may offer `draw`."""
+
+    is_integral: ClassVar[bool] = False  # whether a row is an integral over the interval before it
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether it adds Gaussian noise to a matrix times the state."""
+        return False
+
+    @property
+    def has_moments(self) -> bool:
+        """Whether it has an h with Gaussian noise, so that a Gaussian filter can take it."""
+        return False
+
+    @property
+    def terms(self) -> int:
+        """The number of associations, of which its likelihood is the sum."""
+        return 1
 
     @abc.abstractmethod
     def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
@@ -75,6 +94,10 @@ class Observation(Pytree, abc.ABC):
         """Whether a row and the coefficients are valid at x. `definite` refuses singular noise."""
         return jnp.array(True)
 
+    def is_known_valid(self, definite: bool) -> bool:
+        """Whether concrete constants show that `is_valid` holds everywhere, so it is not traced."""
+        return not overrides(self, Observation.is_valid)
+
 
 class Additive(Observation):
     """y = s·h(x) + N(0, s·cov(x)), where the exposure s is 1 or the length of the interval."""
@@ -88,13 +111,26 @@ class Additive(Observation):
         """s, which is positive even for an empty interval."""
 
     @property
+    def has_matrix(self) -> bool:
+        return not isinstance(self.h, Function)
+
+    @property
+    def has_moments(self) -> bool:
+        return True
+
+    @property
+    def space(self) -> Space:
+        """Where a measurement lives."""
+        return space_of(self.angles)
+
+    @property
     def has_state_noise(self) -> bool:
         """Whether `cov` depends on the state. If so, `cov_at` and `noise` need x."""
         return noise.depends_on_state(self.cov)
 
     def signal_at(self, x: Array, t: Array, u: Any) -> Array:
         """h(x), of shape (m,)."""
-        if not isinstance(self.h, Function):
+        if self.has_matrix:
             return mm(self.matrix(len(x)), x)
         signal = self.h(x, t, u).astype(float)
         if signal.ndim > 1:
@@ -148,24 +184,36 @@ class Additive(Observation):
         cov = jnp.where(seen[:, None] & seen[None, :], cov, 0) * self.exposure(measurement.gap)
         return cov + jnp.diag((~seen).astype(float))
 
+    def compact_noise(self, measurement: Measurement, x: Array | None = None) -> Array:
+        """The covariance of y given x: variances (m,) if they are stated so, and else a matrix.
+
+        What it holds for a missing channel is finite, and is to be ignored.
+        """
+        _, seen, t, gap, u = measurement
+        cov = self.exposure(gap) * noise.compact_cov_at(self.cov, len(seen), x, t, u)
+        if not callable(self.cov):
+            return cov
+        return jnp.where(seen if cov.ndim == 1 else seen[:, None] & seen[None], cov, 0)
+
     def residual(self, measurement: Measurement, signal: Array) -> Array:
         """y − s·h for signals of shape (m, ...): wrapped for angles, zero where missing."""
         column = (-1,) + (1,) * (signal.ndim - 1)
-        residual = measurement.y.reshape(column) - self.exposure(measurement.gap) * signal
-        return jnp.where(measurement.seen.reshape(column), self.wrap(residual), 0)
-
-    def wrap(self, values: Array) -> Array:
-        """Bring the angles among channels of shape (m, ...) into (−π, π]."""
-        return wrap(values, self.angles)
+        expected = self.exposure(measurement.gap) * signal
+        residual = self.space.minus(measurement.y.reshape(column), expected)
+        return jnp.where(measurement.seen.reshape(column), residual, 0)
 
     def signals(self, points: Array, t: Array, u: Any) -> Array:
         """h at points of shape (n, N), of shape (m, N)."""
-        if not isinstance(self.h, Function):
+        if self.has_matrix:
             return by_rows(self.matrix(len(points)), points)
         return over_points(lambda x: self.signal_at(x, t, u), points)
 
     def score(self, measurement: Measurement, signals: Array) -> Array:
         """log p(y | x) from the signals at the points, for noise that is free of the state."""
+        if len(signals) > SMALL and (variances := self.compact_noise(measurement)).ndim == 1:
+            white, log_det = whitening(jnp.where(measurement.seen, variances, 0))
+            scaled = white[:, None] * self.residual(measurement, signals)
+            return -0.5 * ((scaled**2).sum(0) + log_det)
         root, exposure = cholesky(self.noise(measurement)), self.exposure(measurement.gap)
         if len(signals) > SMALL:
             residuals: Any = self.residual(measurement, signals)
@@ -204,12 +252,19 @@ class Additive(Observation):
         """For `Increments` it is that of one unit of time."""
         signal = self.signal_at(x, t, u)
         root = cholesky(self.cov_at(len(signal), t, u, x))
-        return self.wrap(signal + mm(root, jax.random.normal(key, signal.shape)))
+        return self.space.plus(signal, mm(root, jax.random.normal(key, signal.shape)))
 
     def is_valid(self, measurement: Measurement, x: Array, definite: bool) -> Array:
-        cov = jax.lax.stop_gradient(self.noise(measurement, x))
         # Noise that depends on the state may vanish at a mean that lies between two modes.
-        return is_covariance(cov, definite and not self.has_state_noise)
+        definite = definite and not self.has_state_noise
+        variances = self.compact_noise(measurement, x)
+        if variances.ndim == 2:
+            return is_covariance(self.noise(measurement, x), definite)
+        positive = variances > 0 if definite else variances >= 0
+        return ((positive & (variances < jnp.inf)) | ~measurement.seen).all()
+
+    def is_known_valid(self, definite: bool) -> bool:
+        return arguments.are_valid_constants(self.cov, definite=definite)
 
 
 class Sensor(Additive):
@@ -246,6 +301,7 @@ class Increments(Additive):
     """
 
     _static = ("angles", "scheme")
+    is_integral = True
 
     def __init__(self, h: Any, cov: Any, scheme: str = "split") -> None:
         if scheme not in ("split", "yau-yau"):
@@ -295,6 +351,4 @@ def is_linear_gaussian(observation: Observation) -> bool:
     """Whether it is a matrix times the state, plus Gaussian noise that is free of the state."""
     if not isinstance(observation, Additive):
         return False
-    return not (
-        isinstance(observation.h, Function) or observation.has_state_noise or observation.angles
-    )
+    return observation.has_matrix and not (observation.has_state_noise or observation.angles)

@@ -54,6 +54,10 @@ class Prior(Pytree, abc.ABC):
     def is_valid(self) -> Array:
         """Whether values that were traced, and so not checked, are valid."""
 
+    def is_known_valid(self) -> bool:
+        """Whether concrete constants show that `is_valid` holds, so that it is not traced."""
+        return False
+
 
 class Components(Prior):
     """A prior that is a sum of K Gaussians."""
@@ -137,6 +141,12 @@ class Gaussian(Components):
 
     def components(self) -> tuple[Array, Array, Array]:
         return jnp.zeros(1), jnp.asarray(self.mean, float)[None], jnp.asarray(self.cov, float)[None]
+
+    def moments(self) -> tuple[Array, Array]:
+        return jnp.asarray(self.mean, float), jnp.asarray(self.cov, float)
+
+    def is_known_valid(self) -> bool:
+        return arguments.are_valid_constants(self.cov, self.mean)
 
 
 class Mixture(Components):

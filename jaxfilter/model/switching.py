@@ -1,7 +1,7 @@
 """Several models, between which a Markov chain switches."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxfilter.core.linalg import diagonal, mm
 from jaxfilter.core.pytree import Pytree, is_traced
 from jaxfilter.gaussian.mixtures import mixture_moments
+from jaxfilter.gaussian.space import Space
 from jaxfilter.model import arguments
 from jaxfilter.model.model import Model
 
@@ -33,6 +34,8 @@ class Switching(Pytree):
         probabilities: Of each regime at `t0`. By default the stationary ones, and where there are
             several, those that equal probabilities tend to.
     """
+
+    switches: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -62,6 +65,11 @@ class Switching(Pytree):
     def angles(self) -> tuple[int, ...]:
         """The components of the state that wrap at 2π."""
         return self.models[0].angles
+
+    @property
+    def space(self) -> Space:
+        """Where the state lives."""
+        return self.models[0].space
 
     def transition_over(self, gap: Array) -> Array:
         """The (K, K) probabilities over an interval: the identity where it is empty."""
@@ -101,7 +109,7 @@ class Switching(Pytree):
             shares, *rest = zip(*(m.prior_gaussians() for m in self.models), strict=True)
             weights = jnp.concatenate([w * s for w, s in zip(weights, shares, strict=True)])
             means, covs = (jnp.concatenate(parts, -1) for parts in rest)
-            return mixture_moments(weights, means, covs, self.angles)
+            return self.space.moments(weights, means, covs)
         means, covs = map(jnp.stack, zip(*(m.prior_moments() for m in self.models), strict=True))
         return mixture_moments(weights, means.T, jnp.moveaxis(covs, 0, -1))
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfilter.evaluation import verdict
-from jaxfilter.evaluation.prediction import Prediction
 from jaxfilter.plot import common
+from jaxfilter.prediction import verdict
+from jaxfilter.prediction.prediction import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

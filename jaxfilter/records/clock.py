@@ -105,7 +105,7 @@ def _traced_gaps(stamps: Stamps, clock: Clock) -> tuple[Any, Any, Any]:
     return times, gaps, jnp.concatenate([(clock.now - clock.epoch).sum().reshape(1), times[:-1]])
 
 
-def _blur(stamps: Stamps, clock: Clock, times: Any, gaps: Any) -> Any:
+def _time_error(stamps: Stamps, clock: Clock, times: Any, gaps: Any) -> Any:
     """The largest error of the times in the working precision, or None if it is surely slight."""
     if not is_traced(times):
         error = np.abs(times - times.astype(real())).max()
@@ -142,7 +142,7 @@ def make_schedule(
         status |= flag(~(gaps >= 0), Status.INVALID_INPUT)
         gaps = jnp.where(gaps > 0, gaps, 0)
     slots, irregular = gaps > 0, False
-    blur = _blur(stamps, clock, times, gaps) if timed else None
+    time_error = _time_error(stamps, clock, times, gaps) if timed else None
     common: Any
     if not constant:
         common, irregular = np.zeros(0), True
@@ -161,7 +161,7 @@ def make_schedule(
     # A single step always allows for a pause, so that a stream compiles once.
     pauses = traced or len(gaps) == 1 or not slots.all()
     return (
-        Schedule(intervals, common, irregular, pauses, blur),
+        Schedule(intervals, common, irregular, pauses, time_error),
         clock._replace(now=split(stamps.at(-1))),
         status,
     )

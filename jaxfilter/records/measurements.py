@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxfilter.core.pytree import is_traced
-from jaxfilter.core.status import Status, flag
-from jaxfilter.model.observations import Additive, Increments, Measurement, Observation
-from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.model.observations import Additive, Measurement, Observation
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.masks import filled
 from jaxfilter.records.schedule import Interval
 
@@ -65,13 +64,13 @@ def shape_measurements(model: AnyModel, ys: Any, u: Any, name: str) -> Any:
     return shaped[0] if len({(a.shape, a.dtype) for a in shaped}) == 1 else ys
 
 
-def read(model: AnyModel, ys: Array, intervals: Interval) -> tuple[Any, Array]:
-    """Stacked measurements, and the status of rows that are infinite and so skipped.
+def read(model: AnyModel, ys: Array, intervals: Interval, padding: Array | None = None) -> Any:
+    """Stacked measurements, in which what is infinite or padding is not seen.
 
     A `Switching` gets a tuple of them, one for each regime.
     """
-    each, skipped = zip(*(_read(m.observation, ys, intervals) for m in model.models), strict=True)
-    return each if isinstance(model, Switching) else each[0], skipped[0]
+    each = tuple(_read(part.observation, ys, intervals, padding) for part in model.models)
+    return each if model.switches else each[0]
 
 
 def per_regime(measurements: Any) -> tuple[Measurement, ...]:
@@ -79,25 +78,22 @@ def per_regime(measurements: Any) -> tuple[Measurement, ...]:
     return (measurements,) if isinstance(measurements, Measurement) else measurements
 
 
-def _read(observation: Observation, ys: Array, intervals: Interval) -> tuple[Measurement, Array]:
+def _read(observation: Observation, ys: Array, intervals: Interval, padding: Any) -> Measurement:
     """One observation's view of the record.
 
     Missing values are replaced before any arithmetic: masking a NaN afterwards would leave it in
     the gradient.
     """
-    within = tuple(range(1, ys.ndim))
-    infinite = jnp.isinf(ys).any(within)
+    real = jnp.ones(len(ys), bool) if padding is None else ~padding
     if isinstance(observation, Additive):
         ys = ys.reshape(len(ys), -1).astype(float)
-        seen = jnp.isfinite(ys)
-        if isinstance(observation, Increments):
-            seen &= (intervals.gap > 0)[:, None]
+        real &= intervals.gap > 0 if observation.is_integral else True
+        seen = jnp.isfinite(ys) & real[:, None]
         values = jnp.where(seen, ys, 0)
     else:
-        seen = ~jnp.isnan(ys).all(within) & ~infinite
+        within = tuple(range(1, ys.ndim))
+        seen = ~jnp.isnan(ys).all(within) & ~jnp.isinf(ys).any(within) & real
         # A row that was seen lies in the likelihood's support, which zero may not.
         stand_in = jax.lax.stop_gradient(jnp.where(seen.any(), ys[jnp.argmax(seen)], 1))
         values = jnp.where(jnp.expand_dims(seen, within), ys, stand_in[None].astype(ys.dtype))
-    return Measurement(values, seen, intervals.t, intervals.gap, intervals.u), flag(
-        infinite, Status.INVALID_INPUT
-    )
+    return Measurement(values, seen, intervals.t, intervals.gap, intervals.u)

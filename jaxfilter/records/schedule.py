@@ -30,7 +30,7 @@ class Schedule(Pytree):
 
     `irregular` says that some step may have none of the `common` gaps. Where the dynamics depend
     on time or input there are no common gaps. `pauses` says that some gap may be zero.
-    `blur` is how far rounding has moved a time that a function reads, or None if that is slight.
+    `time_error` is how far rounding has moved a time that a function reads, or None if negligible.
     """
 
     _static = ("irregular", "pauses")
@@ -41,13 +41,13 @@ class Schedule(Pytree):
         common: Any,
         irregular: bool,
         pauses: bool = True,
-        blur: Any = None,
+        time_error: Any = None,
     ) -> None:
         self.intervals = intervals
         self.common = common
         self.irregular = irregular
         self.pauses = pauses
-        self.blur = blur
+        self.time_error = time_error
 
     def __len__(self) -> int:
         return len(self.intervals.gap)

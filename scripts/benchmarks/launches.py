@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +70,7 @@ def _kernels(program: str, repeated: bool) -> int:
 def _counts(model: jf.Model, method: Any, channels: int) -> list[int]:
     """The kernels, launches, branches and loops of a step, as it is traced for a GPU."""
     run = jax.jit(lambda ys: essentials(jf.filter(model, ys, method=method)))
-    with mock.patch("jaxfilter.core.fusing.CAN_FUSE", False):
-        traced = run.trace(np.zeros((STEPS, channels)))
+    traced = run.trace(np.zeros((STEPS, channels)))
     waits = max(map(_waits, _steps(traced.jaxpr.jaxpr)), key=Counter.total)
     program = traced.lower().compile().as_text()
     return [_kernels(program, False), _kernels(program, True), waits["cond"], waits["while"]]

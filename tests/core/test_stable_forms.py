@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.core.rounding import rounding_error
+from jaxfilter.core.rounding import rounding_error, slope_and_value
 
 
 @pytest.mark.parametrize("rate", [0.01, 1.0, 7.0, 30.0, 1e3, 1e6, 1e7])
@@ -47,11 +47,20 @@ def test_a_benes_potential_whose_far_probes_overflow(precision):
 @pytest.mark.parametrize(
     ("function", "least", "most"),
     [
-        (lambda x: x, 0, 0),
-        (lambda x: jnp.sin(3 * x) + 1, 2e-7, 1e-6),
-        (lambda x: 1e3 * ((x + 2e7) - 2e7), 5e2, 2e3),
-        (lambda x: jnp.linalg.norm(x - 2e7, keepdims=True) - 2e7, 0.5, 4),
+        (lambda x, c: x, 0, 0),
+        (lambda x, c: jnp.sin(3 * x) + 1, 0, 1e-6),
+        (lambda x, c: 1e3 * ((x + c) - c), 5e2, 2e3),
+        (lambda x, c: jnp.linalg.norm(x - c, keepdims=True) - c, 0.5, 4),
+        (lambda x, c: jnp.round(x), 0, 0),
+        (lambda x, c: x + 5 * (x > 3), 0, 1e-6),
+        (lambda x, c: jnp.abs(x - 3), 0, 1e-6),
+        (lambda x, c: 9 * (x - 3.0001) ** 2, 0, 1e-6),
     ],
 )
-def test_rounding_is_followed_through_a_function(function, least, most):
-    assert least <= jax.jit(lambda x: rounding_error(function, x)[2])(jnp.array([3.0]))[0] <= most
+def test_rounding_shows_in_values_and_a_jump_a_kink_or_a_curve_does_not(function, least, most):
+    @jax.jit
+    def error(x, c):  # the compiler would cancel a constant that it knew
+        own = lambda x: function(x, c)  # noqa: E731
+        return rounding_error(own, x, slope_and_value(own, x)[0], jnp.ones(1))[0]
+
+    assert least <= error(jnp.array([3.0]), 2e7) <= most

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.evaluation import verdict
+from jaxfilter.prediction import verdict
 
 KEY, STEPS = jax.random.key(3), np.arange(1000)
 

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from pickles import make, make_sums
+from pickles import make, make_beliefs, make_sums
 
 import jaxfilter as jf
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.engine import contract
-from jaxfilter.inference import aliases, stored
+from jaxfilter.stored import aliases
+from jaxfilter.stored import format as stored
 
 FOLDER = Path(make.__file__).parent
 NAMES = list(make.cases())
@@ -91,8 +92,7 @@ def test_a_released_batch_goes_on_inside_a_scan(release):
 
     def go_on(state, ys):
         step = lambda state, row: (jf.step(model, state, *row), None)  # noqa: E731
-        state = jf.step(model, state, ys[0], 6.0)  # completes its belief, as the docs say
-        return jax.lax.scan(step, state, (ys[1:], np.arange(7.0, 12.0)))[0]
+        return jax.lax.scan(step, state, (ys, np.arange(6.0, 12.0)))[0]
 
     assert_identical(through_pickle(states)[0], states)
     found = jax.vmap(go_on)(states, ys)
@@ -118,10 +118,34 @@ def test_a_released_sum_of_gaussians_resumes(name):
     np.testing.assert_allclose(np.einsum("tii->ti", tail.cov) ** 0.5, sd, rtol=0.03)
     assert tail.log_likelihood == pytest.approx(wanted["log_likelihood"], abs=0.03)
     assert_identical(through_pickle(tail)[0], tail)
-    if name == "named axes":  # it has more slots than are carried, and no `watch`
+    if name == "named axes":  # it has more slots than are carried
         step = lambda state, row: (jf.step(model, state, *row), None)  # noqa: E731
         last = jax.lax.scan(step, state, (ys, times))[0]
         assert np.abs((last.mean - wanted["mean"][-1]) / sd[-1]).max() < 0.03
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name == "Direct" else slow) for name in make_beliefs.cases()],
+)
+def test_the_last_release_opens_resumes_and_is_reproduced(name):
+    run, ys, times = load("beliefs-1")[name], make_beliefs.YS, make_beliefs.TIMES
+    model, result = run["model"], run["result"]
+    np.testing.assert_allclose(result.posteriors.expect(jnp.cos), run["cosines"], atol=1e-5)
+    found = {
+        "resumed": jf.filter(model, ys[3:], times[3:], state=result.state),
+        "smoothed": jf.smooth(model, ys, times, t0=0.0, method=run["method"]),
+    }
+    # Rounding can change which Gaussians merge, or which particles are drawn.
+    tolerance = 0.03 if name.startswith(("GaussianSum", "Particles")) else 1e-4
+    for part, result in found.items():
+        for field, value in make_beliefs.numbers(result).items():
+            np.testing.assert_allclose(value, run[part][field], atol=tolerance, err_msg=field)
+
+
+def test_a_released_prediction_opens():
+    prediction = load("beliefs-1")["prediction"]
+    np.testing.assert_allclose(prediction.quantile(0.5), prediction.mean, atol=1e-4)
 
 
 def test_a_released_fit_and_report(release):
@@ -153,10 +177,22 @@ def test_no_two_classes_are_stored_alike():
             assert stored.find(name, owners, getattr(owner, "_fields", None)) is owner
 
 
-def test_every_alias_leads_to_a_class():
-    for path, names in (aliases.MOVED | aliases.LEFT).items():
-        for name in names:
-            assert isinstance(pickle.loads(f"cjaxfilter.{path}\n{name}\n.".encode()), type)
+@pytest.mark.parametrize(
+    "path",
+    [
+        "enkf.EnKF",
+        "methods.ekf.EKF",
+        "methods.ukf.UKF",
+        "methods.grid.method.Grid",
+        "methods.moving.method.MovingGrid",
+        "operators.periodic.Torus",
+        "posteriors.periodic.PeriodicPosterior",
+        *(f"inference.fit.{name}" for name in aliases.RENAMED),
+    ],
+)
+def test_an_old_path_leads_to_a_class(path):
+    module, _, name = path.rpartition(".")
+    assert isinstance(pickle.loads(f"cjaxfilter.{module}\n{name}\n.".encode()), type)
 
 
 def test_a_new_class_is_stored_and_may_move_and_gain_a_field(release, monkeypatch):
@@ -200,7 +236,7 @@ def test_a_format_from_the_future_is_refused(release, monkeypatch):
         patch.setattr(stored, "VERSION", stored.VERSION + 1)
         pickles = pickle.dumps(result), pickle.dumps(result.state)
     for data in pickles:
-        with pytest.raises(pickle.UnpicklingError, match=r"version 2.*version 1\. Upgrade"):
+        with pytest.raises(pickle.UnpicklingError, match=r"version 3.*version 2\. Upgrade"):
             pickle.loads(data)
 
 

@@ -9,7 +9,6 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.core.pytree import take
-from jaxfilter.engine.scan import advance
 from jaxfilter.inference.problem import pose
 from jaxfilter.records.measurements import read
 
@@ -57,11 +56,15 @@ def test_a_regular_step_has_no_branch(n, dynamics, operator, angles):
 
     def arguments(engine, schedule, ys):
         tables, intervals = engine.prepare(schedule), schedule.intervals
-        row = take((tables.rows, intervals, read(engine.model, ys, intervals)[0]), 1)
-        return engine, tables.shared, engine.init(), *row
+        row = take((tables.rows, intervals, read(engine.model, ys, intervals)), 1)
+        return engine, tables.shared, engine.init(), row
 
     shapes = jax.eval_shape(arguments, engine, schedule, problem.ys)
-    lowered = jax.jit(advance).trace(*shapes).lower(lowering_platforms=("cuda",))
+    lowered = (
+        jax.jit(lambda engine, *rest: engine.step(*rest).estimate)
+        .trace(*shapes)
+        .lower(lowering_platforms=("cuda",))
+    )
     assert list(control_flow(jax.jit(branching).lower(1.0).compiler_ir().operation))
     found = list(control_flow(lowered.compiler_ir().operation))
     # A stated count of substeps is a loop of fixed length.

@@ -7,7 +7,6 @@ import oracles
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.engine.gaussian.bank import make_bank
 
 EKF, UKF = jf.EKF(), jf.UKF()
 both = pytest.mark.parametrize("method", [EKF, UKF], ids=repr)
@@ -122,15 +121,6 @@ def test_smoothing_from_a_wide_prior(method):
     assert result.ok
     assert np.abs((np.ravel(result.mean) - 100 * cov @ seen.T @ ys) / deviations).max() < 0.01
     np.testing.assert_allclose(np.einsum("tii->ti", result.cov).ravel(), deviations**2, rtol=0.01)
-
-
-@slow
-def test_a_state_that_holds_a_bank_resumes():
-    ys = noise(6)
-    state = jf.filter(level(), ys[:3], method=EKF).state
-    stored = state._replace(_belief=make_bank(jnp.zeros(1), state.mean[None], state.cov[None]))
-    resumed, whole = jf.filter(level(), ys[3:], state=stored), jf.filter(level(), ys, method=EKF)
-    np.testing.assert_allclose(resumed.mean, whole.mean[3:], atol=1e-6)
 
 
 @slow

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter import catalog
-from jaxfilter.operators import blobs
+from jaxfilter.methods.grids.operators import blobs
 
 slow = pytest.mark.slow
 PRIOR, SINE = jf.Gaussian([1.5, 0.0], 0.1), jf.Sensor(lambda x: jnp.sin(x[0]), 0.1)

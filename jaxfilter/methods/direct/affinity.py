@@ -32,7 +32,7 @@ def state_functions(model: Model) -> dict[str, Callable[..., Array]]:
     }
 
 
-def _bends(function: Callable[..., Array], points: Array, t: Array, u: Any) -> Array:
+def _is_nonlinear(function: Callable[..., Array], points: Array, t: Array, u: Any) -> Array:
     """Whether a function leaves its tangent at the origin, at any of the points (n, N)."""
     slope, offset = tangent(lambda x: function(x, t, u), jnp.zeros(len(points)))
     values = over_points(lambda x: function(x, t, u), points)
@@ -43,10 +43,10 @@ def _bends(function: Callable[..., Array], points: Array, t: Array, u: Any) -> A
 
 @partial(jax.jit, static_argnames="name")
 @full_precision
-def _bends_anywhere(model: Model, t: Array, u: Any, name: str) -> Array:
+def _is_nonlinear_anywhere(model: Model, t: Array, u: Any, name: str) -> Array:
     radii = np.logspace(-1, 3, 24)
     probes = np.random.default_rng(0).normal(size=(model.dim, len(radii))) * radii
-    return _bends(state_functions(model)[name], jnp.asarray(probes, float), t, u)
+    return _is_nonlinear(state_functions(model)[name], jnp.asarray(probes, float), t, u)
 
 
 def check_affine(model: Model, schedule: Schedule | None) -> None:
@@ -59,22 +59,24 @@ def check_affine(model: Model, schedule: Schedule | None) -> None:
     else:
         t, u = 0.0, None
     for name in state_functions(model):
-        if evaluate_now(partial(_bends_anywhere, name=name), model, t, u):
+        if evaluate_now(partial(_is_nonlinear_anywhere, name=name), model, t, u):
             raise Unsupported(f"`{name}` is not affine in x, which Direct needs.")
 
 
-def bends_nearby(model: Model, intervals: Interval, means: Array, covs: Array) -> Array:
+def is_nonlinear_nearby(model: Model, intervals: Interval, means: Array, covs: Array) -> Array:
     """For each step, whether a function is not affine around the posterior or at the probes."""
-    bent = jnp.zeros(len(means), bool)
+    nonlinear = jnp.zeros(len(means), bool)
     for name, function in state_functions(model).items():
 
         def check(mean: Array, cov: Array, interval: Interval, function: Any = function) -> Array:
             root = cholesky(cov)
             points = mean[:, None] + jnp.concatenate([root, -3 * root], 1)
-            return _bends(function, points, interval.t, interval.u) & jnp.isfinite(points).all()
+            return (
+                _is_nonlinear(function, points, interval.t, interval.u) & jnp.isfinite(points).all()
+            )
 
         here = jax.vmap(check)(means, covs, intervals)
-        anywhere = _bends_anywhere(model, *take((intervals.t, intervals.u), -1), name)
+        anywhere = _is_nonlinear_anywhere(model, *take((intervals.t, intervals.u), -1), name)
         # A transition doesn't act, and need not be defined, where time stands still.
-        bent |= (here | anywhere) & ((intervals.gap > 0) | (name == "h"))
-    return bent
+        nonlinear |= (here | anywhere) & ((intervals.gap > 0) | (name == "h"))
+    return nonlinear

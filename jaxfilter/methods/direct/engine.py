@@ -1,7 +1,8 @@
 """The direct method bound to a model.
 
 The posterior is exp(ψ) times a bank of Gaussians. The bank obeys a Kalman filter and never sees
-ψ, which enters once in the prior's weights, and then only where moments are read off.
+ψ, which enters once in the prior's weights, and then only where moments are computed. With no ψ
+and one Gaussian, all that is left is a Kalman filter.
 """
 
 from functools import partial
@@ -11,51 +12,58 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.control import batch_max
+from jaxfilter.core.control import batch_max, when
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
+from jaxfilter.engine import rts, transitions
 from jaxfilter.engine.contract import (
     Estimate,
     ForwardPass,
+    Keep,
+    Predictive,
     Record,
-    RecordFiltering,
     Smoothing,
+    Step,
     Tables,
 )
-from jaxfilter.engine.gaussian import rts
-from jaxfilter.engine.gaussian.bank import Bank, advance_exactly, make_bank, moments
-from jaxfilter.engine.gaussian.linear import exact_step, prepare_kernels, record_kernels
-from jaxfilter.engine.scan import loop
-from jaxfilter.gaussian.kalman import Step
+from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.methods.direct import bank as banks
 from jaxfilter.methods.direct import parallel
-from jaxfilter.methods.direct.affinity import bends_nearby
+from jaxfilter.methods.direct.affinity import is_nonlinear_nearby, state_functions
+from jaxfilter.methods.direct.bank import KalmanBank, make_bank, moments
 from jaxfilter.methods.direct.points import Points
 from jaxfilter.methods.direct.posterior import Image, Source, TiltedPosterior, as_mixture, itself
 from jaxfilter.methods.direct.tilt import split, tilt
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Measurement
-from jaxfilter.model.priors import Components
+from jaxfilter.model.observations import Measurement
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.records.schedule import Interval, Schedule
 
 
-class Belief(NamedTuple):
+class DirectBelief(NamedTuple):
     """The bank, and the log of its integral against exp(ψ).
 
     A `fresh` bank is the prior itself: dividing by exp(ψ) has to wait until t0 is known.
-    `rests` are what the bank's means could not hold.
     """
 
-    bank: Bank
+    bank: KalmanBank
     log_mass: Array
     fresh: Array
-    rests: Any = None
 
 
-class DirectEngine(RecordFiltering, Smoothing):
+class DirectPrediction(NamedTuple):
+    """The predicted bank, and the `source` that was moved: the last bank times its survival."""
+
+    bank: KalmanBank
+    source: KalmanBank
+    log_mass: Array
+    status: Array
+
+
+class DirectEngine(Smoothing):
     """`points` is the layout of the prior where it is not kept as Gaussians.
 
     `noisy` says that every channel is known to have noise, so that no measurement is impossible.
@@ -75,12 +83,6 @@ class DirectEngine(RecordFiltering, Smoothing):
         return Flow(self.model.dynamics, self.model.dim)
 
     @property
-    def observation(self) -> Additive:
-        """The Sensor or Increments."""
-        assert isinstance(self.model.observation, Additive)
-        return self.model.observation
-
-    @property
     def running_origin(self) -> bool:
         return not self.parallel
 
@@ -88,147 +90,146 @@ class DirectEngine(RecordFiltering, Smoothing):
     def stepwise(self) -> bool:
         return not self.parallel
 
-    def resume(self, belief: Belief) -> Belief:
-        if belief.rests is None:
-            return belief._replace(rests=jnp.zeros_like(belief.bank.means))
-        return belief
-
-    def init(self) -> Belief:
-        prior = self.model.prior
+    def init(self) -> DirectBelief:
         if self.points is not None:
-            return self.resume(Belief(self.points.bank(prior), jnp.zeros(()), jnp.array(True)))
-        assert isinstance(prior, Components)
-        log_weights, means, covs = prior.components()
-        bank = make_bank(log_weights, means, covs[:1] if self.flow.gauged else covs)
-        return self.resume(Belief(bank, jnp.zeros(()), jnp.array(True)))
+            bank = self.points.bank(self.model.prior)
+        else:
+            log_weights, means, covs = self.model.prior.components()
+            bank = make_bank(log_weights, means, covs[:1] if self.flow.gauged else covs)
+        return DirectBelief(bank, jnp.zeros(()), jnp.array(True))
 
     def prepare(self, schedule: Schedule) -> Tables:
-        return prepare_kernels(self.flow, self.observation, schedule)
+        return transitions.prepare(self.model, schedule)
 
     def predict(
-        self, shared: Any, row: Any, belief: Belief, interval: Interval
-    ) -> tuple[Belief, Interval]:
-        # Forming the predicted covariance would round away what a diffuse prior leaves of Q.
-        return belief, interval
+        self, shared: Any, row: Any, belief: DirectBelief, interval: Interval
+    ) -> DirectPrediction:
+        bank = belief.bank
+        if self.flow.gauged:
+            psi = partial(self.flow.gauge, bank.means[0], interval.start, None)
+            gauge = when(belief.fresh, psi, jnp.zeros_like(bank.log_weights[0]))
+            bank = bank._replace(log_weights=bank.log_weights - gauge[None])
+        transition, status = transitions.transition_at(self.model, shared, row, interval)
+        source = jax.vmap(banks.survivors, (0, None))(bank, transition.survival)
+        predicted = jax.vmap(banks.predict, (0, None))(source, transition)
+        return DirectPrediction(predicted, source, belief.log_mass, status)
 
     def update(
-        self, shared: Any, row: Any, prediction: Any, measurement: Measurement
-    ) -> tuple[Belief, Estimate]:
-        belief, interval = prediction
-        rows, intervals, measurements = take((row, interval, measurement), None)
-        record = Record(Tables(shared, rows), belief, intervals, measurements)
-        belief, estimates, _ = self.filter_record(record, False)
-        return belief, take(estimates, 0)
-
-    def step_at(self, table: Any, row: tuple[Array, Measurement]) -> Step:
-        """The linear step of a kernel's index and a measurement."""
-        return exact_step(self.flow, self.observation, take(table, row[0]), row[1])
-
-    def read_off(self, belief: Belief, step: Step, t: Array) -> tuple[Belief, Estimate]:
-        """One step, and the moments after it."""
-        bank, rests, gained = advance_exactly(belief.bank, belief.rests, step, self.noisy)
-        tilted = tilt(self.flow, t, bank.log_weights, bank.means, bank.covs)
-        status = tilted.status
+        self, shared: Any, row: Any, prediction: DirectPrediction, measurement: Measurement
+    ) -> tuple[DirectBelief, Estimate]:
+        channels, y = transitions.affine_channels(self.model, measurement)
+        each = partial(banks.update, n=self.model.dim, channels=channels, y=y)
+        bank, refuted = jax.vmap(each)(prediction.bank)
+        impossible = jnp.array(False) if self.noisy else refuted.all()
+        if not self.noisy:
+            log_weights = jnp.where(refuted & ~impossible, NEVER, bank.log_weights)
+            bank = bank._replace(log_weights=log_weights)
+        bank, gained = banks.normalise(bank)
+        tilted = tilt(self.flow, measurement.t, bank.log_weights, bank.means, bank.covs)
+        status = prediction.status | tilted.status | flag(impossible, Status.OUT_OF_REACH)
         if self.points is not None:
             status |= self.points.status(tilted.log_weights)
         mean, cov = moments(tilted.log_weights, bank.means + tilted.shifts, tilted.covs)
-        estimate = Estimate(mean, cov, gained + (tilted.log_mass - belief.log_mass), status)
-        return Belief(bank, tilted.log_mass, belief.fresh, rests), estimate
+        term = jnp.where(impossible, -jnp.inf, gained + (tilted.log_mass - prediction.log_mass))
+        belief = DirectBelief(bank, tilted.log_mass, jnp.array(False))
+        return belief, Estimate(mean, cov, term, status)
 
-    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
-        tables, belief, intervals, measurements, steps = record
-        table, (index, status) = record_kernels(self.flow, self.observation, tables, intervals)
-        bank = belief.bank
-        if self.flow.gauged:
-            gauge = self.flow.gauge(bank.means[0], intervals.start[0], None)[None]
-            bank = bank._replace(log_weights=bank.log_weights - jnp.where(belief.fresh, gauge, 0))
-        belief = Belief(bank, belief.log_mass, jnp.array(False), belief.rests)
+    def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
+        way = parallel.filter_record if self.parallel else Smoothing.filter_record
+        seen = record.measurements.seen
 
         def run(seen: Array) -> ForwardPass:
-            way = _in_parallel if self.parallel else partial(_in_turn, steps=steps)
-            passed = way(self, table, belief, (index, measurements._replace(seen=seen)), keep)
+            measurements = record.measurements._replace(seen=seen)
+            passed = way(self, record._replace(measurements=measurements), keep)
             # Flat arrays leave the branch in the result's own layout, which saves a copy.
             return passed._replace(estimates=jax.tree.map(jnp.ravel, passed.estimates))
 
-        if steps is None:
+        if record.padding is None:
             # Covariances depend on the data only through what is missing. Where a whole batch
             # agrees on that, this mask is not batched, and so they are computed once.
-            common = batch_max(measurements.seen)
-            differs = batch_max((measurements.seen != common).any())
-            passed = lax.cond(differs, lambda: run(measurements.seen), lambda: run(common))
-        else:
-            passed = run(measurements.seen)
-        mean, cov, *rest = passed.estimates
-        n = self.flow.n
-        estimates = Estimate(mean.reshape(-1, n), cov.reshape(-1, n, n), *rest)
-        bent = bends_nearby(
-            *lax.stop_gradient((self.model, intervals, estimates.mean, estimates.cov))
-        )
-        status |= estimates.status | flag(bent, Status.OUT_OF_CLASS)
-        # Outside the scan, so that the status of a batch stays shared inside it.
-        status |= flag(estimates.log_likelihood == -jnp.inf, Status.OUT_OF_REACH)
-        terms = jnp.where(bent, -jnp.inf, estimates.log_likelihood)
-        return passed._replace(estimates=estimates._replace(log_likelihood=terms, status=status))
+            common, run = batch_max(seen), jax.jit(run)
+            passed = lax.cond(
+                batch_max((seen != common).any()), lambda: run(seen), lambda: run(common)
+            )
+        else:  # a padded record is never one of a batch
+            passed = run(seen)
+        (mean, cov, terms, status, *_), n = passed.estimates, self.model.dim
+        mean, cov = mean.reshape(-1, n), cov.reshape(-1, n, n)
+        if state_functions(self.model):
+            fixed = lax.stop_gradient((self.model, record.intervals, mean, cov))
+            nonlinear = is_nonlinear_nearby(*fixed)
+            terms = jnp.where(nonlinear, -jnp.inf, terms)
+            status |= flag(nonlinear, Status.OUT_OF_CLASS)
+        return passed._replace(estimates=Estimate(mean, cov, terms, status))
 
     def _blur(self, log_weights: Array, means: Array, covs: Array) -> Array:
         if self.points is None:
             return jnp.zeros_like(covs[0])
         return self.points.blur(log_weights, means, covs[0])
 
-    def _source(self, bank: Bank, t: Array) -> Source:
+    def _source(self, bank: KalmanBank, t: Array) -> Source:
         return Source(self.flow, t, bank.log_weights[0], bank.means[0], bank.covs[0])
 
-    def posterior(self, belief: Belief, interval: Interval) -> Posterior:
-        parts = (belief.bank.log_weights, belief.bank.means, belief.bank.covs)
+    def _posterior(self, bank: KalmanBank, t: Array) -> Posterior:
+        parts = (bank.log_weights, bank.means, bank.covs)
         if not self.flow.gauged:
             return MixturePosterior(*parts, self._blur(*parts))
-        return TiltedPosterior(self._source(belief.bank, interval.t), None, self._blur(*parts))
+        return TiltedPosterior(self._source(bank, t), None, self._blur(*parts))
 
-    def _forward(self, record: Record) -> tuple[Any, tuple[Any, ...]]:
-        """A pass that keeps its beliefs, and what `rts` needs to take the steps again."""
-        tables = record_kernels(self.flow, self.observation, record.tables, record.intervals)
-        rows = (tables.rows[0], record.measurements)
-        passed = self.filter_record(record._replace(tables=tables), True)
-        return passed, (partial(self.step_at, tables.shared), rows, record.steps)
+    def posterior(self, belief: DirectBelief, interval: Interval) -> Posterior:
+        return self._posterior(belief.bank, interval.t)
 
-    def smooth(self, record: Record, keep: bool) -> tuple[Belief, Estimate, Posterior | None]:
-        (belief, estimates, beliefs), rows = self._forward(record)
+    def predictive(self, shared: Any, step: Step) -> Predictive:
+        bank, state = banks.normalise(step.prediction.bank)[0], slice(self.model.dim)
+        cov = jax.vmap(lambda cov: cov.rows(state))(bank.cov)
+        bank = bank._replace(means=bank.means[:, state], cov=cov)
+        return Predictive(jnp.zeros(1), take(self._posterior(bank, step.interval.t), None))
+
+    def _kept_for_smoothing(self, step: Step) -> tuple[Array, rts.BackwardKernel]:
+        """A step's means, and its backward kernel."""
+        n, (y, seen, *_) = self.model.dim, step.measurement
+
+        def kernel(*groups: KalmanBank) -> rts.BackwardKernel:
+            before, source, predicted, after = groups
+            corrections = after.means - predicted.means[:n]
+            corrections += after.compensation - predicted.compensation[:n]
+            increments = y[: len(predicted.means) - n, None] - predicted.means[n:]
+            change = rts.innovation_of(predicted.cov, corrections, increments, seen)
+            found = rts.backward_kernel(source.cov, *change)
+            return found._replace(shifts=found.shifts + (source.means - before.means))
+
+        groups = step.before.bank, step.prediction.source, step.prediction.bank, step.after.bank
+        return step.after.bank.means, jax.vmap(kernel)(*groups)
+
+    def smooth(self, record: Record, keep: bool) -> tuple[DirectBelief, Estimate, Posterior | None]:
+        belief, estimates, kept = self.filter_record(record, self._kept_for_smoothing)
         last, t = belief.bank, record.intervals.t[record.last]
         tilted = tilt(self.flow, t, last.log_weights, last.means, last.covs)
 
-        def body(carry: Any, back: rts.Back, row: Any) -> Any:
-            shifts, covs, image = carry
-            if image is not None:
-                offsets, G, rest = image
-                G = mm(back.G[0], G)
-                image = rts.pull_shifts(back, offsets), G, rts.pull_covs(back, rest)
-            return rts.pull_shifts(back, shifts), rts.pull_covs(back, covs), image
-
-        def report(carry: Any, bank: Bank) -> Any:
-            shifts, covs, image = carry
-            parts = (tilted.log_weights, bank.means + shifts, covs)
-            if image is None:
-                posterior = MixturePosterior(*parts, self._blur(*parts)) if keep else None
-                return moments(*parts), posterior
-            image = Image((bank.means + image[0])[0], image[1], image[2][0])
-            return moments(*parts), TiltedPosterior(
-                self._source(last, t), image, self._blur(*parts)
-            )
+        def step(carry: Any, row: tuple[Array, rts.BackwardKernel]) -> tuple[Any, Any]:
+            (shifts, covs, image), (means, kernel) = carry, row
+            parts = (tilted.log_weights, means + shifts, covs)
+            posterior: Posterior | None = None
+            if image is not None:  # each state is a linear image of the last, which holds ψ
+                offsets, G, noise = image
+                mapped = Image((means + offsets)[0], G, noise[0])
+                posterior = TiltedPosterior(self._source(last, t), mapped, self._blur(*parts))
+                G = mm(kernel.G[0], G)
+                image = rts.pull_shifts(kernel, offsets), G, rts.pull_covs(kernel, noise)
+            elif keep:
+                posterior = MixturePosterior(*parts, self._blur(*parts))
+            earlier = rts.pull_shifts(kernel, shifts), rts.pull_covs(kernel, covs), image
+            return earlier, (moments(*parts), posterior)
 
         image = None
         if keep and self.flow.gauged:
-            image = jnp.zeros_like(last.means), jnp.eye(self.flow.n), jnp.zeros_like(last.W)
-        (mean, cov), posteriors = rts.look_back(
-            body,
-            report,
-            (tilted.shifts, tilted.covs, image),
-            beliefs.bank,
-            *rows,
-        )
+            image = jnp.zeros_like(last.means), jnp.eye(self.flow.n), jnp.zeros_like(last.cov.L)
+        end = tilted.shifts, tilted.covs, image
+        (mean, cov), posteriors = record.scan(step, end, kept, reverse=True)[1]
         return belief, estimates._replace(mean=mean, cov=cov), posteriors
 
     def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
-        (belief, estimates, beliefs), rows = self._forward(record)
+        belief, estimates, (means, kernels) = self.filter_record(record, self._kept_for_smoothing)
         last, (end_key, path_key) = belief.bank, jax.random.split(key)
         if self.flow.gauged:
             source = self._source(last, record.intervals.t[record.last])
@@ -241,50 +242,4 @@ class DirectEngine(RecordFiltering, Smoothing):
         else:
             end = MixturePosterior(last.log_weights, last.means, last.covs)
             which, deviations = end.draw(end_key, count)
-        paths = rts.draw_paths(path_key, which, deviations, beliefs.bank, *rows)
-        return paths, estimates
-
-
-@partial(jax.jit, static_argnames="keep")
-def _in_turn(
-    engine: DirectEngine, table: Any, belief: Belief, rows: Any, keep: bool, steps: Any = None
-) -> ForwardPass:
-    def one(belief: Belief, row: tuple[Array, Measurement]) -> tuple[Belief, Any]:
-        belief, estimate = engine.read_off(belief, engine.step_at(table, row), row[1].t)
-        return belief, (estimate, belief if keep else None)
-
-    last, outputs = loop(one, belief, rows, steps)
-    return ForwardPass(last, *outputs)
-
-
-@partial(jax.jit, static_argnames="keep")
-def _in_parallel(
-    engine: DirectEngine, table: Any, belief: Belief, rows: Any, keep: bool
-) -> ForwardPass:
-    # A kernel's J cannot hold what little a diffuse prior says, so the first steps go in turn.
-    head = 2 * engine.flow.n
-    first = _in_turn(engine, table, belief, take(rows, slice(head)), keep)
-    if len(rows[0]) <= head:
-        return first
-    rows = take(rows, slice(head, None))
-    steps = jax.vmap(partial(engine.step_at, table))(rows)
-    scanned = parallel.banks_after(first.belief.bank, steps)
-    before = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b[:-1]]), first.belief.bank, scanned
-    )
-
-    # One more step from each bank gives that step's likelihood, which a record's c would not hold.
-    def one(row: tuple[Bank, Step, Array]) -> tuple[Belief, Estimate]:
-        return engine.read_off(engine.resume(Belief(row[0], jnp.zeros(()), belief.fresh)), *row[1:])
-
-    inputs = (before, steps, rows[1].t)
-    beliefs, estimates = lax.map(one, inputs, batch_size=8 if engine.flow.gauged else len(rows[0]))
-    masses = jnp.concatenate([first.belief.log_mass[None], beliefs.log_mass[:-1]])
-    lost = jax.vmap(parallel.disagree)(*lax.stop_gradient((scanned, beliefs.bank)))
-    estimates = estimates._replace(
-        log_likelihood=estimates.log_likelihood - masses,
-        status=estimates.status | flag(lost, Status.PRECISION),
-    )
-    later = (estimates, beliefs if keep else None)
-    joined = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), tuple(first[1:]), later)
-    return ForwardPass(take(beliefs, -1), *joined)
+        return rts.draw_paths(path_key, which, deviations, means, kernels, record), estimates

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, mm, solve_lower
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.gaussian.bank import Bank, make_bank
+from jaxfilter.methods.direct.bank import KalmanBank, make_bank
 from jaxfilter.model.priors import Prior
 
 ROUGH = 0.8  # what a Gaussian of 0.7 cells scores in `inspect`
@@ -53,10 +53,10 @@ class Points(NamedTuple):
         """The number of points."""
         return self.lattices * self.size**self.n
 
-    def bank(self, prior: Prior) -> Bank:
+    def bank(self, prior: Prior) -> KalmanBank:
         """The points, as Gaussians of no width."""
         points, log_weights = prior.cloud(self.total)
-        return make_bank(log_weights, points.T, jnp.zeros((1, self.n, self.n)))
+        return make_bank(log_weights, points.T, jnp.zeros((1, self.n)))
 
     def status(self, log_weights: Array) -> Array:
         """Whether the points still resolve and cover the first state, given the data."""

@@ -106,8 +106,8 @@ def split(
             slope = jax.grad(lambda z: flow.gauge((x + mm(root, z))[:, None], t, None)[0])
             return slope(jnp.zeros(n)), diagonal(jax.jacfwd(slope)(jnp.zeros(n)))
 
-        slopes, bends = map(jnp.nan_to_num, jax.vmap(whitened, 1, 1)(points))
-        heights += 0.5 * (shares[:, None] * (slopes**2 + bends)).sum(0)
+        slopes, curvatures = map(jnp.nan_to_num, jax.vmap(whitened, 1, 1)(points))
+        heights += 0.5 * (shares[:, None] * (slopes**2 + curvatures)).sum(0)
         shifts = shifts + mm(root, shares[:, None] * slopes).reshape(n, count, -1)
     pieces = log_weights[:, None] + log_rule[None] + heights.reshape(count, -1)
     by_node = jax.nn.softmax(pieces, axis=None).sum(0).reshape((1,) + (size,) * n)

@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import repeat, when
 from jaxfilter.core.linalg import diagonal
-from jaxfilter.core.pytree import take
+from jaxfilter.core.pytree import stack, take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.contract import Estimate
-from jaxfilter.engine.scan import loop
+from jaxfilter.engine.contract import Estimate, Record
 from jaxfilter.gaussian import batched
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
 from jaxfilter.methods.gaussian_sum.diffusion import LEGS, carry_out
@@ -23,8 +21,7 @@ from jaxfilter.methods.gaussian_sum.forward import log_chances, transitions
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.methods.gaussian_sum.reverse import JointStep, draw_back, pull_back
-from jaxfilter.model.switching import AnyModel, Switching
-from jaxfilter.records.schedule import Interval
+from jaxfilter.model.switching import AnyModel
 
 T = TypeVar("T")
 
@@ -37,8 +34,7 @@ class Filtered(NamedTuple):
     beliefs: SumBelief
     last: SumBelief
     kernels: Any
-    intervals: Interval
-    steps: Array | None
+    rows: Record
 
 
 def _through_interval(
@@ -49,10 +45,14 @@ def _through_interval(
     Only the start of the interval is stored, so the legs up to each one are taken again. The
     Gaussians of the regimes before stay apart, in order.
     """
-    model, interval, belief = record.model, take(record.intervals, k), take(record.beliefs, k - 1)
+    model, interval, belief = (
+        record.model,
+        take(record.rows.intervals, k),
+        take(record.beliefs, k - 1),
+    )
     move = transitions(model, record.budget, take(record.kernels, k), belief, interval)[0][regime]
     stack = belief.gaussians if belief.untilted is None else take(belief.untilted, None)
-    if isinstance(model, Switching):
+    if model.switches:
         stack = stack.scaled(log_chances(model.transition_over(interval.gap)[:, regime])[:, None])
 
     def joint_after(legs: Array | None) -> JointStep:
@@ -70,25 +70,25 @@ def _through_interval(
 
 
 def _each_regime(function: Callable[[int], T], regimes: int) -> T:
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *map(function, range(regimes)))
+    return stack(map(function, range(regimes)))
 
 
 def _backwards(
     record: Filtered, body: Callable[[T, Array], T], report: Callable[[T, Array], Any], last: T
 ) -> Any:
     """Reports at each step on what is carried from the last one, by `body` where time moved."""
-    gaps = record.intervals.gap
+    gaps = record.rows.intervals.gap
 
     def step(carry: T, k: Array) -> tuple[T, Any]:
         moved = (gaps[k] > 0) & (k > 0)
         return when(moved, lambda: body(carry, k), carry), report(carry, k)
 
-    return loop(step, last, jnp.arange(len(gaps)), record.steps, reverse=True)[1]
+    return record.rows.scan(step, last, jnp.arange(len(gaps)), reverse=True)[1]
 
 
 def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, Any]:
     """Estimates given the whole record, and if kept, its Gaussians with the origin of each step."""
-    angles, last = record.model.angles, record.last
+    space, last = record.model.space, record.last
     regimes, size = last.gaussians.log_weights.shape
 
     # For each regime, K sums of Gaussians: one for each regime that follows it.
@@ -99,9 +99,9 @@ def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, 
         def from_regime(regime: int) -> Gaussians:
             own = take(later, regime)
             moved = own._replace(
-                means=own.means + wrap(origin - before, angles)[:, None]
+                means=own.means + space.minus(origin, before)[:, None]
             ).normalised()
-            retreat = lambda now, joint, _: pull_back(joint, now, regimes * size, angles)  # noqa: E731
+            retreat = lambda now, joint, _: pull_back(joint, now, regimes * size, space)  # noqa: E731
             earlier = _through_interval(record, k, regime, retreat, moved).scaled(own.log_mass)
             return jax.tree.map(
                 lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], regimes, size), -2, 0), earlier
@@ -112,9 +112,9 @@ def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, 
     def report(carry: tuple[Gaussians, Array], k: Array) -> Any:
         stack, origin = carry
         whole = flattened(stack).normalised()
-        mean, cov = whole.moments(angles)
+        mean, cov = whole.moments(space)
         chances = whole.weights.reshape(regimes, -1).sum(1)
-        return wrap(origin + mean, angles), cov, chances, (whole, origin) if keep else None
+        return space.plus(origin, mean), cov, chances, (whole, origin) if keep else None
 
     end = jax.vmap(lambda own: own.padded(regimes * size))(last.gaussians)
     means, covs, chances, kept = _backwards(record, body, report, (end, last.origin))
@@ -130,7 +130,7 @@ def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, 
 
 def sample_paths(key: Array, count: int, record: Filtered) -> Array:
     """Paths of shape (count, T, n)."""
-    angles, last = record.model.angles, record.last
+    space, last = record.model.space, record.last
     regimes, size = last.gaussians.log_weights.shape
     choice, noise, walk = jax.random.split(key, 3)
 
@@ -142,10 +142,10 @@ def sample_paths(key: Array, count: int, record: Filtered) -> Array:
             carry: tuple[Array, Array], joint: JointStep, leg: Array
         ) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.fold_in(walk, k), leg)
-            points, drawn = draw_back(key, joint, carry[0], angles)
+            points, drawn = draw_back(key, joint, carry[0], space)
             return points, drawn // (joint.predicted.size // regimes)
 
-        start = points + wrap(origin - before, angles)[:, None], labels
+        start = points + space.minus(origin, before)[:, None], labels
         each = _each_regime(
             lambda regime: _through_interval(record, k, regime, retreat, start), regimes
         )
@@ -156,5 +156,5 @@ def sample_paths(key: Array, count: int, record: Filtered) -> Array:
     drawn = pick(choice, end.log_weights, (count,)).astype(jnp.int32)
     normals = jax.random.normal(noise, (len(last.origin), count))
     points = end.means[:, drawn] + batched.times(batched.cholesky(end.covs[:, :, drawn]), normals)
-    report = lambda carry, _: wrap(carry[2][:, None] + carry[0], angles)  # noqa: E731
+    report = lambda carry, _: space.plus(carry[2][:, None], carry[0])  # noqa: E731
     return _backwards(record, body, report, (points, drawn // size, last.origin)).transpose(2, 0, 1)

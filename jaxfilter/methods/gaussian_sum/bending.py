@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
 from jaxfilter.gaussian.batched import averaged, diagonals, mapped, times, total
 from jaxfilter.gaussian.sigma import Map, at_points
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians
 from jaxfilter.methods.gaussian_sum.points import even_normals
 
@@ -73,20 +73,18 @@ def along_steps(function: Map, probes: Probes) -> tuple[Array, Array]:
     return values[:, :1], values[:, 1:]
 
 
-def secants(
-    function: Map, probes: Probes, angles: tuple[int, ...] = (), moves: bool = False
-) -> Array:
+def secants(function: Map, probes: Probes, space: Space = VECTORS, moves: bool = False) -> Array:
     """The slopes (m, n, PROBES, N) of a function over the steps, and zero where it is not finite.
 
     Unlike derivatives, they see a jump, a kink or a peak that lies between their ends.
     """
     start, end = along_steps(function, probes)
-    usual = probes.steps[: len(end)] if moves and angles else 0
-    changes = usual + wrap(end - start - usual, angles)
+    usual: Any = probes.steps[: len(end)] if moves and space.angles else 0
+    changes = usual + space.minus(end - start, usual)
     return jnp.where(jnp.isfinite(changes), changes, 0) * probes.signs
 
 
-def around(angles: tuple[int, ...]) -> Slopes:
+def around(space: Space) -> Slopes:
     """The slopes of the sine and cosine of each angle, once a typical Gaussian is wide in it.
 
     One that goes round the circle can't tell the turns apart, which smoothing needs.
@@ -94,7 +92,7 @@ def around(angles: tuple[int, ...]) -> Slopes:
 
     def slopes(probes: Probes) -> Array:
         rows = []
-        for a in angles:
+        for a in space.angles:
             steps = probes.steps[a, :, :1]
             excess = jnp.maximum(1 - ARC**2 / (total(steps**2) + 1e-30), 0)
             for wave in (jnp.sin, jnp.cos):

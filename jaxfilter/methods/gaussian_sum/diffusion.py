@@ -94,7 +94,7 @@ def by_substeps(model: Model, origin: Array, interval: Interval, count: Array) -
             return weight * h * mean_cov(rate, means, slopes)[0]
 
         flow = _flowing(dynamics, end - length, length, u)
-        return through(before, origin, flow, noise, model.angles)
+        return through(before, origin, flow, noise, model.space)
 
     def noise_slopes(probes: Probes) -> Array:
         """Noise that varies across a Gaussian skews it, as a curved drift would."""
@@ -107,7 +107,7 @@ def by_substeps(model: Model, origin: Array, interval: Interval, count: Array) -
         # With a sign for each probe, a constant slope of the noise counts as a varying one.
         return changes * probes.signs / spread[:, None, None, None]
 
-    bending = [bending_of(_flowing(dynamics, start, h, u), model.angles)]
+    bending = [bending_of(_flowing(dynamics, start, h, u), model.space)]
     stated = dynamics.substeps and 2 * min(dynamics.substeps, MOST_SUBSTEPS) + 1
     legs = stated or jnp.where(gap > 0, 2 * count + 1, 0)
     return Propagation(leg, [*bending, noise_slopes] if varies else bending, legs)

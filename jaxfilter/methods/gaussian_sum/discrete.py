@@ -8,6 +8,7 @@ from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
 from jaxfilter.gaussian.batched import averaged, diagonals, mapped, square
 from jaxfilter.gaussian.sigma import Map
+from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.bending import PROBES, Probes, Slopes, measure, secants
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import cluster, merge
@@ -28,7 +29,7 @@ SHOCK = 4.0  # the weight of the noise's bending: no split before or after this 
 NARROWEST = 0.22  # of a piece, against its noise; 32 narrower ones would leave gaps in the tails
 
 
-def _bending_under_noise(function: Map, k: int, angles: tuple[int, ...]) -> Slopes:
+def _bending_under_noise(function: Map, k: int, space: Space) -> Slopes:
     """The slopes in x of a function of x and of k standard normals, which each probe draws anew."""
 
     def slopes(probes: Probes) -> Array:
@@ -37,13 +38,13 @@ def _bending_under_noise(function: Map, k: int, angles: tuple[int, ...]) -> Slop
         drawn = even_normals(n + k, size * PROBES)[n:].reshape(k, size, PROBES).mT
         points = jnp.concatenate([probes.points, jnp.asarray(drawn, float)])
         steps = jnp.pad(probes.steps, ((0, k), (0, 0), (0, 0), (0, 0)))
-        return bending_of(function, angles)(probes._replace(points=points, steps=steps))
+        return bending_of(function, space)(probes._replace(points=points, steps=steps))
 
     return slopes
 
 
 def by_moments(
-    dynamics: GaussianStep, origin: Array, interval: Interval, angles: tuple[int, ...]
+    dynamics: GaussianStep, origin: Array, interval: Interval, space: Space
 ) -> Propagation:
     """A step to N(f(x), Q(x)), by sigma points."""
     n, (_, _, t, u, _) = len(origin), interval
@@ -54,9 +55,9 @@ def by_moments(
 
     def leg(before: Gaussians, _: Array) -> Propagated:
         if not dynamics.has_state_noise:
-            return through(before, origin, function, lambda *_: cov_at(origin)[:, :, None], angles)
+            return through(before, origin, function, lambda *_: cov_at(origin)[:, :, None], space)
         Q, varied = mean_cov(cov_at, origin[:, None] + before.means, batched.cholesky(before.covs))
-        moved = through(before, origin, function, lambda *_: Q, angles)
+        moved = through(before, origin, function, lambda *_: Q, space)
         parts = jnp.stack([varied, diagonals(Q), diagonals(moved.gaussians.covs)])
         varied, noise, whole = lax.stop_gradient(averaged(parts, before.weights))
         varied, noise = (a / jnp.maximum(whole, 1e-36) for a in (varied, noise))
@@ -68,11 +69,11 @@ def by_moments(
         return function(points[:n]) + noise
 
     if dynamics.has_state_noise:
-        return Propagation(leg, [_bending_under_noise(drawn, n, angles)])
+        return Propagation(leg, [_bending_under_noise(drawn, n, space)])
     affine = dynamics.has_matrix or (
         isinstance(dynamics, Discrete) and is_affine(dynamics.transition, n, u)
     )
-    return Propagation(leg, [] if affine else [bending_of(function, angles)])
+    return Propagation(leg, [] if affine else [bending_of(function, space)])
 
 
 def _with_noise(gaussians: Gaussians, k: int) -> Gaussians:
@@ -87,7 +88,7 @@ def by_shocks(
     dynamics: NonAdditive, origin: Array, interval: Interval, budget: Budget
 ) -> Propagation:
     """A step to f(x, w). Each Gaussian is split along its noise, and each piece is moved."""
-    n, (_, _, t, u, _), angles = len(origin), interval, budget.angles
+    n, (_, _, t, u, _), space = len(origin), interval, budget.space
     root = cholesky(dynamics.noise_at(t, u))
     k = len(root)
     centre = jnp.pad(origin, (0, k))
@@ -96,7 +97,7 @@ def by_shocks(
         return over_points(lambda p: dynamics.step_at(p[:n], mm(root, p[n:]), t, u), points)
 
     def moved(joint: Gaussians) -> Propagated:
-        return through(joint, centre, function, lambda *_: jnp.zeros(()), angles)
+        return through(joint, centre, function, lambda *_: jnp.zeros(()), space)
 
     def leg(before: Gaussians, _: Array) -> Propagated:
         joint = _with_noise(before, k)
@@ -109,7 +110,7 @@ def by_shocks(
 
         def slopes(probes: Probes) -> Array:
             """Along the noise alone. The step before this one has split the state."""
-            changes = secants(function, probes._replace(steps=probes.steps[:, n:]), angles)
+            changes = secants(function, probes._replace(steps=probes.steps[:, n:]), space)
             return jnp.pad(mapped(SHOCK * white, changes), ((0, 0), (n, 0), (0, 0), (0, 0)))
 
         crowd, directions = crowding(fixed, frame), min(k, DIRECTIONS)
@@ -124,14 +125,14 @@ def by_shocks(
         uneven = averaged(jnp.repeat(between, PIECES) * each.weights, each.weights)
         return after._replace(residual=after.residual * within.max().clip(max=1), uneven=uneven)
 
-    return Propagation(leg, [_bending_under_noise(function, k, angles)])
+    return Propagation(leg, [_bending_under_noise(function, k, space)])
 
 
-def regrouped(pieces: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:
+def regrouped(pieces: Gaussians, size: int, space: Space) -> Gaussians:
     """What a step gave, as `size` Gaussians again if it split them."""
     if pieces.size == size:
         return pieces
-    pieces = pieces.gathered(angles)
+    pieces = pieces.gathered(space)
     fixed = lax.stop_gradient(pieces)
     points = once(mapped(typical(fixed).white, fixed.means))
     return merge(pieces, cluster(points, fixed.log_weights, size), size)

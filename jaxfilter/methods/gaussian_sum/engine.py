@@ -1,6 +1,5 @@
 """`GaussianSum` bound to a model."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,27 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
-from jaxfilter.core.pytree import select, take
+from jaxfilter.core.pytree import select, stack, take
 from jaxfilter.engine.contract import (
     Estimate,
     ForwardPass,
+    Keep,
+    Predictive,
     Record,
-    RecordFiltering,
     Smoothing,
+    Step,
     Tables,
+    belief_after,
 )
-from jaxfilter.engine.scan import loop, rematerialised
+from jaxfilter.engine.scan import nested_loop
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.gaussian_sum import backward, forward
-from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, flattened, new_watch
-from jaxfilter.methods.gaussian_sum.forward import flows_of, gauged_flow, log_chances
+from jaxfilter.methods.gaussian_sum.belief import SumBelief, first_diagnostics, flattened
+from jaxfilter.methods.gaussian_sum.forward import SumPrediction, flows_of, gauged_flow, log_chances
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.prior import open_prior
 from jaxfilter.methods.gaussian_sum.refine import Budget
-from jaxfilter.model.motion import DiscreteTime
-from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.posteriors.wrapped import on_circle
@@ -37,8 +36,8 @@ from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 KEPT_BYTES = 2**28  # of beliefs, past which reverse mode keeps only some and finds the rest again
 
 
-class SumEngine(RecordFiltering, Smoothing):
-    """The belief is a `SumBelief`. `update` does all the work, as a split looks at f and h."""
+class SumEngine(Smoothing):
+    """The belief is a `SumBelief`."""
 
     _static = ("budget",)
 
@@ -58,51 +57,41 @@ class SumEngine(RecordFiltering, Smoothing):
         model = self.model
         origin = lax.stop_gradient(jnp.nan_to_num(model.prior_moments()[0]))
         opened = [open_prior(part.prior, origin, self.budget) for part in model.models]
-        stack, errors = jax.tree.map(lambda *parts: jnp.stack(parts), *opened)
-        if isinstance(model, Switching):
-            stack = stack.scaled(log_chances(model.initial_probabilities())[:, None])
+        regimes, errors = stack(opened)
+        if model.switches:
+            regimes = regimes.scaled(log_chances(model.initial_probabilities())[:, None])
         gauged = gauged_flow(model) is not None
-        untilted = take(stack, 0).scaled(2 * NEVER) if gauged else None
-        diagnostics = Diagnostics(errors.max(), jnp.array(False), jnp.zeros(()), origin)
-        return SumBelief(stack, origin, diagnostics, untilted, new_watch(model.dim, fresh=True))
-
-    def resume(self, belief: SumBelief) -> SumBelief:
-        watch = belief.watch or new_watch(self.model.dim, fresh=False)
-        return self._resized(belief._replace(watch=watch), self.budget.size)
-
-    def laid_out_like(self, given: SumBelief, belief: SumBelief) -> SumBelief:
-        return self._resized(super().laid_out_like(given, belief), given.gaussians.size)
-
-    def _resized(self, belief: SumBelief, size: int) -> SumBelief:
-        if belief.gaussians.size == size:
-            return belief
-        each = partial(resized, size=size, angles=self.model.angles)
-        untilted = None if belief.untilted is None else each(belief.untilted)
-        return belief._replace(gaussians=jax.vmap(each)(belief.gaussians), untilted=untilted)
+        untilted = take(regimes, 0).scaled(2 * NEVER) if gauged else None
+        return SumBelief(regimes, origin, first_diagnostics(errors.max(), origin), untilted)
 
     def prepare(self, schedule: Schedule) -> Tables:
+        """Each regime's kernels, if it has any. A row also says whether its step is applied."""
         found = [flow and kernel_table(flow, schedule) for flow in flows_of(self.model)]
-        return Tables([part and part[0] for part in found], [part and part[1:] for part in found])
+        rows = [part and part[1:] for part in found]
+        return Tables([part and part[0] for part in found], (rows, None))
 
-    def predict(self, shared: Any, row: Any, belief: SumBelief, interval: Interval) -> Any:
-        return belief, interval
+    def predict(
+        self, shared: Any, row: Any, belief: SumBelief, interval: Interval
+    ) -> SumPrediction:
+        rows, applied = row
+        applied = jnp.array(True) if applied is None else applied
+        kernels = _kernels(shared, rows)
+        prediction = forward.predict(self.model, self.budget, kernels, belief, interval, applied)
+        for _, status in filter(None, rows):
+            prediction = prediction._replace(status=prediction.status | status)
+        return prediction
 
     def update(
-        self, shared: Any, row: Any, prediction: Any, measurement: Any
+        self, shared: Any, row: Any, prediction: SumPrediction, measurement: Any
     ) -> tuple[SumBelief, Estimate]:
-        return self._step(shared, prediction[0], (row, prediction[1], measurement), jnp.array(True))
-
-    def _step(self, shared: Any, belief: SumBelief, inputs: Any, real: Array) -> Any:
-        row, interval, measurement = inputs
-        belief, estimate = forward.advance(
-            self.model, self.budget, _kernels(shared, row), belief, interval, measurement, real
-        )
-        for part in filter(None, row):
-            estimate = estimate._replace(status=estimate.status | part[1])
-        return belief, estimate
+        after, estimate = forward.update(self.model, self.budget, prediction, measurement)
+        if row[1] is None:
+            return after, estimate
+        is_prior = prediction.before.diagnostics.fresh & (prediction.interval.gap > 0)
+        return select(prediction.applied | is_prior, after, prediction.before), estimate
 
     def _posterior(self, gaussians: Gaussians, origin: Array) -> Posterior:
-        means = wrap(origin[:, None] + gaussians.means, self.model.angles).T[:, :, None]
+        means = self.model.space.plus(origin[:, None], gaussians.means).T[:, :, None]
         covs = jnp.moveaxis(gaussians.covs, -1, 0)
         return on_circle(
             MixturePosterior(gaussians.log_weights[:, None], means, covs), self.model.angles
@@ -111,48 +100,36 @@ class SumEngine(RecordFiltering, Smoothing):
     def posterior(self, belief: SumBelief, interval: Interval) -> Posterior:
         return self._posterior(flattened(belief.gaussians), belief.origin)
 
-    def filter_record(self, record: Record, keep: bool) -> ForwardPass:
-        rows, count = record.rows, len(record.intervals.t)
-        # Each step refines the Gaussians for the move after it. The prior has had no such step,
-        # so the first row is rehearsed. As a row of the same scan, that adds nothing to compile.
-        extra = int(self._rehearses)
-        order = np.r_[np.zeros(extra, int), np.arange(count)]
-        real = np.arange(len(order)) >= extra
+    def predictive(self, shared: Any, step: Step) -> Predictive:
+        if step.before.untilted is not None:  # only an update multiplies by exp ψ
+            return super().predictive(shared, step)
+        regimes = step.prediction.regimes
+        posteriors = stack(self._posterior(part.gaussians, step.before.origin) for part in regimes)
+        return Predictive(jax.nn.log_softmax(stack(part.log_mass for part in regimes)), posteriors)
 
-        def step(belief: SumBelief, row: Any) -> tuple[SumBelief, Any]:
-            inputs, is_real, is_filler = row
-            is_real = is_real if extra else jnp.array(True)
-            after, estimate = self._step(record.tables.shared, belief, inputs, is_real)
-            assert belief.watch is not None
-            wanted = (is_real | (belief.watch.fresh & (inputs[1].gap > 0))) & ~is_filler
-            after = select(wanted, after, belief) if extra or length else after
-            return after, (estimate, after if keep else None)
-
-        # Under `vmap`, JAX goes over a step again for each part of the belief that it finds to
-        # differ between runs. Here all of it seems to from the start.
+    def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
+        count, extra = len(record.intervals.t), int(self._splits_prior)
+        if extra:
+            # Each update splits the Gaussians for the next transition, and the prior has had no
+            # update. So a copy of the first row only splits. It adds nothing to compile.
+            record = record.select(np.r_[0, np.arange(count)])
+            rows = record.tables.rows[0], np.arange(count + 1) > 0
+            record = record._replace(tables=record.tables._replace(rows=rows))
+        # Under `vmap`, JAX traces a step again for each part of the belief that it finds to
+        # differ between runs. This makes all of it depend on the data from the start.
         anything = jax.tree.leaves(record.measurements)[0].ravel()[:1].any()
-        start = select(anything, record.belief, record.belief)
-        whole = keep or record.steps is not None or count * self._kept_bytes(start) <= KEPT_BYTES
-        length = 0 if whole else int(np.ceil(len(order) ** 0.5))
-        inputs: Any
-        if whole:
-            inputs = take(rows, order) if extra else rows, real, np.zeros_like(real)
-            steps = None if record.steps is None else record.steps + extra
-            last, outputs = loop(step, start, inputs, steps)
-        else:  # reverse mode then holds twice the root of the record's length in steps
-            padded = lambda a, **how: np.pad(a, (0, -len(a) % length), **how).reshape(-1, length)  # noqa: E731
-            filler = padded(np.zeros_like(real), constant_values=True)
-            inputs = take(rows, padded(order, mode="edge")), padded(real, mode="edge"), filler
-            stretch = jax.checkpoint(partial(lax.scan, rematerialised(step)), prevent_cse=False)
-            last, outputs = lax.scan(stretch, start, inputs)
-            outputs = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), outputs)
-        return ForwardPass(last, *take(outputs, slice(extra, extra + count)))
+        start, body = select(anything, record.belief, record.belief), self.scan_body(record, keep)
+        if keep or record.padding is not None or count * self._kept_bytes(start) <= KEPT_BYTES:
+            last, outputs = record.scan(body, start, record.rows)
+        else:
+            last, outputs = nested_loop(body, start, record.rows)
+        return ForwardPass(last, *take(outputs, slice(extra, None)))
 
     @property
-    def _rehearses(self) -> bool:
-        """Whether a move may bend in one jump. A diffusion is refined as it starts anyway."""
+    def _splits_prior(self) -> bool:
+        """Whether a transition is nonlinear and discrete. A diffusion splits as it starts."""
         dynamics = [part.dynamics for part in self.model.models]
-        jumps = any(isinstance(part, DiscreteTime) and not part.has_kernel for part in dynamics)
+        jumps = any(not (part.is_continuous or part.has_kernel) for part in dynamics)
         return jumps and self.budget.directions > 0 and self.budget.size > 1
 
     def _kept_bytes(self, belief: SumBelief) -> int:
@@ -162,22 +139,10 @@ class SumEngine(RecordFiltering, Smoothing):
         return own + 4 * pieces * (2 + self.budget.directions)
 
     def _forward(self, record: Record) -> tuple[Estimate, backward.Filtered]:
-        passed, tables = self.filter_record(record, keep=True), record.tables
-        assert passed.beliefs is not None
-        kernels = (
-            jax.vmap(_kernels, (None, 0))(tables.shared, tables.rows)
-            if any(tables.rows)
-            else tables.rows
-        )
-        return passed.estimates, backward.Filtered(
-            self.model,
-            self.budget,
-            passed.beliefs,
-            passed.belief,
-            kernels,
-            record.intervals,
-            record.steps,
-        )
+        last, estimates, beliefs = self.filter_record(record, belief_after)
+        shared, (rows, _) = record.tables
+        kernels = jax.vmap(_kernels, (None, 0))(shared, rows) if any(rows) else rows
+        return estimates, backward.Filtered(self.model, self.budget, beliefs, last, kernels, record)
 
     def smooth(self, record: Record, keep: bool) -> tuple[SumBelief, Estimate, Posterior | None]:
         estimates, filtered = self._forward(record)

@@ -9,19 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.engine.gaussian.monitors import ALARM, MOST_EVIDENCE
+from jaxfilter.engine.monitors import ALARM, accumulate
 from jaxfilter.gaussian.batched import averaged, diagonals
-from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief, Watch
+from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, slopes_of
 from jaxfilter.methods.gaussian_sum.refine import Losses
 from jaxfilter.methods.gaussian_sum.sensors import is_curved
-from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.observations import Additive, Measurement
+from jaxfilter.model.observations import Measurement
 from jaxfilter.model.switching import AnyModel
 
 LIMIT = 0.1  # deviations, past which a step is flagged
@@ -84,16 +82,18 @@ def _added_error(moving: Array, losses: Losses, within: Array, moved: Array, hea
     return jnp.nan_to_num(sum(terms, jnp.zeros(())), nan=1.0).clip(max=1e4)
 
 
-def _drifted(watch: Watch, shift: Array, predicted: Array, updated: Array, moved: Array) -> Array:
+def _drifted(
+    last: Diagnostics, shift: Array, predicted: Array, updated: Array, moved: Array
+) -> Array:
     """Each state's drift, from its variances and how far this update moved it, in deviations.
 
     It fades as the posterior narrows, and at once if the dynamics change the state's variance or
     `shift` its mean.
     """
-    changed = jnp.abs(safe_divide(watch.variances, predicted) - 1)
+    changed = jnp.abs(safe_divide(last.variances, predicted) - 1)
     still = jnp.exp(-10 * changed - jnp.abs(safe_divide(shift, jnp.sqrt(predicted))))
     return jnp.nan_to_num(
-        still * (jnp.minimum(safe_divide(updated, predicted), 1) * watch.drift + moved)
+        still * (jnp.minimum(safe_divide(updated, predicted), 1) * last.drift + moved)
     )
 
 
@@ -108,16 +108,16 @@ def diagnose(
 
     Means are about the belief's origin.
     """
-    (error, was_cut, escapes, far), watch = belief.diagnostics, belief.watch
-    assert watch is not None
+    last = belief.diagnostics
+    error, was_cut, escapes, far = last[:4]
     moving, losses = jax.tree.map(partial(mm, after.regimes), (account.residuals, account.losses))
     if model.dim == 1:
         losses = losses._replace(uneven=ON_A_LINE * losses.uneven)
-    predicted = account.predicted.gathered(model.angles)
+    predicted = account.predicted.gathered(model.space)
     mean, cov = predicted.moments()
     variances, updated = diagonal(cov), diagonal(after.cov)
     within = safe_divide(averaged(diagonals(predicted.covs), predicted.weights), variances)
-    moved = safe_divide(wrap(after.mean - mean, model.angles), jnp.sqrt(variances))
+    moved = safe_divide(model.space.minus(after.mean, mean), jnp.sqrt(variances))
     heavy = (account.updated.weights**2).sum()
     error = jnp.where(account.seen, MEMORY, 1) * error
     surprise = jnp.where(account.seen, jnp.nan_to_num(account.rival - after.log_likelihood), 0)
@@ -126,13 +126,13 @@ def diagnose(
     error += magnified * _added_error(moving, losses, within.mean(), (moved**2).mean(), heavy)
     was_cut |= losses.split > 0.01
     # With no process noise to renew them, the tails of a split end a few deviations out.
-    drift = _drifted(watch, mean, variances, updated, moved)
+    drift = _drifted(last, mean, variances, updated, moved)
     beyond = jnp.where(was_cut, jnp.abs(drift) * (1 - within), 0).max() / DRIFT
     error = jnp.maximum(error, LIMIT**2 * jnp.minimum(beyond, 3) ** 8)
     curved = False
     for part, row in zip(model.models, rows, strict=True):
         curved |= is_curved(part.observation, model.dim, row)
-        if not isinstance(part.observation, Additive | Clutter):
+        if not part.observation.has_moments:
             function = partial(part.observation.log_likelihood, row)
             place, favoured, agrees = far_state(
                 function, belief.origin + after.mean, after.cov, after.log_likelihood, far
@@ -143,7 +143,7 @@ def diagnose(
             escapes += jnp.where(follows, 1, -1 * account.seen) / len(rows)
             escapes, far = jnp.clip(escapes, 0, 2 * ESCAPES), jnp.where(follows, place, far)
     # Page's CUSUM, as for the Gaussian filters. One outlier alone does not reach the alarm.
-    evidence = jnp.clip(watch.evidence + jnp.minimum(surprise, ALARM / 3.5), 0, MOST_EVIDENCE)
+    evidence, inconsistent = accumulate(last.evidence, jnp.minimum(surprise, ALARM / 3.5))
     # What a channel with no noise leaves of a variance is rounding, and is reported as zero.
     known = account.exact & (
         updated <= (READ * eps()) ** 2 * ((belief.origin + after.mean) ** 2 + variances)
@@ -156,11 +156,11 @@ def diagnose(
         # A curved sensor may give such a reading far out, where no probe or piece has looked.
         | flag(curved & (surprise > 3 * SURPRISE), Status.OUT_OF_REACH)
         | flag(lost_in_rounding(cov, jnp.where(known, variances, updated)), Status.PRECISION)
-        | flag(evidence > ALARM, Status.INCONSISTENT)
+        | inconsistent
     )
-    diagnostics = Diagnostics(error, was_cut, escapes, far)
-    watch = Watch(jnp.array(False), evidence, drift, updated)
-    return belief._replace(diagnostics=diagnostics, watch=watch), status, known
+    fresh = jnp.array(False)
+    diagnostics = Diagnostics(error, was_cut, escapes, far, fresh, evidence, drift, updated)
+    return belief._replace(diagnostics=diagnostics), status, known
 
 
 def smoothed_errors(filtered: Array) -> Array:

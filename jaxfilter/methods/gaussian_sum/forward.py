@@ -1,4 +1,4 @@
-"""One step of the filter: each regime is moved and weighed, and the result is reported."""
+"""The prediction and the update, over all regimes."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import safe_log
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
@@ -15,7 +14,7 @@ from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.gaussian_sum import diffusion, discrete, factors, moves
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, recentred
-from jaxfilter.methods.gaussian_sum.bending import around
+from jaxfilter.methods.gaussian_sum.bending import Slopes, around
 from jaxfilter.methods.gaussian_sum.clutter import of_scan
 from jaxfilter.methods.gaussian_sum.error import Account, diagnose
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
@@ -29,9 +28,34 @@ from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import GaussianStep
 from jaxfilter.model.observations import Additive, Measurement, Observation
-from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval
+
+
+class PredictedRegime(NamedTuple):
+    """One regime after a move: its log chance, its Gaussians, and the losses of `Propagated`.
+
+    `ahead` is the nonlinearity of the move, which the update resolves for the next one.
+    """
+
+    log_mass: Array
+    gaussians: Gaussians
+    residual: Array
+    lost: Array
+    uneven: Array | float
+    ahead: list[Slopes]
+
+
+class SumPrediction(NamedTuple):
+    """What `predict` gives to `update`. `tilt_residual` is from dividing the prior by exp ψ."""
+
+    before: SumBelief
+    regimes: list[PredictedRegime]
+    tilt_residual: Array
+    applied: Array
+    interval: Interval
+    status: Array
 
 
 class _Outcome(NamedTuple):
@@ -59,7 +83,7 @@ def log_chances(chances: Array) -> Array:
 
 def flows_of(model: AnyModel) -> list[Flow | None]:
     """For each regime, the flow if it is taken by its kernel."""
-    return [moves.exact_flow(part, isinstance(model, Switching)) for part in model.models]
+    return [moves.exact_flow(part, model.switches) for part in model.models]
 
 
 def gauged_flow(model: AnyModel) -> Flow | None:
@@ -82,7 +106,7 @@ def _propagation(
         assert kernel is not None
         return moves.by_kernel(flow, kernel, origin), fine
     if isinstance(model.dynamics, GaussianStep):
-        return discrete.by_moments(model.dynamics, origin, interval, model.angles), fine
+        return discrete.by_moments(model.dynamics, origin, interval, model.space), fine
     if isinstance(model.dynamics, NonAdditive):
         return discrete.by_shocks(model.dynamics, origin, interval, budget), fine
     mean, cov = flattened(belief.gaussians).moments()
@@ -104,7 +128,7 @@ def transitions(
 
 def _sources(model: AnyModel, stack: Gaussians, gap: Array) -> list[tuple[Gaussians, Array]]:
     """What each regime starts from, and its log chance. It gets the Gaussians of all regimes."""
-    if not isinstance(model, Switching):
+    if not model.switches:
         return [(take(stack, 0), jnp.zeros(()))]
     staying = jnp.where(jnp.eye(len(model.models)) > 0, 0, NEVER)
     chances = jnp.where(gap > 0, log_chances(model.transition_over(gap)), staying)
@@ -127,102 +151,135 @@ def _factor(
     return factors.of_likelihood(observation, measurement, origin, applied)
 
 
-def _one_regime(
+def _predict_regime(
     model: Model,
     budget: Budget,
     move: Propagation,
     start: tuple[Gaussians, Array],
     origin: Array,
-    interval: Interval,
-    measurement: Measurement,
-    real: Array,
-    emphasis: Any = None,
-) -> _Outcome:
+    moves: Array,
+) -> PredictedRegime:
     source, log_mass = start
     moved, zero = diffusion.carry_out(move, source, origin, budget), jnp.zeros(())
-    after, still = (
-        (discrete.regrouped(moved.gaussians, source.size, model.angles), *moved[2:]),
-        (source, zero, zero, zero),
-    )
-    predicted, residual, lost, uneven = select(real & (interval.gap > 0), after, still)
+    after = discrete.regrouped(moved.gaussians, source.size, model.space), *moved[2:]
+    predicted, residual, lost, uneven = select(moves, after, (source, zero, zero, zero))
     if move.kills:
         log_mass, predicted = log_mass + predicted.log_mass, predicted.normalised()
-    factor = _factor(model.observation, measurement, origin, real, predicted)
-    # A diffusion is refined for its own sake between its legs.
+    # A diffusion is split for its own sake between its legs.
     ahead = move.bending if move.legs is None else []
-    if model.angles and (ahead or factor.slopes):
-        ahead = [*ahead, around(model.angles)]
-    refined = refine(predicted, origin, factor, ahead, budget, emphasis)
-    losses = refined.losses
-    # A split within a move has no guide and keeps its moments, so its weights do far less harm.
-    losses = losses._replace(lost=losses.lost + lost, uneven=losses.uneven + uneven / 10)
-    return _Outcome(
-        log_mass, predicted, refined._replace(losses=losses), residual, jnp.asarray(factor.exact)
-    )
+    return PredictedRegime(log_mass, predicted, residual, lost, uneven, ahead)
 
 
-def _under_a_potential(
+def _update_regime(
     model: Model,
     budget: Budget,
-    move: Propagation,
+    predicted: PredictedRegime,
+    origin: Array,
+    measurement: Measurement,
+    applied: Array,
+    emphasis: Any = None,
+) -> _Outcome:
+    factor = _factor(model.observation, measurement, origin, applied, predicted.gaussians)
+    ahead = predicted.ahead
+    if model.angles and (ahead or factor.slopes):
+        ahead = [*ahead, around(model.space)]
+    refined = refine(predicted.gaussians, origin, factor, ahead, budget, emphasis)
+    # A split within a move has no guide and keeps its moments, so its weights do far less harm.
+    losses = refined.losses._replace(
+        lost=refined.losses.lost + predicted.lost,
+        uneven=refined.losses.uneven + predicted.uneven / 10,
+    )
+    return _Outcome(
+        predicted.log_mass,
+        predicted.gaussians,
+        refined._replace(losses=losses),
+        predicted.residual,
+        jnp.asarray(factor.exact),
+    )
+
+
+def _tilted(
+    flow: Flow, budget: Budget, gaussians: Gaussians, origin: Array, t: Array, sign: float
+) -> Refined:
+    """Gaussians times exp ψ, or over it."""
+    factor = factors.of_function(lambda x: sign * flow.gauge(x, t, None), origin)
+    return refine(gaussians, origin, factor, [], budget)
+
+
+def predict(
+    model: AnyModel,
+    budget: Budget,
+    kernels: Any,
     belief: SumBelief,
     interval: Interval,
-    measurement: Measurement,
+    applied: Array,
+) -> SumPrediction:
+    """Move each regime's Gaussians over an interval, by its kernel or by sigma points.
+
+    A step that is not `applied` neither moves nor updates them, and only splits them for both.
+    """
+    ahead, status = transitions(model, budget, kernels, belief, interval)
+    flow, gap, residual = gauged_flow(model), jnp.where(applied, interval.gap, 0), jnp.zeros(())
+    if flow is None:
+        sources = _sources(model, belief.gaussians, gap)
+    else:  # the kernel acts on the posterior over exp ψ, which the first step has yet to find
+        assert belief.untilted is not None
+        first = _tilted(
+            flow, budget, take(belief.gaussians, 0), belief.origin, interval.start, -1.0
+        )
+        fresh = ~belief.untilted.used.any()
+        source = select(fresh, first.gaussians.scaled(first.log_evidence), belief.untilted)
+        sources = [(source.normalised(), source.log_mass)]
+        residual = jnp.where(fresh, first.losses.residual, 0)
+    regimes = [
+        _predict_regime(part, budget, move, source, belief.origin, gap > 0)
+        for part, move, source in zip(model.models, ahead, sources, strict=True)
+    ]
+    return SumPrediction(belief, regimes, residual, applied, interval, status)
+
+
+def _update_under_potential(
+    model: AnyModel, budget: Budget, prediction: SumPrediction, measurement: Measurement
 ) -> tuple[_Outcome, Gaussians]:
-    """The step of the posterior over exp ψ. Gives the posterior, and that as a second value."""
-    flow, origin, last = gauged_flow(model), belief.origin, take(belief.gaussians, 0)
-    assert flow is not None and belief.untilted is not None
-
-    def tilted(gaussians: Gaussians, t: Array, sign: float) -> Refined:
-        factor = factors.of_function(lambda x: sign * flow.gauge(x, t, None), origin)
-        return refine(gaussians, origin, factor, [], budget)
-
-    first, fresh = tilted(last, interval.start, -1.0), ~belief.untilted.used.any()
-    source = select(fresh, first.gaussians.scaled(first.log_evidence), belief.untilted)
-    start = source.normalised(), source.log_mass
-    psi = lambda points: flow.gauge(points, interval.t, None)  # noqa: E731
-    step = _one_regime(
-        model, budget, move, start, origin, interval, measurement, jnp.array(True), psi
+    """The update of the posterior over exp ψ. Gives the posterior, and that as a second value."""
+    flow, belief, t = gauged_flow(model), prediction.before, prediction.interval.t
+    assert flow is not None
+    step = _update_regime(
+        model.models[0],
+        budget,
+        prediction.regimes[0],
+        belief.origin,
+        measurement,
+        prediction.applied,
+        lambda points: flow.gauge(points, t, None),
     )
-    untilted, posterior = step.refined, tilted(step.refined.gaussians, interval.t, 1.0)
+    untilted = step.refined
+    posterior = _tilted(flow, budget, untilted.gaussians, belief.origin, t, 1.0)
     # Only moments are asked of exp ψ, and the quadrature has those right until it degenerates.
-    residual = untilted.losses.residual + posterior.losses.residual**4
-    residual += jnp.where(fresh, first.losses.residual, 0)
+    residual = untilted.losses.residual + posterior.losses.residual**4 + prediction.tilt_residual
     losses = untilted.losses._replace(
         residual=residual, lost=untilted.losses.lost + posterior.losses.lost
     )
     log_evidence = step.log_mass + untilted.log_evidence + posterior.log_evidence
     refined = Refined(posterior.gaussians, log_evidence, jnp.array(NEVER, float), losses)
     # The prediction is not a law here, and the last posterior stands in for it.
-    outcome = _Outcome(jnp.zeros(()), last, refined, step.residual, step.exact)
+    outcome = _Outcome(jnp.zeros(()), take(belief.gaussians, 0), refined, step.residual, step.exact)
     return outcome, untilted.gaussians.scaled(-posterior.log_evidence)
 
 
-def advance(
-    model: AnyModel,
-    budget: Budget,
-    kernels: Any,
-    belief: SumBelief,
-    interval: Interval,
-    measurements: Any,
-    real: Array,
+def update(
+    model: AnyModel, budget: Budget, prediction: SumPrediction, measurements: Any
 ) -> tuple[SumBelief, Estimate]:
-    """Predict over an interval and weigh by its measurements.
-
-    A step that is not `real` does neither, and only refines the Gaussians for both.
-    """
-    ahead, status = transitions(model, budget, kernels, belief, interval)
+    """Split, update and merge each regime's Gaussians, and then weigh the regimes."""
+    belief, applied, status = prediction.before, prediction.applied, prediction.status
     rows, untilted = per_regime(measurements), None
     if belief.untilted is not None:
-        outcome, untilted = _under_a_potential(
-            model.models[0], budget, ahead[0], belief, interval, rows[0]
-        )
+        outcome, untilted = _update_under_potential(model, budget, prediction, rows[0])
         outcomes = [outcome]
     else:
-        sources = _sources(model, belief.gaussians, jnp.where(real, interval.gap, 0))
         outcomes = [
-            _one_regime(part, budget, move, source, belief.origin, interval, row, real)
-            for part, move, source, row in zip(model.models, ahead, sources, rows, strict=True)
+            _update_regime(part, budget, predicted, belief.origin, row, applied)
+            for part, predicted, row in zip(model.models, prediction.regimes, rows, strict=True)
         ]
     log_masses, predicted, refined, residuals, exact = jax.tree.map(
         lambda *a: jnp.stack(a), *outcomes
@@ -234,9 +291,9 @@ def advance(
     possible = peak > IMPOSSIBLE / 2  # a measurement that rules out everything is passed over
     joint = log_masses + jnp.where(possible, refined.log_evidence - peak, 0)
     stack = refined.gaussians.scaled(_normalised(joint)[:, None])
-    seen = real & jnp.stack([row.seen.any() for row in rows]).any()
+    seen = applied & jnp.stack([row.seen.any() for row in rows]).any()
     term = jnp.where(possible, jnp.where(seen, peak + _log_sum(joint), 0), -jnp.inf)
-    mean, cov = flattened(stack).moments(model.angles)
+    mean, cov = flattened(stack).moments(model.space)
     estimate = Estimate(mean, cov, term, status, None, jnp.exp(_normalised(joint)))
 
     rival = _log_sum(log_masses + refined.rival)
@@ -251,11 +308,11 @@ def advance(
     )
     after, flags, known = diagnose(*lax.stop_gradient((model, belief, account, estimate, rows)))
     estimate = estimate._replace(
-        mean=wrap(belief.origin + mean, model.angles),
+        mean=model.space.plus(belief.origin, mean),
         cov=jnp.where(known[:, None] | known[None], 0, cov),
         status=status | flags | flag(~possible, Status.OUT_OF_REACH),
         error=jnp.sqrt(after.diagnostics.error),
-        regimes=estimate.regimes if isinstance(model, Switching) else None,
+        regimes=estimate.regimes if model.switches else None,
     )
     after = after._replace(gaussians=stack, origin=belief.origin, untilted=untilted)
-    return recentred(after, lax.stop_gradient(mean), model.angles), estimate
+    return recentred(after, lax.stop_gradient(mean), model.space), estimate

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import diagonal, eps
 from jaxfilter.gaussian.batched import averaged
-from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
+from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.space import VECTORS, Space
 
 
 class Gaussians(NamedTuple):
@@ -56,32 +56,27 @@ class Gaussians(NamedTuple):
         shifted = self.scaled(-lax.stop_gradient(self.log_weights.max()))
         return shifted.scaled(-jnp.log(shifted.weights.sum()))
 
-    def moments(self, angles: tuple[int, ...] = ()) -> tuple[Array, Array]:
+    def moments(self, space: Space = VECTORS) -> tuple[Array, Array]:
         """The mean (n,) and covariance (n, n), circular in the `angles`."""
         weights = self.weights
-        if angles:
-            return mixture_moments(weights, self.means, self.covs, angles)
+        if space.angles:
+            return space.moments(weights, self.means, self.covs)
         mean = averaged(self.means, weights)
         spread = self.means - mean[:, None]
         cov = averaged(self.covs + spread[:, None] * spread[None], weights)
         return mean, cov
 
-    def gathered(self, angles: tuple[int, ...]) -> "Gaussians":
+    def gathered(self, space: Space) -> "Gaussians":
         """The same law on the circle, with every angle within half a turn of the mean."""
-        if not angles:
+        if not space.angles:
             return self
-        centre = centre_of(self, angles)[:, None]
-        return self._replace(means=centre + wrap(self.means - centre, angles))
+        centre = centre_of(self, space)[:, None]
+        return self._replace(means=centre + space.minus(self.means, centre))
 
 
-def centre_of(gaussians: Gaussians, angles: tuple[int, ...]) -> Array:
+def centre_of(gaussians: Gaussians, space: Space) -> Array:
     """The mean, circular in the `angles`, with no gradient."""
-    weights, means = lax.stop_gradient((gaussians.weights, gaussians.means))
-    centre = averaged(means, weights)
-    for a in angles:
-        sine, cosine = (averaged(f(means[a]), weights) for f in (jnp.sin, jnp.cos))
-        centre = centre.at[a].set(jnp.arctan2(sine, cosine))
-    return centre
+    return space.mean(*lax.stop_gradient((gaussians.weights, gaussians.means)))
 
 
 class Frame(NamedTuple):

@@ -16,6 +16,7 @@ from jaxfilter.gaussian.batched import (
     total,
 )
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
 
 TEMPER = 0.6  # seeds follow the weights to this power, so that the tails get some
@@ -117,11 +118,11 @@ def merge_unlike(many: Gaussians, count: int) -> tuple[Gaussians, Array]:
     return merged, len(white) ** 2 * safe_divide(growth**2, after.weights).sum()
 
 
-def resized(gaussians: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:
+def resized(gaussians: Gaussians, size: int, space: Space) -> Gaussians:
     """The same sum in so many slots, merged if it has more, with no regard to any model."""
     if gaussians.size <= size:
         return gaussians.padded(size)
-    log_mass, whole = gaussians.log_mass, gaussians.normalised().gathered(angles)
+    log_mass, whole = gaussians.log_mass, gaussians.normalised().gathered(space)
     fixed = lax.stop_gradient(whole)
     points = mapped(frame_of(fixed.moments()[1]).white, fixed.means)
     return merge(whole, cluster(points, fixed.log_weights, size), size).scaled(log_mass)

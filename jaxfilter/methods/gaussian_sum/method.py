@@ -5,16 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxfilter.core.linalg import real
-from jaxfilter.engine.contract import Engine, Method, Unsupported
-from jaxfilter.engine.lattice.sizes import MAX_BYTES
+from jaxfilter.engine.contract import MAX_BYTES, Engine, Method, Unsupported
 from jaxfilter.methods.gaussian_sum import discrete
 from jaxfilter.methods.gaussian_sum.engine import SumEngine
 from jaxfilter.methods.gaussian_sum.merge import SEEDS
 from jaxfilter.methods.gaussian_sum.moves import exact_flow
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model import arguments
-from jaxfilter.model.clutter import Clutter
-from jaxfilter.model.dynamics import NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
@@ -94,11 +91,13 @@ class GaussianSum(Method):
         branches = regimes > 1 or _terms(model) > 1
         usual = DIRECTIONS - 1 if branches else DIRECTIONS
         directions = min(n, DIRECTIONS, usual if axes is None else axes)
+        return Budget(self._size(n, regimes), PIECES[directions], directions, model.space)
+
+    def _size(self, n: int, regimes: int) -> int:
+        """The Gaussians of each regime."""
         if self.components is not None:
-            size = self.components // regimes
-        else:
-            size = _default_size(n, regimes) if directions else 1
-        return Budget(size, PIECES[directions], directions, model.angles)
+            return self.components // regimes
+        return 1 if self.axes == 0 else _default_size(n, regimes)
 
 
 def _default_size(n: int, regimes: int) -> int:
@@ -124,8 +123,7 @@ def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None
 
 def _terms(model: AnyModel) -> int:
     """The most Gaussians that an update makes of one piece."""
-    observations = [part.observation for part in model.models]
-    return max(part.slots + 1 if isinstance(part, Clutter) else 1 for part in observations)
+    return max(part.observation.terms for part in model.models)
 
 
 def _bytes(model: AnyModel, budget: Budget) -> float:
@@ -134,7 +132,7 @@ def _bytes(model: AnyModel, budget: Budget) -> float:
     sources = regimes * budget.size
     each = 6 * (n + 2) ** 2 + 2 * min(budget.size, SEEDS)
     pieces = budget.pieces * _terms(model)
-    if budget.directions and any(isinstance(m.dynamics, NonAdditive) for m in model.models):
+    if budget.directions and any(m.dynamics.has_shocks for m in model.models):
         pieces += discrete.PIECES
     pairs = sources**2 if budget.directions else 0
     return real().itemsize * regimes * (sources * pieces * each + pairs)

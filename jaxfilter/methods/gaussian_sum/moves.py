@@ -19,6 +19,7 @@ from jaxfilter.gaussian.batched import (
 )
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.sigma import Map
+from jaxfilter.gaussian.space import Space
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.gaussian_sum import quadrature
 from jaxfilter.methods.gaussian_sum.bending import Probes, Slopes, secants
@@ -110,7 +111,7 @@ def through(
     origin: Array,
     function: Map,
     noise: Callable[[Array, Array], Array],
-    angles: tuple[int, ...],
+    space: Space,
 ) -> Propagated:
     """Gaussians about an origin, moved by a function. Those where it is not finite are dropped.
 
@@ -118,7 +119,7 @@ def through(
     The Gaussians may have rows for a noise after the n of the state, which the function takes too.
     """
     points, root = origin[:, None] + before.means, batched.cholesky(before.covs)
-    f = sigma.expand(function, points, root, angles, moves=True)
+    f = sigma.expand(function, points, root, space, moves=True)
     n = len(f.value)
     # Past a few states, splits leave most of the bending. That is taken as white noise, but it
     # repeats from step to step and so adds up faster. Without this inflation chaos loses the track.
@@ -144,10 +145,10 @@ def through(
     )
 
 
-def bending_of(function: Map, angles: tuple[int, ...]) -> Slopes:
+def bending_of(function: Map, space: Space) -> Slopes:
     """The slopes of a motion, in units of the spread of a typical Gaussian."""
 
     def slopes(probes: Probes) -> Array:
-        return mapped(AHEAD * probes.white, secants(function, probes, angles, moves=True))
+        return mapped(AHEAD * probes.white, secants(function, probes, space, moves=True))
 
     return slopes

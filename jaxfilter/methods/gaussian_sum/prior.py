@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob
 from jaxfilter.core.quadrature import midpoint_rule, per_axis
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.refine import Budget
@@ -21,15 +22,15 @@ AROUND = 8  # Gaussians that share a uniform turn; with more, too few copies of 
 ROUNDS = 6  # of adaptive importance sampling, past three dimensions
 
 
-def _copied(parts: Gaussians, copies: int, angles: tuple[int, ...]) -> Gaussians:
+def _copied(parts: Gaussians, copies: int, space: Space) -> Gaussians:
     """Equal copies of each Gaussian, which share out the turn of an angle that is uniform.
 
     Each slot has its own probes and pieces, so copies are split more finely than one Gaussian.
     """
-    around = min(per_axis(copies, len(angles)), AROUND) if angles else 1
-    copies -= copies % around ** len(angles)
+    around = min(per_axis(copies, len(space.angles)), AROUND) if space.angles else 1
+    copies -= copies % around ** len(space.angles)
     log_weights, means, covs = jax.tree.map(lambda a: jnp.tile(a, copies), parts)
-    for place, a in enumerate(angles):
+    for place, a in enumerate(space.angles):
         uniform, others = covs[a, a] > UNIFORM, np.arange(len(means)) != a
         cell = 2 * np.pi / around if around >= 4 else 0.0
         turned = means[a] + cell * jnp.asarray(
@@ -123,9 +124,9 @@ def open_prior(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussians, 
         log_weights, means, covs = prior.components()
         covs = jnp.broadcast_to(jnp.moveaxis(covs, 0, -1), (*covs.shape[1:], len(means)))
         parts = Gaussians(jnp.maximum(log_weights, NEVER), means.T, covs).normalised()
-        parts = _copied(parts, max(budget.size // parts.size, 1), budget.angles)
+        parts = _copied(parts, max(budget.size // parts.size, 1), budget.space)
     else:
         assert isinstance(prior, Density)
         parts, error = (_on_a_lattice(prior), error) if prior.dim <= 3 else _by_importance(prior)
     parts = parts._replace(means=parts.means - origin[:, None])
-    return resized(parts, budget.size, budget.angles), error
+    return resized(parts, budget.size, budget.space), error

@@ -11,6 +11,7 @@ from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
 from jaxfilter.gaussian.batched import averaged, diagonals, mapped, total
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.bending import Slopes, measure
 from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians, frame_of
@@ -29,13 +30,13 @@ class Budget(NamedTuple):
         size: The Gaussians that are carried from step to step.
         pieces: Into which each is split.
         directions: Along which it is split, or 0 if it is not.
-        angles: The states that are angles.
+        space: That of the state.
     """
 
     size: int
     pieces: int
     directions: int
-    angles: tuple[int, ...]
+    space: Space
 
 
 class Losses(NamedTuple):
@@ -128,7 +129,7 @@ def refine(
         emphasis: A factor that is not applied, but says where the result must be accurate.
         wider: A covariance to add to that of a typical Gaussian, in which bending is measured.
     """
-    gaussians = gaussians.gathered(budget.angles)
+    gaussians = gaussians.gathered(budget.space)
     roots = batched.cholesky(gaussians.covs)
     fixed, fixed_roots = lax.stop_gradient((gaussians, roots))
     curved = [factor.slopes] if factor is not None and factor.slopes is not None else []
@@ -163,7 +164,7 @@ def refine(
         metric, rival, between = frame.white, preview(jnp.zeros((1, 1)))[1], jnp.zeros(fixed.size)
     many, log_evidence, residuals, lost = _weighed(pieces, factor)
 
-    after, blurred = many.gathered(budget.angles), jnp.zeros(())
+    after, blurred = many.gathered(budget.space), jnp.zeros(())
     if several:
         after, blurred = merge_unlike(after, budget.size)
     elif many.size > budget.size:

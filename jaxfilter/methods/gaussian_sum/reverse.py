@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
@@ -25,6 +24,7 @@ from jaxfilter.gaussian.batched import (
     total,
 )
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, centre_of, frame_of
 from jaxfilter.methods.gaussian_sum.merge import merge
 from jaxfilter.methods.gaussian_sum.moves import Link
@@ -61,13 +61,13 @@ def _whitening(cov: Array) -> tuple[Array, Array]:
     return white, root
 
 
-def points_of(gaussians: Gaussians, angles: tuple[int, ...]) -> tuple[Array, Array]:
+def points_of(gaussians: Gaussians, space: Space) -> tuple[Array, Array]:
     """Points (n, POINTS) and their weights, with the mean and covariance of a sum.
 
     Each Gaussian gets pairs of points by the root of its weight. So a faint mode has points of its
     own, and the others need not be stretched to make up for it.
     """
-    gaussians = gaussians.gathered(angles)
+    gaussians = gaussians.gathered(space)
     running = jnp.cumsum(lax.stop_gradient(jnp.exp(gaussians.log_weights / 2)))
     levels = jnp.asarray((np.arange(POINTS) // 2 + 0.5) * 2 / POINTS, float)
     drawn = jnp.searchsorted(running, levels * running[-1])
@@ -92,22 +92,22 @@ def _monomials(z: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(z[:1]), z, z[rows] * z[columns]])
 
 
-def _windings(n: int, angles: tuple[int, ...]) -> np.ndarray:
+def _windings(n: int, space: Space) -> np.ndarray:
     """Whole turns (n, W) by which a Gaussian may have reached a point: one each way, or none.
 
     Past two angles, only one turns at a time.
     """
-    turns = np.array(list(itertools.product((0, -1, 1), repeat=len(angles))))
-    turns = turns[np.abs(turns).sum(1) <= 1] if len(angles) > 2 else turns
-    return 2 * np.pi * np.eye(n)[:, list(angles)] @ turns.T
+    turns = np.array(list(itertools.product((0, -1, 1), repeat=len(space.angles))))
+    turns = turns[np.abs(turns).sum(1) <= 1] if len(space.angles) > 2 else turns
+    return 2 * np.pi * np.eye(n)[:, list(space.angles)] @ turns.T
 
 
-def _reverse(joint: JointStep, mean: Array, white: Array, angles: tuple[int, ...]) -> _Reversed:
+def _reverse(joint: JointStep, mean: Array, white: Array, space: Space) -> _Reversed:
     """The step back through each Gaussian, repeated for each winding."""
-    n, eye, windings = len(mean), batched.identity(len(mean)), _windings(len(mean), angles)
+    n, eye, windings = len(mean), batched.identity(len(mean)), _windings(len(mean), space)
     turns = jnp.asarray(np.repeat(windings, joint.predicted.size, 1), float)
     (log_weights, means, covs), link = jax.tree.map(lambda a: jnp.tile(a, len(windings.T)), joint)
-    centres = mapped(white, wrap(means - mean[:, None], angles) + turns)
+    centres = mapped(white, space.minus(means, mean[:, None]) + turns)
     own, covs = sandwiched(white, eye * covs), sandwiched(white, covs)
     rounding = ROUNDING * eps() * (own + eye * covs)  # in the model's coordinates and in white ones
     # The floors give a singular prediction a density, and keep the scores from cancelling.
@@ -131,21 +131,21 @@ def _reverse(joint: JointStep, mean: Array, white: Array, angles: tuple[int, ...
 
 
 def _prepare(
-    joint: JointStep, points: Array, weights: Array, angles: tuple[int, ...]
+    joint: JointStep, points: Array, weights: Array, space: Space
 ) -> tuple[Array, _Reversed]:
     """The points in white coordinates, and the reversed steps."""
-    mean = centre_of(Gaussians(jnp.log(weights), points, points[None]), angles)
-    spread = wrap(points - mean[:, None], angles)
+    mean = centre_of(Gaussians(jnp.log(weights), points, points[None]), space)
+    spread = space.minus(points, mean[:, None])
     predicted = joint.predicted.normalised()
     cov = mm(spread * weights[None], spread.T) + SHARE * averaged(predicted.covs, predicted.weights)
     white = _whitening(lax.stop_gradient(cov))[0]
-    return mapped(white, spread), _reverse(joint, mean, white, angles)
+    return mapped(white, spread), _reverse(joint, mean, white, space)
 
 
-def pull_back(joint: JointStep, later: Gaussians, size: int, angles: tuple[int, ...]) -> Gaussians:
+def pull_back(joint: JointStep, later: Gaussians, size: int, space: Space) -> Gaussians:
     """The law of the earlier state given the `later`, in the `size` Gaussians that were moved."""
-    (points, weights), n = points_of(later, angles), len(later.means)
-    z, step = _prepare(joint, points, weights, angles)
+    (points, weights), n = points_of(later, space), len(later.means)
+    z, step = _prepare(joint, points, weights, space)
     monomials = _monomials(z)
     scores = mm(step.scores.T, monomials)
     terms = once(jnp.exp(jnp.maximum(scores - lax.stop_gradient(scores.max(0))[None], -60)))
@@ -168,11 +168,9 @@ def pull_back(joint: JointStep, later: Gaussians, size: int, angles: tuple[int, 
     return earlier if earlier.size == size else merge(earlier, jnp.asarray(parents), size)
 
 
-def draw_back(
-    key: Array, joint: JointStep, points: Array, angles: tuple[int, ...]
-) -> tuple[Array, Array]:
+def draw_back(key: Array, joint: JointStep, points: Array, space: Space) -> tuple[Array, Array]:
     """For each later point, a draw of the earlier state and of the Gaussian that it is from."""
-    z, steps = _prepare(joint, points, jnp.full(points.shape[1], 1 / points.shape[1]), angles)
+    z, steps = _prepare(joint, points, jnp.full(points.shape[1], 1 / points.shape[1]), space)
     choice, noise = jax.random.split(key)
     scores = lax.stop_gradient(mm(_monomials(z).T, steps.scores))
     drawn = jax.random.categorical(choice, scores).astype(jnp.int32)

@@ -17,7 +17,7 @@ from jaxfilter.core.linalg import (
     mm,
     safe_divide,
 )
-from jaxfilter.engine.gaussian.monitors import INFLATION
+from jaxfilter.engine.monitors import INFLATION
 from jaxfilter.gaussian import batched, sigma
 from jaxfilter.gaussian.batched import (
     averaged,
@@ -29,6 +29,7 @@ from jaxfilter.gaussian.batched import (
     total,
 )
 from jaxfilter.gaussian.sigma import Reweighted
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.methods.gaussian_sum.bending import Probes, secants
 from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
@@ -85,7 +86,7 @@ def _units(noise: Array, measurement: Measurement, spread: Array) -> Units:
     return Units(white, log_scale, coarser[:, None] * white, exact.any())
 
 
-def _ways_round(residuals: Array, variances: Array, angles: tuple[int, ...]) -> Array:
+def _ways_round(residuals: Array, variances: Array, space: Space) -> Array:
     """Residuals (m, G, N), for each way round the circle that a reading may lie from a Gaussian.
 
     A way that is too faint under the `variances` (m, N) repeats the nearest. Past two angles, they
@@ -93,7 +94,7 @@ def _ways_round(residuals: Array, variances: Array, angles: tuple[int, ...]) -> 
     """
     plausible = 2 * np.pi * (np.pi - jnp.abs(residuals)) < FAINT * variances
     turns, ways = jnp.where(plausible, -2 * np.pi * jnp.sign(residuals), 0), [residuals]
-    for group in filter(None, (angles[::2], angles[1::2])):
+    for group in filter(None, (space.angles[::2], space.angles[1::2])):
         ways += [way + turns * is_angle(len(turns), group)[:, None] for way in ways]
     return jnp.stack(ways, 1)
 
@@ -120,7 +121,7 @@ def of_sensor(
 
     fixed = lax.stop_gradient(predicted)
     located = origin[:, None] + fixed.means, batched.cholesky(fixed.covs)
-    whole = lax.stop_gradient(sigma.expand(signals, *located, sensor.angles))
+    whole = lax.stop_gradient(sigma.expand(signals, *located, sensor.space))
     spread = averaged(total(whole.slopes**2, 1) + total(whole.bends**2, 1), fixed.weights)
     noise_at = partial(sensor.noise, measurement)
     if sensor.has_state_noise:
@@ -140,7 +141,7 @@ def of_sensor(
 
     def weigh(means: Array, roots: Array, y: Array = measurement.y) -> Reweighted:
         points, scaled = origin[:, None] + means, taken * exposure
-        h = sigma.expand(signals, points, roots, sensor.angles if curved else ())
+        h = sigma.expand(signals, points, roots, sensor.space if curved else VECTORS)
         residuals = sensor.residual(measurement._replace(y=y), h.value)
         linear = mapped(taken, residuals), mapped(scaled, h.slopes), square(mapped(scaled, h.bends))
         scale, skewed = applied * total((exposure * units.gauge) ** 2)[:, None], jnp.zeros(())
@@ -167,7 +168,7 @@ def of_sensor(
 
     def slopes(probes: Probes) -> Array:
         changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes)
-        smooth = sensor.wrap(changes)
+        smooth = sensor.space.canonical(changes)
         rows = [mapped(units.gauge, smooth)]
         if sensor.has_state_noise:
             rows.append(noise_slopes(noise_at, probes))
@@ -190,7 +191,7 @@ def of_sensor(
         # A guide that is in doubt is wide, and covers both ways better in one piece.
         trusted = jnp.where(diagonals(doubt) < diagonals(explained), diagonals(explained), 0)
         ways = _ways_round(
-            residuals, safe_divide(trusted, diagonal(white)[:, None] ** 2), sensor.angles
+            residuals, safe_divide(trusted, diagonal(white)[:, None] ** 2), sensor.space
         )
         mean = averaged(innovation, fixed.weights)
         variances = diagonals(explained + bent) + (innovation - mean[:, None]) ** 2

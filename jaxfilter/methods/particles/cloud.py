@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import diagonal, eps, safe_divide
-from jaxfilter.gaussian.mixtures import mixture_moments
+from jaxfilter.gaussian.space import Space
 
 BATCHES = 32  # they give an error to about an eighth of itself
 SMALLEST_BATCH = 8
@@ -34,9 +33,9 @@ def pick_regime(regimes: Array, each: list[Array]) -> Array:
     return lax.select_n(jnp.broadcast_to(regimes, each[0].shape), *each)
 
 
-def moments(points: Array, weights: Array, angles: tuple[int, ...]) -> tuple[Array, Array]:
+def moments(points: Array, weights: Array, space: Space) -> tuple[Array, Array]:
     """The mean and the covariance of points (n, N), with weights that need not sum to one."""
-    return mixture_moments(weights / weights.sum(), points, None, angles)
+    return space.moments(weights / weights.sum(), points)
 
 
 def _batch_sums(values: Array, batches: int) -> Array:
@@ -46,9 +45,7 @@ def _batch_sums(values: Array, batches: int) -> Array:
     return padded.reshape(*values.shape[:-1], batches, -1).sum((-3, -1))
 
 
-def mean_errors(
-    points: Array, weights: Array, mean: Array, cov: Array, angles: tuple[int, ...]
-) -> Array:
+def mean_errors(points: Array, weights: Array, mean: Array, cov: Array, space: Space) -> Array:
     """The Monte Carlo error (n,) of a mean, in deviations, for points (n, K N) and weights (K, N).
 
     Systematic resampling keeps relatives next to each other. So runs of neighbours are nearly
@@ -59,7 +56,7 @@ def mean_errors(
     points, weights, mean, variance = lax.stop_gradient((points, weights, mean, diagonal(cov)))
     batches = min(max(weights.shape[1] // SMALLEST_BATCH, 1), BATCHES)
     weights = weights / weights.sum()
-    spread = wrap(points - mean[:, None], angles).reshape(-1, *weights.shape)
+    spread = space.minus(points, mean[:, None]).reshape(-1, *weights.shape)
     squares = _batch_sums(spread * weights[None], batches) ** 2
     between = safe_divide(squares, _batch_sums(weights, batches)[None]).sum(1)
     scatter = safe_divide(squares.sum(1), jnp.maximum(variance - between, squares.sum(1)))

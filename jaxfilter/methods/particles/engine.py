@@ -7,15 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import wrap
 from jaxfilter.core.control import when
 from jaxfilter.core.linalg import cholesky, mm, safe_log
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
-from jaxfilter.engine.ancestry import ancestors, coincidence, draw_indices, shares_of, step_back
-from jaxfilter.engine.contract import Estimate, Record, Smoothing, Tables
+from jaxfilter.engine.contract import (
+    Estimate,
+    ForwardPass,
+    Predictive,
+    Record,
+    Smoothing,
+    Step,
+    Tables,
+)
 from jaxfilter.engine.draws import Sampler, sampler_for
-from jaxfilter.engine.scan import each_row, loop, loop_back
+from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.methods.particles.ancestry import (
+    ancestors,
+    coincidence,
+    draw_indices,
+    shares_of,
+    step_back,
+)
 from jaxfilter.methods.particles.cloud import (
     Cloud,
     inherited,
@@ -31,7 +44,7 @@ from jaxfilter.methods.particles.scores import (
     draw_step,
     tangent_of,
 )
-from jaxfilter.model.switching import AnyModel, Switching
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.particles import ParticlePosterior
 from jaxfilter.posteriors.wrapped import on_circle
@@ -68,11 +81,17 @@ def _choose(key: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 class Bootstrap(Smoothing):
-    """`Particles` bound to a model."""
+    """`Particles` bound to a model.
+
+    Unless it is `scored`, the derivatives of a transition stay with the points, as paths need.
+    """
+
+    _static = ("scored",)
 
     def __init__(self, model: AnyModel, method: "Particles") -> None:
         self.model = model
         self.method = method
+        self.scored = True
 
     @property
     def _samplers(self) -> list[Sampler]:
@@ -97,47 +116,40 @@ class Bootstrap(Smoothing):
         keys = jax.random.split(first, count)
         drawn, scores = zip(*(draw_prior(part.prior, keys) for part in model.models), strict=True)
         points, log_weights, regimes = drawn[0], scores[0] - float(np.log(count)), None
-        if isinstance(model, Switching):
+        if model.switches:
             key, which = jax.random.split(key)
             chances = safe_log(model.initial_probabilities()) - float(np.log(count))
             regimes, log_weights = _choose(which, chances[:, None] + jnp.stack(scores))
             points = pick_regime(regimes, list(drawn))
         effective, bits = jnp.full((), count, float), jax.random.key_data(key)
-        return self.resume(Cloud(wrap(points, model.angles), log_weights, effective, bits, regimes))
-
-    def resume(self, belief: Cloud) -> Cloud:
-        if belief.errors is not None:
-            return belief
-        return belief._replace(errors=jnp.zeros(self.model.dim), informed=jnp.zeros(()))
+        points, errors = model.space.canonical(points), jnp.zeros(model.dim)
+        return Cloud(points, log_weights, effective, bits, regimes, errors, jnp.zeros(()))
 
     def prepare(self, schedule: Schedule) -> Tables:
         shared, rows = zip(*(sampler.prepare(schedule) for sampler in self._samplers), strict=True)
         chain = None
-        if isinstance(self.model, Switching):
+        if self.model.switches:
             chain = safe_log(jax.vmap(self.model.transition_over)(schedule.intervals.gap))
         return Tables(shared, (rows, chain))
 
     def _resample(self, key: Array, belief: Cloud) -> tuple[Cloud, Array]:
-        count, angles = self.method.count, self.model.angles
+        count, space = self.method.count, self.model.space
         weights = jnp.exp(lax.stop_gradient(belief.log_weights))
         parents = ancestors(key, weights)
         points = belief.points.at[:, parents].get(mode="clip")
         log_weights = tangent_of(belief.log_weights[parents]) - float(np.log(count))
         if self.method._jitters:
-            cov = moments(belief.points, jnp.exp(belief.log_weights), angles)[1]
+            cov = moments(belief.points, jnp.exp(belief.log_weights), space)[1]
             root = jnp.asarray(self.method.jitter, float) * cholesky(cov)
-            around = Surroundings(jnp.ones(count), belief.informed, angles)
+            around = Surroundings(jnp.ones(count), belief.informed, space)
             points, scores = draw_gaussians(jax.random.fold_in(key, 1), points, root, around)
             log_weights += scores
         regimes = take(belief.regimes, parents)
         return belief._replace(points=points, log_weights=log_weights, regimes=regimes), parents
 
-    def predict(
-        self, shared: Any, row: Any, belief: Cloud, interval: Interval, scored: bool = True
-    ) -> Offspring:
-        """Unless it is `scored`, the derivatives of a transition stay with the points."""
+    def predict(self, shared: Any, row: Any, belief: Cloud, interval: Interval) -> Offspring:
         key, choice, noise = jax.random.split(self.method.key_from(belief.bits), 3)
-        (rows, chain), count, angles = row, self.method.count, self.model.angles
+        (rows, chain), count, space = row, self.method.count, self.model.space
         informed = jnp.fmax(belief.informed, 1 - belief.effective / count)
         belief = belief._replace(bits=jax.random.key_data(key), informed=informed)
         thin = belief.effective < self.method.threshold * count
@@ -145,11 +157,11 @@ class Bootstrap(Smoothing):
         cloud, parents = when(
             thin & (interval.gap > 0), lambda: self._resample(choice, belief), kept
         )
-        around = Surroundings(jnp.exp(lax.stop_gradient(cloud.log_weights)), informed, angles)
+        around = Surroundings(jnp.exp(lax.stop_gradient(cloud.log_weights)), informed, space)
         points, log_weights, status = [], [], jnp.int32(0)
         for k, sampler in enumerate(self._samplers):
             step, before = (noise, shared[k], rows[k], cloud.points, interval), cloud.log_weights
-            if scored:
+            if self.scored:
                 moved, scores, flags = draw_step(sampler, *step, around)
                 before += scores
             else:
@@ -158,7 +170,7 @@ class Bootstrap(Smoothing):
                 before += chain[:, k][cloud.regimes]
                 # A regime's functions need not be finite where it cannot be reached from.
                 moved = jnp.where((before > -jnp.inf)[None], moved, cloud.points)
-            points.append(wrap(moved, angles))
+            points.append(space.canonical(moved))
             log_weights.append(before)
             status |= flags
         return Offspring(points, log_weights, parents, cloud, status)
@@ -178,11 +190,11 @@ class Bootstrap(Smoothing):
         weights = jnp.exp(shifted)
         total = weights.sum()
         points = jnp.concatenate(prediction.points, 1)
-        source, angles = prediction.source, self.model.angles
-        mean, cov = moments(points, weights, angles)
-        errors = mean_errors(points, weights.reshape(len(views), -1), mean, cov, angles)
+        source, space = prediction.source, self.model.space
+        mean, cov = moments(points, weights, space)
+        errors = mean_errors(points, weights.reshape(len(views), -1), mean, cov, space)
         log_weights, bits, regimes, chances = shifted - jnp.log(total), source.bits, None, None
-        if isinstance(self.model, Switching):
+        if self.model.switches:
             key, which = jax.random.split(self.method.key_from(bits))
             regimes, log_weights = _choose(which, log_weights.reshape(len(views), -1))
             points, bits = pick_regime(regimes, prediction.points), jax.random.key_data(key)
@@ -205,17 +217,16 @@ class Bootstrap(Smoothing):
     def posterior(self, belief: Cloud, interval: Interval) -> Posterior:
         return on_circle(ParticlePosterior(belief.points, belief.log_weights), self.model.angles)
 
-    def _forward(self, record: Record, scored: bool) -> tuple[Cloud, Any]:
-        """The last cloud, and for each step its cloud, the parents of that, and its estimate."""
-        tables = record.tables
+    def predictive(self, shared: Any, step: Step) -> Predictive:
+        log_weights = jnp.maximum(jnp.stack(step.prediction.log_weights), NEVER)
+        masses = jax.nn.logsumexp(log_weights, 1)
+        within = jax.nn.log_softmax(log_weights, 1)
+        posteriors = jax.vmap(ParticlePosterior)(jnp.stack(step.prediction.points), within)
+        return Predictive(jax.nn.log_softmax(masses), on_circle(posteriors, self.model.angles))
 
-        def step(belief: Cloud, inputs: Any) -> tuple[Cloud, Any]:
-            row, interval, measurement = inputs
-            prediction = self.predict(tables.shared, row, belief, interval, scored)
-            belief, estimate = self.update(tables.shared, row, prediction, measurement)
-            return belief, (belief, prediction.parents, estimate)
-
-        return loop(step, record.belief, record.rows, record.steps)
+    def _forward(self, record: Record) -> ForwardPass:
+        """A pass that keeps each step's cloud, and the parents of its points."""
+        return self.filter_record(record, lambda step: (step.after, step.prediction.parents))
 
     def _backward(
         self, key: Array, ends: Array, record: Record, clouds: Cloud, parents: Array
@@ -228,7 +239,7 @@ class Bootstrap(Smoothing):
             earlier, after = take(clouds, t - 1), clouds.points[t][:, later]
             regimes = None if chain is None else clouds.regimes[t][later]
             densities = [
-                sampler.log_density(tables.shared[k], rows[k], interval, self.model.angles)
+                sampler.log_density(tables.shared[k], rows[k], interval, self.model.space)
                 for k, sampler in enumerate(engine._samplers)
             ]
 
@@ -247,13 +258,13 @@ class Bootstrap(Smoothing):
 
         steps = len(parents)
         rows = (jnp.arange(steps), jax.random.split(key, steps), tables.rows, intervals)
-        return loop_back(step, ends, take(rows, slice(1, None)), ends, record.steps)
+        return record.scan_back(step, ends, take(rows, slice(1, None)), ends)
 
     def smooth(self, record: Record, keep: bool) -> tuple[Cloud, Estimate, Posterior | None]:
-        last, (clouds, parents, filtered) = self._forward(record, scored=True)
+        last, filtered, (clouds, parents) = self._forward(record)
         count, regimes = self.method.count, jnp.arange(len(self.model.models), dtype=jnp.int32)
         which, key = jax.random.split(self.method.key_from(last.bits))
-        weights, angles = jnp.exp(last.log_weights), self.model.angles
+        weights, space = jnp.exp(last.log_weights), self.model.space
         ends = ancestors(which, lax.stop_gradient(weights))
         paths = self._backward(key, ends, record, clouds, parents)
 
@@ -261,14 +272,14 @@ class Bootstrap(Smoothing):
             return (jnp.zeros(count).at[parents].add(later),) * 2
 
         # A score is summed along a particle's own ancestors, so derivatives follow those alone.
-        lineage = loop_back(bequeath, weights, parents[1:], weights, record.steps)
+        lineage = record.scan_back(bequeath, weights, parents[1:], weights)
 
         def summary(cloud: Cloud, shares: Array) -> tuple[Array, Array, Any]:
             chances = None
             if cloud.regimes is not None:
                 chances = jnp.where(cloud.regimes[None] == regimes[:, None], shares[None], 0).sum(1)
                 chances /= chances.sum()
-            return *moments(cloud.points, shares, angles), chances
+            return *moments(cloud.points, shares, space), chances
 
         def report(row: tuple[Cloud, Estimate, Array, Array, Array]) -> tuple[Estimate, Array]:
             cloud, known, passing, descent, is_last = row
@@ -278,7 +289,7 @@ class Bootstrap(Smoothing):
                 summary(cloud, shares),
                 summary(cloud, descent),
             )
-            errors = mean_errors(cloud.points, shares[None], mean, cov, angles)
+            errors = mean_errors(cloud.points, shares[None], mean, cov, space)
             # Where the paths have met in one particle, its scatter says nothing.
             errors = jnp.maximum(jnp.where(cloud.errors > 0, mm(shares, shares) ** 0.5, 0), errors)
             errors = jnp.maximum(errors, inherited(cloud.errors, cloud.points))
@@ -288,18 +299,18 @@ class Bootstrap(Smoothing):
             return select(is_last, (known, cloud.log_weights), (smoothed, log_shares))
 
         rows = (clouds, filtered, paths, lineage, jnp.arange(len(paths)) == record.last)
-        smoothed, log_weights = each_row(report, rows, record.steps)
+        smoothed, log_weights = record.map(report, rows)
         posteriors = self.posterior(clouds._replace(log_weights=log_weights), record.intervals)
         return last, smoothed, posteriors if keep else None
 
     def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
-        last, (clouds, parents, filtered) = self._forward(record, scored=False)
+        last, filtered, (clouds, parents) = self._replace(scored=False)._forward(record)
         # The filter may have been given this same key.
         which, key = jax.random.split(jax.random.fold_in(key, last.bits[0]))
         weights = jnp.exp(lax.stop_gradient(last.log_weights))
         ends = draw_indices(which, weights, max(count, FEWEST_PATHS))
         paths = self._backward(key, ends, record, clouds, parents)
         meeting = lambda at: coincidence(shares_of(at, len(weights)), len(ends))  # noqa: E731
-        thin = self._too_few(each_row(meeting, paths, record.steps))
+        thin = self._too_few(record.map(meeting, paths))
         drawn = jnp.take_along_axis(clouds.points, paths[:, None, :count], 2)
         return drawn.transpose(2, 0, 1), filtered._replace(status=filtered.status | thin)

@@ -18,6 +18,7 @@ from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.engine.draws import KernelSampler, Sampler
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.methods.particles.cloud import moments
 from jaxfilter.model.functions import over_points
 from jaxfilter.model.motion import DiscreteTime, GaussianStep
@@ -45,11 +46,11 @@ def _tangent_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 class Surroundings(NamedTuple):
-    """What a draw needs to know of its cloud: weights (N,), `Cloud.informed`, and the angles."""
+    """What a draw needs to know of its cloud: weights (N,), `Cloud.informed`, and the space."""
 
     weights: Array
     informed: Array
-    angles: tuple[int, ...]
+    space: Space
 
 
 def draw_prior(prior: Prior, keys: Array) -> tuple[Array, Array]:
@@ -76,7 +77,7 @@ def draw_gaussians(
     matters, and lets it move in the rest. ε is larger while measurements hardly tell the
     particles apart, since a move then costs little.
     """
-    cov = moments(lax.stop_gradient(means), around.weights, around.angles)[1]
+    cov = moments(lax.stop_gradient(means), around.weights, around.space)[1]
     spread = jnp.diag(diagonal(cov))
 
     def one(mean: Array, root: Array, z: Array) -> tuple[Array, Array]:
@@ -127,7 +128,7 @@ def _under_potential(
 ) -> tuple[Array, Array]:
     """Fisher's identity where the exact kernel has a density, as its draws choose a branch."""
     flow, (start, gap, t, u, _), fixed = sampler.flow, interval, lax.stop_gradient(moved)
-    log_density = sampler.log_density(shared, row, interval, ())
+    log_density = sampler.log_density(shared, row, interval, VECTORS)
     assert log_density is not None
     scores = log_density(fixed, points) + flow.gauge(fixed, t, u)
     regular = (diagonal(cholesky(flow.kernel(start, gap, u)[0].Q)) > 0).all()

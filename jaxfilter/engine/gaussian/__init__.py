@@ -1,1 +1,0 @@
-"""Sums of Gaussians under linear steps: what Direct, EKF and UKF have in common."""

@@ -1,1 +1,0 @@
-"""Masses on a lattice: what Grid and MovingGrid have in common."""

@@ -1,0 +1,1 @@
+"""Point-mass filters: `fixed` is Grid, `moving` is MovingGrid, and the rest is what they share."""

@@ -1,0 +1,111 @@
+"""Bayes' rule on points, with what can go wrong in it turned into flags."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import safe_divide, safe_log
+from jaxfilter.core.status import Status, flag
+from jaxfilter.core.xla import once
+from jaxfilter.engine.contract import Estimate
+from jaxfilter.gaussian.mixtures import mixture_moments
+from jaxfilter.methods.grids.operators.pointwise import underflow
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.observations import Additive, Measurement, Observation
+from jaxfilter.model.priors import Prior
+
+EXTRAPOLATED = 0.02  # the share of a posterior that may rest on untrusted values
+NAN_MASS = 1e-9  # the mass on which a function may be NaN unnoticed, as far tails cross anything
+
+
+class Weighed(NamedTuple):
+    """Masses that sum to one, the log of their sum before that, and a status.
+
+    `noise` is the highest that the masses which were untrusted may now be.
+    """
+
+    masses: Array
+    log_evidence: Array
+    status: Array
+    noise: Array
+
+
+def log_likelihoods(
+    observation: Observation,
+    flow: Flow,
+    measurement: Measurement,
+    points: Array,
+    signals: Array | None = None,
+) -> Array:
+    """The log-likelihood at points (n, N). `signals` are h there, if at hand."""
+    if not isinstance(observation, Additive) or observation.has_state_noise:
+        return observation.log_likelihood(measurement, points)
+    signals = (
+        observation.signals(points, measurement.t, measurement.u) if signals is None else signals
+    )
+    value = observation.score(measurement, signals)
+    if flow.absorbed is None:
+        return value
+    # The kernel has already killed by the energy. For a whole measurement this leaves exp(yᵀS⁻¹h).
+    return value + measurement.gap * flow.absorbed.energy(signals, measurement.t, measurement.u)
+
+
+def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
+    """Multiply masses (N,), untrusted below `floor`, by a likelihood.
+
+    Where the likelihood leaves nothing, the masses pass through and the evidence is zero.
+    """
+    fixed = lax.stop_gradient(masses)
+    defined = log_factors < jnp.inf
+    log_factors = jnp.where(defined, log_factors, -jnp.inf)
+    held = jnp.abs(fixed) > underflow()
+    # The scale comes from nodes that hold mass, or an outlier would leave only underflow.
+    top = lax.stop_gradient(jnp.where(held, log_factors, -jnp.inf)).max()
+    possible = top > -jnp.inf
+    top = jnp.where(possible, top, 0)
+    factors = jnp.exp(jnp.minimum(log_factors - top, 50))
+    product = jnp.where(held, masses, 0) * factors
+    evidence = product.sum()
+    # One sum serves two flags: mass on an undefined likelihood makes it NaN.
+    untrusted = jnp.where(~defined & (fixed > NAN_MASS), jnp.nan, floor * factors)
+    extrapolated = lax.stop_gradient(untrusted).sum()
+    possible &= evidence > 0
+    status = flag(jnp.isnan(extrapolated), Status.NOT_FINITE) | flag(
+        extrapolated >= EXTRAPOLATED * evidence, Status.OUT_OF_REACH
+    )
+    posterior = jnp.where(possible, product, masses) * (1 / jnp.where(possible, evidence, 1))
+    noise = lax.stop_gradient(safe_divide(jnp.where(fixed < floor, untrusted, 0).max(), evidence))
+    return Weighed(once(posterior), safe_log(evidence) + top, status, noise)
+
+
+def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:
+    """`weigh` in the log domain: normalised log masses, the log evidence and a status."""
+    undefined = ~(log_factors < jnp.inf)
+    log_factors = jnp.where(undefined, -jnp.inf, log_factors)
+    fixed = lax.stop_gradient(log_masses)
+    on_undefined, prior_top = jnp.where(undefined, fixed, -jnp.inf).max(), fixed.max()
+    top = lax.stop_gradient(log_masses + log_factors).max()
+    broken, possible = on_undefined > math.log(NAN_MASS), top > -jnp.inf
+    product = log_masses + jnp.where(possible, log_factors, 0)
+    top = jnp.where(possible, top, prior_top)
+    log_sum = jnp.log(jnp.exp(product - top).sum())
+    status = flag(broken, Status.NOT_FINITE) | flag(~possible & ~broken, Status.OUT_OF_REACH)
+    return product - top - log_sum, jnp.where(possible, top + log_sum, -jnp.inf), status
+
+
+def estimate_atoms(atoms: Array, masses: Array) -> Estimate:
+    """The moments of weighted points (n, K)."""
+    return Estimate(*mixture_moments(masses, atoms), jnp.zeros(()), jnp.int32(0))
+
+
+def weigh_atoms(
+    prior: Prior, weights: Array, score: Callable[[Array], Array]
+) -> tuple[Array, Estimate]:
+    """Bayes' rule on the points of an atomic prior, given the log-likelihood of points."""
+    points = prior.cloud(0)[0]
+    log_weights, evidence, status = weigh_logs(safe_log(weights), score(points))
+    weights = jnp.exp(log_weights)
+    return weights, estimate_atoms(points, weights)._replace(log_likelihood=evidence, status=status)

@@ -1,0 +1,5 @@
+"""The optimal filter on a fixed lattice."""
+
+from jaxfilter.methods.grids.fixed.method import Grid
+
+__all__ = ["Grid"]

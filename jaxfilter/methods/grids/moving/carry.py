@@ -1,0 +1,190 @@
+"""Dynamics with no exact kernel on a moving grid: each step lands on a lattice made for it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxfilter.core.control import repeat_while
+from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, safe_log, safe_sqrt
+from jaxfilter.core.pytree import select
+from jaxfilter.core.status import Status, flag
+from jaxfilter.methods.grids import nonlinear
+from jaxfilter.methods.grids.moving import frames
+from jaxfilter.methods.grids.moving.belief import LOG_FLOOR
+from jaxfilter.methods.grids.moving.departure import depart
+from jaxfilter.methods.grids.moving.whiten import from_root
+from jaxfilter.methods.grids.operators import narrow
+from jaxfilter.methods.grids.operators.dense import Dense
+from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, half_widths, nodes
+from jaxfilter.model import cumulants
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.functions import over_points
+from jaxfilter.model.motion import Continuous, DiscreteTime
+from jaxfilter.records.schedule import Interval
+
+MIN_SUBSTEPS = 2  # so that a start where the rate happens to vanish is looked at again
+THINNEST = 0.05  # cells²: a step from a node that lands narrower, as at a fold, is not sampled
+
+
+class Transported(NamedTuple):
+    """Masses and their extrapolated shares, on nodes and then on atoms, and the status so far."""
+
+    lattice: Lattice
+    masses: Array
+    extrapolated: Array
+    status: Array
+
+
+def _around_steps(steps: cumulants.Cumulants, masses: Array, shape: Shape) -> nonlinear.Target:
+    """A box around every Gaussian, each as far out as its mass is above the depth."""
+    steps, masses = lax.stop_gradient((steps, masses / masses.sum()))
+    mean = steps.mean[jnp.argmax(masses)]
+    mean += mm(masses, steps.mean - mean[None])
+    spread = steps.mean - mean[None]
+    within = (masses[:, None, None] * steps.cov).sum(0)
+    white = from_root(mean, cholesky(within + mm(spread.T * masses[None], spread)))
+    variances = jax.vmap(lambda cov: diagonal(mm(white.back, cov, white.back.T) + white.idle()))(
+        steps.cov
+    )
+    height = (frames.depth(shape) + safe_log(masses / masses.max()))[:, None]
+    centres, reach = mm(spread, white.back.T), safe_sqrt(2 * jnp.maximum(height, 0) * variances)
+    low = jnp.where(height > 0, centres - reach, jnp.inf).min(0)
+    high = jnp.where(height > 0, centres + reach, -jnp.inf).max(0)
+    margin = (high - low) / jnp.asarray(shape, float)
+    frame = frames.box(
+        jnp.zeros(len(shape)), jnp.eye(len(shape)), low - margin, high + margin, shape
+    )
+    cell = diagonal(frame.basis)
+    lattice = Lattice(mean + mm(white.root, frame.origin), white.root * cell[None, :], shape)
+    idle = white.idle() / cell[:, None] / cell[None, :]
+    return nonlinear.Target(lattice, white.back / cell[:, None], jnp.zeros(()), idle)
+
+
+def _around_markov(
+    dynamics: DiscreteTime, points: Array, transported: Transported, interval: Interval
+) -> nonlinear.Target:
+    """A box around the prediction, which only trials can find."""
+    shape, n = transported.lattice.shape, len(points)
+    width = mm(jnp.abs(transported.lattice.basis), jnp.asarray(half_widths(shape), float))
+    centre = mm(points, transported.masses) / transported.masses.sum()
+    centre, width = lax.stop_gradient((centre, jnp.where(width > 0, width, 1 + jnp.abs(centre))))
+
+    def trial(frame: Lattice) -> tuple[Array, Array]:
+        targets = centre[:, None] + width[:, None] * frame.points()
+        entries = nonlinear.markov_log_entries(dynamics, points, targets, interval.t, interval.u)
+        entries = jnp.where(jnp.isnan(entries), -jnp.inf, entries)
+        return jnp.zeros(frame.size), logsumexp(entries + safe_log(transported.masses)[:, None], 0)
+
+    first = frames.box(jnp.zeros(n), jnp.eye(n), jnp.full(n, -1.5), jnp.full(n, 1.5), shape)
+    frame = frames.around_mass(trial, first, jnp.eye(n))
+    lattice = Lattice(centre + width * frame.origin, width[:, None] * frame.basis, shape)
+    return nonlinear.Target(
+        lattice, jnp.zeros((n, n)), jnp.linalg.slogdet(frame.basis)[1] + jnp.log(width).sum()
+    )
+
+
+def _land(
+    transported: Transported, operator: Dense, broken: Array, lattice: Lattice
+) -> Transported:
+    size, shape = lattice.size, lattice.shape
+    inner = jnp.asarray(half_widths(shape) - frames.rim(shape), float)[:, None]
+    extra = len(transported.masses) - size
+    extrapolated = jnp.where(
+        jnp.pad((jnp.abs(nodes(shape)) > inner).any(0), (0, extra)), 1, transported.extrapolated
+    )
+    fixed = lax.stop_gradient(transported.masses)
+    masses, _ = operator.apply(transported.masses)
+    plain, outside = lax.stop_gradient(
+        mm(jnp.stack([fixed, fixed * extrapolated]), operator.matrix)
+    )
+    # Sharpening's ripple is cut from both sides of zero, or the next box would hold its crests.
+    ripple, widened = -lax.stop_gradient(jnp.minimum(masses, 0)), operator.repair.widened
+    crest = 0.0 if widened is None else jnp.where(widened, ripple.max(), 0)
+    known = masses > 1.5 * crest
+    extrapolated = jnp.where(masses > 10 * crest, jnp.clip(safe_divide(outside, plain), 0, 1), 1)
+    total, before = lax.stop_gradient(masses.sum()), fixed.sum()
+    gaps = mm(fixed[:size], nonlinear.torn(operator.matrix[:size], shape).astype(float))
+    rough = (ripple.sum() > 5e-3 * total) | (gaps > nonlinear.TORN * before)
+    status = flag(rough | ~(jnp.abs(total / before - 1) < 5e-3), Status.UNRESOLVED) | flag(
+        mm(fixed, broken.astype(float)) > 1e-4 * before, Status.NOT_FINITE
+    )
+    masses = jnp.where(known, masses, 0)
+    masses *= safe_divide(transported.masses.sum(), masses.sum())
+    landed = Transported(
+        lattice, jnp.pad(masses, (0, extra)), jnp.pad(extrapolated, (0, extra)), status
+    )
+    return select(total > 0, landed, transported)._replace(status=transported.status | status)
+
+
+def carry(flow: Flow, transported: Transported, atoms: Array, interval: Interval) -> Transported:
+    """Move masses over an interval, which is not empty. Atoms land on the lattice."""
+    dynamics, shape = flow.dynamics, transported.lattice.shape
+    # The steps from nodes add up to a smooth density, so each may be narrower than an atom's.
+    limits = np.repeat(
+        [THINNEST, narrow.limit(len(shape))], [transported.lattice.size, atoms.shape[1]]
+    )
+
+    def points(transported: Transported) -> Array:
+        return jnp.concatenate([transported.lattice.points(), atoms], 1)
+
+    def step(transported: Transported, start: Array, h: Array) -> Transported:
+        transported = transported._replace(
+            masses=transported.masses
+            * nonlinear.absorb(flow, points(transported), start, h, interval.u)
+        )
+        masses, steps, broken, status = depart(
+            flow, transported.lattice, atoms, transported.masses, start, h, interval.u
+        )
+        target = _around_steps(steps, jnp.where(broken, 0, masses), shape)
+        operator = nonlinear.spread(steps, broken, target, limits, masses / masses.sum())
+        transported = transported._replace(masses=masses, status=transported.status | status)
+        transported = _land(transported, operator, broken, target.lattice)
+        survival = nonlinear.absorb(flow, points(transported), start + h, h, interval.u)
+        return transported._replace(masses=transported.masses * survival)
+
+    if nonlinear.by_density(dynamics):
+        target = _around_markov(dynamics, points(transported), transported, interval)
+        return _land(
+            transported,
+            *nonlinear.markov(dynamics, points(transported), target, interval.t, interval.u),
+            target.lattice,
+        )
+    if not isinstance(dynamics, Continuous):
+        return step(transported, interval.start, interval.gap)
+
+    def rate(transported: Transported, t: Array) -> Array:
+        fixed: Any = lax.stop_gradient((dynamics, transported, t, interval.u))
+        rates = over_points(
+            lambda x: cumulants.rate(fixed[0], x, *fixed[2:]),
+            lax.stop_gradient(points(transported)),
+        )
+        return mm(jnp.nan_to_num(rates, posinf=0), fixed[1].masses) / fixed[1].masses.sum()
+
+    def substep(i: Array, state: tuple[Transported, Array]) -> tuple[Transported, Array]:
+        transported, left = state
+        start = interval.start + (interval.gap - left)
+        speed = rate(transported, start)
+        if dynamics.substeps is None:  # the rate can change on the way, so each step plans afresh
+            count = cumulants.substeps_for(speed, left, cumulants.BASE**2)
+            count = jnp.minimum(jnp.maximum(count, MIN_SUBSTEPS - i), cumulants.BASE**2 - i)
+        else:
+            count = dynamics.substeps - i
+        h = left / count.astype(float)
+        transported = step(transported, start, h)
+        status = transported.status | flag(speed * h > cumulants.MAX_RATE, Status.LONG_STEP)
+        return transported._replace(status=status), jnp.where(count > 1, left - h, 0)
+
+    state = transported, interval.gap
+    if dynamics.substeps is not None:
+        body = jax.checkpoint(substep, prevent_cse=False)
+        return lax.fori_loop(0, dynamics.substeps, body, state)[0]
+    return repeat_while(substep, state, lambda state: state[1] > 0, cumulants.BASE)[0]
+
+
+def to_logs(masses: Array) -> Array:
+    """Log masses that interpolation can take."""
+    return jnp.maximum(safe_log(jnp.where(masses > 1e-18, masses, 0)), LOG_FLOOR)

@@ -1,0 +1,179 @@
+"""Smoothing and path sampling for every engine that carries masses.
+
+The smoothed mass of a node is the derivative of the later log-likelihood in the logarithm of its
+filtered mass. So the backward pass is the adjoint of the forward step, whatever its operator, and
+never divides by a prediction that may be zero.
+"""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import cholesky, mm, normal_log_prob, safe_divide, safe_log, safe_sqrt
+from jaxfilter.core.pytree import take
+from jaxfilter.core.quadrature import pick
+from jaxfilter.engine.contract import Belief, Estimate, Record, Smoothing, belief_after
+from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian.factored import factor
+from jaxfilter.kernels.kernel import log_survival
+from jaxfilter.methods.grids.posterior import soften
+from jaxfilter.methods.grids.support import Place, Support
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.model import Model
+from jaxfilter.model.observations import Increments
+from jaxfilter.posteriors.base import Posterior
+from jaxfilter.records.schedule import Interval
+
+BLOB = 0.36  # cells²: the width of a node, so that a singular kernel can still reach its neighbours
+
+
+def lattice_flow(model: Model) -> Flow:
+    """The flow that a lattice applies, with the energy of the Yau–Yau scheme inside."""
+    seen = model.observation
+    absorbed = seen if isinstance(seen, Increments) and seen.scheme == "yau-yau" else None
+    return Flow(model.dynamics, model.dim, absorbed)
+
+
+class MassEngine(Smoothing):
+    """An engine whose belief is masses on points, and whose step is linear up to scale."""
+
+    @abc.abstractmethod
+    def support(self, belief: Belief) -> Support:
+        """The points of a belief."""
+
+    @abc.abstractmethod
+    def masses(self, belief: Belief) -> Array:
+        """The mass of each point, of shape (N + K,)."""
+
+    @abc.abstractmethod
+    def tilted(self, belief: Belief, log_factors: Array) -> Belief:
+        """The belief with each mass multiplied, and not normalised again."""
+
+    @abc.abstractmethod
+    def describe(self, belief: Belief, masses: Array) -> tuple[Estimate, Posterior]:
+        """The moments, the status and the posterior of other masses on a belief's points."""
+
+    def logs(self, belief: Belief) -> Array | None:
+        """The log masses, if the belief holds them where the masses would underflow."""
+        return None
+
+    def mended(
+        self, shared: Any, row: Any, masses: Array, estimate: Estimate, later: Estimate, keep: bool
+    ) -> Estimate:
+        """A smoothed estimate, if the engine can do better than the moments of its masses.
+
+        `row` is the filter's belief and the inputs of the next step, whose estimate is `later`.
+        """
+        return estimate
+
+    def _pull_back(self, shared: Any, belief: Belief, inputs: Any) -> Any:
+        """The linear map from smoothed masses after a step to those before it."""
+
+        def step(log_factors: Array) -> tuple[Array, Array]:
+            _, _, after, estimate, *_ = self.step(shared, self.tilted(belief, log_factors), inputs)
+            logs = self.logs(after)
+            return self.masses(after) if logs is None else logs, estimate.log_likelihood
+
+        (filtered, _), transpose = jax.vjp(step, jnp.zeros_like(self.masses(belief)))
+        if self.logs(belief) is not None:
+            return lambda later: transpose((later, later.sum()))[0]
+        return lambda later: transpose((safe_divide(later, filtered), later.sum()))[0]
+
+    def smooth(self, record: Record, keep: bool) -> tuple[Belief, Estimate, Posterior | None]:
+        (last, filtered, beliefs), tables = self.filter_record(record, belief_after), record.tables
+
+        def report(belief: Belief, masses: Array) -> tuple[Estimate, Posterior | None]:
+            estimate, posterior = self.describe(belief, masses)
+            return estimate, posterior if keep else None
+
+        def step(later: tuple[Array, Estimate], row: Any) -> tuple[Any, Any]:
+            masses = self._pull_back(tables.shared, *row)(later[0])
+            # A step that was skipped as impossible passes nothing back.
+            usable = jnp.isfinite(masses).all() & (masses.sum() > 0)
+            masses = jnp.where(usable, masses, self.masses(row[0]))
+            masses /= masses.sum()
+            estimate, posterior = report(row[0], masses)
+            estimate = self.mended(tables.shared, row, masses, estimate, later[1], keep)
+            return (masses, estimate), (estimate, posterior)
+
+        rows, end = (take(beliefs, slice(-1)), take(record.rows, slice(1, None))), self.masses(last)
+        final = report(last, end)
+        smoothed, posteriors = record.scan_back(step, (end, final[0]), rows, final)
+        status = filtered.status | smoothed.status
+        return (
+            last,
+            filtered._replace(mean=smoothed.mean, cov=smoothed.cov, status=status),
+            posteriors,
+        )
+
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        (last, filtered, beliefs), tables = self.filter_record(record, belief_after), record.tables
+        flow = lattice_flow(self.model)
+        keys = jax.random.split(key, (len(record.intervals.t), count))
+        size = len(self.masses(last))
+        batch = max(min(2**21 // size, count), 1)
+
+        def back_by_kernel(later: Array, row: Any) -> tuple[Array, Array]:
+            belief, (_, interval, _), keys = row
+            logs = self.logs(belief)
+            logs = safe_log(self.masses(belief)) if logs is None else logs
+            draw = _backward_sampler(flow, self.support(belief), logs, interval)
+            drawn = lax.map(lambda pair: draw(*pair), (keys, later), batch_size=batch)
+            drawn = jnp.where(interval.gap > 0, drawn, later)
+            return drawn, drawn
+
+        def back_by_adjoint(later: Place, row: Any) -> tuple[Place, Array]:
+            belief, inputs, keys = row
+            pull, support = self._pull_back(tables.shared, belief, inputs), self.support(belief)
+
+            def draw(pair: tuple[Array, Place]) -> Place:
+                return support.draw(pair[0], pull(support.weights(pair[1])))
+
+            places = lax.map(draw, (keys, later), batch_size=batch)
+            return places, support.locate(places)
+
+        rows = take(beliefs, slice(-1)), take(record.rows, slice(1, None)), keys[1:]
+        which, within = jax.random.split(keys[0, 0])
+        index = pick(which, safe_log(self.masses(last)), (count,))
+        if flow.dynamics.has_kernel:
+            centres, root = _blobs(self.support(last), self.masses(last))
+            end = (centres[:, index] + mm(root, jax.random.normal(within, (flow.n, count)))).T
+            paths = record.scan_back(back_by_kernel, end, rows, end)
+        else:
+            support = self.support(last)
+            places = Place(index, support.coordinates().T[index])
+            paths = record.scan_back(back_by_adjoint, places, rows, support.locate(places))
+        return paths.swapaxes(0, 1), filtered
+
+
+def _blobs(support: Support, masses: Array) -> tuple[Array, Array]:
+    """Centres (n, N + K) and a shared root covariance, for Gaussians that stand for the masses."""
+    lattice = support.lattice
+    on_nodes = jnp.maximum(masses[: lattice.size], 0)
+    centres, width = soften(safe_divide(on_nodes, on_nodes.sum()).reshape(lattice.shape), BLOB)
+    return jnp.concatenate([lattice.at(centres), support.atoms], 1), width * lattice.basis
+
+
+def _backward_sampler(flow: Flow, support: Support, log_masses: Array, interval: Interval) -> Any:
+    """A function that draws the state before an interval, given the state after it."""
+    kernel, _ = flow.kernel(interval.start, interval.gap, interval.u)
+    if flow.killed:
+        points = support.points()
+        log_masses += log_survival(kernel, points) - flow.gauge(points, interval.start, interval.u)
+    centres, root = _blobs(support, jax.nn.softmax(log_masses))
+    blob = factor(jnp.ones(flow.n)).mapped(root)
+    G, given = kalman.reverse(blob, kalman.predict(blob, kernel.A, factor(kernel.Q)))
+    total = given.mixing * safe_sqrt(given.variances)[None]
+    rest = mm(given.cov.L, cholesky(given.cov.W))
+    means = mm(kernel.A, centres) + kernel.b[:, None]
+
+    def draw(key: Array, later: Array) -> Array:
+        which, within = jax.random.split(key)
+        i = pick(which, log_masses + normal_log_prob(later[:, None] - means, total))
+        noise = mm(rest, jax.random.normal(within, (flow.n,)))
+        return centres[:, i] + mm(G, later - means[:, i]) + noise
+
+    return draw

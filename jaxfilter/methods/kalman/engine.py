@@ -1,0 +1,247 @@
+"""The engine of EKF and UKF: one Gaussian for each regime, under a linearisation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxfilter.core.linalg import safe_log
+from jaxfilter.core.pytree import stack, take
+from jaxfilter.core.status import Status, flag
+from jaxfilter.engine import monitors, rts
+from jaxfilter.engine.contract import (
+    Estimate,
+    Predictive,
+    Record,
+    Smoothing,
+    Step,
+    Tables,
+    Unsupported,
+)
+from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian.factored import Factored, factor
+from jaxfilter.gaussian.kalman import Normal
+from jaxfilter.gaussian.linearisation import Linearisation, taylor
+from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
+from jaxfilter.methods.kalman import imm, regime
+from jaxfilter.model.model import Model
+from jaxfilter.model.switching import AnyModel
+from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.mixture import MixturePosterior
+from jaxfilter.posteriors.wrapped import on_circle
+from jaxfilter.records.measurements import per_regime
+from jaxfilter.records.schedule import Interval, Schedule
+
+
+class RegimeGaussians(NamedTuple):
+    """The belief: the log probability (K,) and the Gaussian of each regime.
+
+    `divergence` is the running statistic of `monitors.accumulate`.
+    """
+
+    log_weights: Array
+    normals: Normal
+    divergence: Array
+
+
+class KalmanPrediction(NamedTuple):
+    """Each regime's log probability, its motion, and its predicted Gaussian.
+
+    With several regimes, `mixing` says how their starts were made from the belief.
+    """
+
+    log_weights: Array
+    motions: list[regime.Motion]
+    normals: list[Normal]
+    mixing: imm.Mixing | None
+    divergence: Array
+    status: Array
+
+
+def check_linearisable(model: AnyModel, name: str) -> None:
+    """Refuse a model that has no f or no h."""
+    for k, part in enumerate(model.models):
+        where = f"models[{k}]." if model.switches else ""
+        if not part.dynamics.has_moments:
+            raise Unsupported(
+                f"`{where}dynamics` is {type(part.dynamics).__name__}, which has no mean for "
+                f"{name} to linearise."
+            )
+        if not part.observation.has_moments:
+            raise Unsupported(
+                f"`{where}observation` is a {type(part.observation).__name__}, which has no h for "
+                f"{name} to linearise."
+            )
+
+
+def _prior(model: Model) -> tuple[Array, Array]:
+    """The mean and covariance of the prior. A wide angle stays wide, and so nearly uniform."""
+    if not model.angles:
+        return model.prior.moments()
+    (weights, means, covs), mean = model.prior_gaussians(), model.prior_moments()[0]
+    unwound = mean[:, None] + model.space.minus(means, mean[:, None])
+    return mean, mixture_moments(weights, unwound, covs)[1]
+
+
+def _matrices(normals: Normal) -> Array:
+    return jax.vmap(lambda cov: cov.matrix)(normals.cov)
+
+
+class KalmanEngine(Smoothing):
+    """A Kalman filter of the linearised model. With several regimes it is the IMM filter."""
+
+    _static = ("linearise",)
+
+    def __init__(self, model: AnyModel, linearise: Linearisation) -> None:
+        self.model = model
+        self.linearise = linearise
+
+    @property
+    def mixes(self) -> bool:
+        """Whether there is more than one regime."""
+        return len(self.model.models) > 1
+
+    @property
+    def running_origin(self) -> bool:
+        """A transition that is a function rounds the state, and only the EKF recovers that."""
+        return all(
+            part.is_continuous
+            or part.has_matrix
+            or (self.linearise is taylor and not part.has_shocks)
+            for part in (model.dynamics for model in self.model.models)
+        )
+
+    def init(self) -> RegimeGaussians:
+        means, covs = stack([_prior(part) for part in self.model.models])
+        log_weights = jnp.maximum(safe_log(self.model.initial_probabilities()), NEVER)
+        normals = Normal(means, jnp.zeros_like(means), jax.vmap(factor)(covs))
+        return RegimeGaussians(log_weights if self.mixes else jnp.zeros(1), normals, jnp.zeros(()))
+
+    def prepare(self, schedule: Schedule) -> Tables:
+        return Tables(*zip(*(regime.prepare(m, schedule) for m in self.model.models), strict=True))
+
+    def predict(
+        self, shared: Any, row: Any, belief: RegimeGaussians, interval: Interval
+    ) -> KalmanPrediction:
+        log_weights, starts, mixing = belief.log_weights, belief.normals, None
+        if self.mixes:
+            transition = self.model.transition_over(interval.gap)
+            log_weights, starts, mixing = imm.mix(log_weights, starts, transition, self.model.space)
+        motions, normals, status = [], [], jnp.zeros((), jnp.int32)
+        for j, part in enumerate(self.model.models):
+            start, tables = take(starts, j), Tables(shared[j], row[j])
+            motion, flags = regime.predict(self.linearise, part, tables, start, interval)
+            cov = kalman.predict(start.cov, motion.A, motion.noise)
+            motions.append(motion)
+            normals.append(Normal(motion.mean, motion.compensation, cov))
+            status |= jnp.where(log_weights[j] > NEVER / 2, flags, 0)
+        return KalmanPrediction(log_weights, motions, normals, mixing, belief.divergence, status)
+
+    def update(
+        self, shared: Any, row: Any, prediction: KalmanPrediction, measurement: Any
+    ) -> tuple[RegimeGaussians, Estimate]:
+        each = zip(self.model.models, prediction.normals, per_regime(measurement), strict=True)
+        updates = stack([regime.update(self.linearise, *one) for one in each])
+        log_weights, term = _weigh(prediction.log_weights, updates)
+        weights, normals = jnp.exp(log_weights), updates.normal
+        mean, cov = self._moments(weights, normals.mean, _matrices(normals))
+
+        ratio = logsumexp(log_weights + updates.log_ratio) if self.mixes else updates.log_ratio[0]
+        divergence, inconsistent = monitors.accumulate(prediction.divergence, ratio)
+        status = prediction.status | inconsistent | flag(term == -jnp.inf, Status.OUT_OF_REACH)
+        status |= flag((updates.coarse & (weights > 0.01)).any(), Status.PRECISION)
+        estimate = Estimate(mean, cov, term, status, None, weights if self.model.switches else None)
+        return RegimeGaussians(log_weights, normals, divergence), estimate
+
+    def _moments(self, weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
+        if not (self.mixes or self.model.angles):
+            return means[0], covs[0]
+        return self.model.space.moments(weights, means.T, jnp.moveaxis(covs, 0, -1))
+
+    def _posterior(self, log_weights: Array, means: Array, covs: Array) -> Posterior:
+        means = self.model.space.canonical(means, 1)[:, :, None]
+        return on_circle(MixturePosterior(log_weights[:, None], means, covs), self.model.angles)
+
+    def posterior(self, belief: RegimeGaussians, interval: Interval) -> Posterior:
+        return self._posterior(belief.log_weights, belief.normals.mean, _matrices(belief.normals))
+
+    def predictive(self, shared: Any, step: Step) -> Predictive:
+        state, normals = slice(self.model.dim), step.prediction.normals
+        each = [
+            self._posterior(jnp.zeros(1), z.mean[None, state], z.cov.rows(state).matrix[None])
+            for z in normals
+        ]
+        return Predictive(step.prediction.log_weights, stack(each))
+
+    def _kept_for_smoothing(self, step: Step) -> tuple[Normal, Any]:
+        """A step's Gaussians, and its backward kernel: the RTS smoother's, or the IMM's."""
+        n, before, prediction = self.model.dim, step.before.normals, step.prediction
+
+        def innovation(j: int, predicted: Factored) -> tuple[Factored, Array]:
+            z, after = prediction.normals[j], take(step.after.normals, j)
+            y, seen, *_ = per_regime(step.measurement)[j]
+            correction = (after.mean - z.mean[:n]) + (after.compensation - z.compensation[:n])
+            increments = y.ravel()[: len(z.mean) - n] - z.mean[n:]
+            return rts.innovation_of(predicted, correction[:, None], increments[:, None], seen)
+
+        if self.mixes:
+            kernel = imm.backward_kernels(
+                before, prediction.mixing, prediction.motions, innovation, step.after.normals
+            )
+            return step.after.normals, kernel
+        change = innovation(0, prediction.normals[0].cov)
+        return step.after.normals, take(rts.backward_kernel(take(before.cov, 0), *change), None)
+
+    def smooth(self, record: Record, keep: bool) -> tuple[RegimeGaussians, Estimate, Any]:
+        last, estimates, (filtered, kernels) = self.filter_record(record, self._kept_for_smoothing)
+        end = jnp.exp(last.log_weights), jnp.zeros_like(last.normals.mean), _matrices(last.normals)
+
+        def step(smoothed: imm.Smoothed, row: tuple[Normal, Any]) -> tuple[imm.Smoothed, Any]:
+            (weights, shifts, covs), (normals, kernel) = smoothed, row
+            means = normals.mean + (normals.compensation + shifts)
+            log_weights = jnp.maximum(safe_log(weights), NEVER)
+            posterior = self._posterior(log_weights, means, covs) if keep else None
+            if self.mixes:
+                earlier = imm.smooth_back(smoothed, kernel)
+            else:
+                shifts = rts.pull_shifts(kernel, shifts[:, :, None])[:, :, 0]
+                earlier = weights, shifts, rts.pull_covs(kernel, covs)
+            return earlier, (*self._moments(weights, means, covs), weights, posterior)
+
+        mean, cov, weights, posteriors = record.scan(step, end, (filtered, kernels), reverse=True)[
+            1
+        ]
+        regimes = weights if self.model.switches else None
+        return last, estimates._replace(mean=mean, cov=cov, regimes=regimes), posteriors
+
+    def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
+        last, estimates, (filtered, kernels) = self.filter_record(record, self._kept_for_smoothing)
+        (end_key, path_key), zeros = jax.random.split(key), jnp.zeros_like(last.normals.mean)
+        end = MixturePosterior(
+            last.log_weights[:, None], zeros[:, :, None], _matrices(last.normals)
+        )
+        which, deviations = end.draw(end_key, count)
+        if self.mixes:
+            paths = imm.draw_paths(path_key, which[0], deviations, filtered.mean, kernels, record)
+        else:
+            means = filtered.mean[..., None]
+            paths = rts.draw_paths(path_key, which, deviations, means, kernels, record)
+        return self.model.space.canonical(paths, 2), estimates
+
+
+def _weigh(log_weights: Array, updates: regime.RegimeUpdate) -> tuple[Array, Array]:
+    """The regimes' log probabilities after a measurement, and its log-likelihood."""
+    if len(log_weights) == 1:
+        return log_weights, jnp.where(updates.refuted[0], -jnp.inf, updates.log_likelihood[0])
+    possible = log_weights > NEVER / 2
+    impossible = (updates.refuted | ~possible).all()
+    possible &= impossible | ~updates.refuted
+    scores = jnp.where(
+        possible, jnp.maximum(log_weights + updates.log_likelihood, NEVER / 4), NEVER
+    )
+    peak = lax.stop_gradient(scores.max())
+    total = jnp.log(jnp.exp(scores - peak).sum())
+    log_weights = jnp.where(possible, scores - peak - total, NEVER)
+    return log_weights, jnp.where(impossible, -jnp.inf, peak + total)

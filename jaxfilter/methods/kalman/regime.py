@@ -1,0 +1,233 @@
+"""The prediction and the update of one regime's Gaussian, by a rule that linearises the model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxfilter.core.linalg import diagonal, eps, mm
+from jaxfilter.engine import monitors, transitions
+from jaxfilter.engine.contract import Tables
+from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian.factored import Factored, factor, independent, summed, triangular
+from jaxfilter.gaussian.kalman import Channels, Normal, two_sum
+from jaxfilter.gaussian.linearisation import Linearisation, Variable, expected, tangent, taylor
+from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.methods.kalman.moment_equations import integrate
+from jaxfilter.model.functions import is_constant
+from jaxfilter.model.observations import Measurement
+from jaxfilter.records.schedule import Interval, Schedule
+
+
+class Motion(NamedTuple):
+    """z = mean + compensation + A d + N(0, noise), where d is the old state less its mean.
+
+    z is the new state, followed by any increments (see `engine.transitions`).
+    """
+
+    mean: Array
+    compensation: Array
+    A: Array
+    noise: Factored
+
+
+class RegimeUpdate(NamedTuple):
+    """One regime after a measurement.
+
+    Attributes:
+        normal: Its Gaussian.
+        log_likelihood: Of the measurement.
+        refuted: Whether the measurement is impossible.
+        log_ratio: The measurement's `monitors.log_ratio`, for the test of divergence.
+        coarse: Whether a channel is rounded too coarsely to be used.
+    """
+
+    normal: Normal
+    log_likelihood: Array
+    refuted: Array
+    log_ratio: Array
+    coarse: Array
+
+
+def _is_exact(model: Any) -> bool:
+    """Whether the transition is linear, with no nonlinear h to integrate along it."""
+    dynamics, sensor = model.dynamics, model.observation
+    plain = not transitions.appends_increments(model) or (sensor.has_matrix and is_constant(sensor))
+    return dynamics.has_kernel and dynamics.has_matrix and plain
+
+
+def prepare(model: Any, schedule: Schedule) -> Tables:
+    """The transitions that are exact, and so do not depend on the state."""
+    return transitions.prepare(model, schedule) if _is_exact(model) else Tables(None, None)
+
+
+def predict(
+    linearise: Linearisation, model: Any, tables: Tables, before: Normal, interval: Interval
+) -> tuple[Motion, Array]:
+    """The motion over an interval, and a status. `tables` has the row of that interval."""
+    n, status = model.dim, jnp.zeros((), jnp.int32)
+    if _is_exact(model):
+        (A, b, noise, _), status = transitions.transition_at(model, *tables, interval)
+        motion = _affine(A, b, noise, before)
+    elif model.dynamics.is_continuous:
+        (change, A, Q), status = integrate(linearise, model, before, interval)
+        motion = Motion(*two_sum(jnp.pad(before.mean, (0, len(A) - n)), change), A, factor(Q))
+    else:
+        step = _with_shocks if model.dynamics.has_shocks else _with_added_noise
+        mean, compensation, A, noise = step(linearise, model, before, interval)
+        moves = interval.gap > 0
+        motion = Motion(
+            jnp.where(moves, mean, before.mean),
+            jnp.where(moves, compensation, before.compensation),
+            jnp.where(moves, A, jnp.eye(n)),
+            jax.tree.map(lambda a: jnp.where(moves, a, 0), noise),
+        )
+    return motion._replace(mean=model.space.canonical(motion.mean)), status
+
+
+def _differentiable_if(used: Array, x: Array) -> Array:
+    """A function whose value is not used need not have a derivative, nor put NaN in a gradient."""
+    return jnp.where(used, x, lax.stop_gradient(x))
+
+
+def _affine(A: Array, b: Array, noise: Factored, before: Normal) -> Motion:
+    means = kalman.predict_means(A, b, before.mean[:, None], before.compensation[:, None])
+    return Motion(means[0][:, 0], means[1][:, 0], A, noise)
+
+
+def _with_scatter(noise: Factored, scatter: Factored | None) -> Factored:
+    return noise if scatter is None else summed(noise, scatter)
+
+
+def _with_shocks(
+    linearise: Linearisation, model: Any, before: Normal, interval: Interval
+) -> Motion:
+    """A step to f(x, w), which is linearised in the state and the noise together."""
+    n, (_, gap, t, u, _) = model.dim, interval
+    shocks = factor(model.dynamics.noise_at(t, u))
+
+    def transition(both: Array) -> Array:
+        both = _differentiable_if(gap > 0, both)
+        return model.dynamics.step_at(both[:n], both[n:], t, u)
+
+    mean, cov = jnp.pad(before.mean, (0, len(shocks.L))), independent(before.cov, shocks)
+    f = linearise(transition, Variable(mean, cov, model.space), model.space)
+    A, B = jnp.split(f.slope, [n], 1)
+    moved = two_sum(f.value, f.shift + mm(A, before.compensation))
+    return Motion(*moved, A, _with_scatter(shocks.mapped(B), f.scatter))
+
+
+def _with_added_noise(
+    linearise: Linearisation, model: Any, before: Normal, interval: Interval
+) -> Motion:
+    """A step to N(f(x), Q(x))."""
+    dynamics, (_, gap, t, u, _) = model.dynamics, interval
+    x = Variable(before.mean, before.cov, model.space)
+
+    def transition(x: Array) -> Array:
+        return dynamics.mean_at(_differentiable_if(gap > 0, x), t, u)
+
+    def cov(x: Array) -> Array:
+        return dynamics.compact_cov_at(_differentiable_if(gap > 0, x), t, u)
+
+    noise = factor(expected(linearise, cov, x) if dynamics.has_state_noise else cov(x.mean))
+    if dynamics.has_matrix:
+        return _affine(*tangent(transition, jnp.zeros_like(x.mean)), noise, before)
+    f = linearise(transition, x, model.space)
+    change = f.shift + mm(f.slope, before.compensation)
+    if linearise is taylor:
+        change += _rounding_error(transition, x.mean, f.value)
+    return Motion(*two_sum(f.value, change), f.slope, _with_scatter(noise, f.scatter))
+
+
+def _rounding_error(transition: Callable[[Array], Array], x: Array, value: Array) -> Array:
+    """What rounding took from f(x), in each component where fᵢ(x) = xᵢ + a term free of xᵢ.
+
+    f gives that term alone, with all its digits, when xᵢ is set to zero. A component of another
+    form then differs by more than rounding, and is left as it is.
+    """
+    x, value = lax.stop_gradient((x, value))
+    zeroed = jnp.where(np.eye(len(x), dtype=bool), 0, x[None])
+    lost = (x - value) + lax.stop_gradient(diagonal(jax.vmap(transition)(zeroed)))
+    return jnp.where(jnp.abs(lost) <= eps() * jnp.abs(value), lost, 0)
+
+
+def _linearised(
+    linearise: Linearisation, model: Any, sensor: Any, z: Normal, row: Measurement, ys: Array
+) -> tuple[Channels, Array, Array]:
+    """A sensor as channels of z, the residuals of readings ys (m, J), and h's magnitude (m,)."""
+    n, (_, seen, t, gap, u) = model.dim, row
+    if transitions.appends_increments(model):
+        residuals = (ys - z.mean[n:, None]) - z.compensation[n:, None]
+        return transitions.appended_channels(n, seen), residuals, jnp.abs(z.mean[n:])
+
+    def signal(x: Array) -> Array:
+        values = sensor.signal_at(_differentiable_if(seen.any(), x), t, u)
+        return sensor.exposure(gap) * jnp.where(seen, values, 0)
+
+    def cov(x: Array) -> Array:
+        return sensor.compact_noise(row, _differentiable_if(seen.any(), x))
+
+    x = Variable(z.mean, z.cov, model.space)
+    noise = expected(linearise, cov, x) if sensor.has_state_noise else cov(x.mean)
+    if sensor.has_matrix:
+        H, scatter = sensor.exposure(gap) * sensor.matrix(n), None
+        value, shift, size = mm(H, x.mean), jnp.zeros(len(H)), mm(jnp.abs(H), jnp.abs(x.mean))
+    else:
+        value, shift, H, scatter, size = linearise(signal, x, sensor.space)
+    residuals = sensor.space.minus(ys - value[:, None], (shift + mm(H, z.compensation))[:, None])
+    return Channels(H, noise, seen, scatter), residuals, size
+
+
+def update(linearise: Linearisation, model: Any, z: Normal, row: Measurement) -> RegimeUpdate:
+    """The state given a measurement, from the predicted z."""
+    n, observation = model.dim, model.observation
+    if linearise is not taylor and len(z.mean) == n:  # the sigma points and the update share this
+        z = z._replace(cov=triangular(z.cov))
+    if observation.terms == 1:
+        sensor, ys, present = observation, row.y[:, None], row.seen[:, None]
+    else:
+        returns, log_weights = observation.associations(row)
+        sensor, ys, present = observation.sensor, returns.y.T, returns.seen.T
+        row = row._replace(seen=present.any(1))
+    channels, residuals, size = _linearised(linearise, model, sensor, z, row, ys)
+    each = kalman.update(z.cov, n, channels, jnp.where(present, residuals, 0))
+    log_ratios = monitors.log_ratio(each.squares, (each.variances > 0).sum().astype(float))
+    if observation.terms == 1:
+        refuted = (jnp.abs(each.surplus[:, 0]) > 2e3 * eps() * size).any()
+        found = each.corrections[:, 0], each.cov, each.log_likelihoods[0], refuted, log_ratios[0]
+    else:
+        found = _associate(z.cov, each, log_weights, log_ratios)
+    correction, cov, term, refuted, log_ratio = found
+    normal = Normal(*two_sum(z.mean[:n], z.compensation[:n] + correction), cov)
+    return RegimeUpdate(normal, term, refuted, log_ratio, monitors.is_coarse(size, each.variances))
+
+
+def _associate(
+    predicted: Factored, each: kalman.Update, log_weights: Array, log_ratios: Array
+) -> tuple[Array, Factored, Array, Array, Array]:
+    """Probabilistic data association: the updates by each return, merged into one Gaussian.
+
+    The first term is a missed detection, which leaves the prediction as it is.
+    """
+    scores = log_weights + each.log_likelihoods.at[0].set(0)
+    refuted, scores = (scores == -jnp.inf).all(), jnp.maximum(scores, NEVER)
+    log_chances = jax.nn.log_softmax(scores)
+    chances = jnp.exp(log_chances)
+    correction = mm(each.corrections, chances)
+    weights, offsets = (
+        jnp.stack([chances[0], chances[1:].sum()]),
+        each.corrections - correction[:, None],
+    )
+    cov = kalman.merge(weights, [predicted, each.cov], chances, offsets)
+    return (
+        correction,
+        cov,
+        logsumexp(scores),
+        refuted,
+        logsumexp(log_chances + log_ratios.at[0].set(0)),
+    )

@@ -1,5 +1,0 @@
-"""The optimal filter on a lattice that follows the posterior."""
-
-from jaxfilter.methods.moving.method import MovingGrid
-
-__all__ = ["MovingGrid"]

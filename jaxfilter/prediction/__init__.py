@@ -1,0 +1,1 @@
+"""`predict`: the law of each measurement given those before it, and the tests of a model's fit."""

@@ -1,0 +1,176 @@
+"""The law of each measurement given those before it, for any method."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.control import full_precision
+from jaxfilter.core.linalg import diagonal
+from jaxfilter.core.pytree import stack
+from jaxfilter.core.status import Status, flag
+from jaxfilter.core.xla import jit
+from jaxfilter.engine.contract import Engine, Method, Predictive, Step
+from jaxfilter.engine.transitions import appends_increments
+from jaxfilter.inference.audit import KnownValid, audit, known_valid
+from jaxfilter.inference.driver import record_of, with_state
+from jaxfilter.inference.problem import Problem, conclude, pose
+from jaxfilter.inference.results import State
+from jaxfilter.model.recorded import restored
+from jaxfilter.model.switching import AnyModel
+from jaxfilter.prediction import readings
+from jaxfilter.prediction.prediction import Prediction, normalised_square
+from jaxfilter.prediction.row import Ahead, Row
+from jaxfilter.records.measurements import per_regime
+
+LOST = 1e-3  # the probability of a row that may be NaN unflagged
+SHIFT = 0.1  # deviations, by which an increment's law may depend on where h is taken
+
+
+def predict(
+    model: AnyModel,
+    ys: Any,
+    times: Any = None,
+    *,
+    method: Method | None = None,
+    inputs: Any = None,
+    t0: Any = None,
+    state: State | None = None,
+    time_unit: Any = None,
+) -> Prediction:
+    """The law of each row of `ys` given the rows before it, with innovations and residuals.
+
+    The arguments are those of `filter`. The method's whole predicted distribution of the state goes
+    through the observation, and for `EKF` and `UKF` that is their Gaussian. A missing row is
+    predicted too, so rows of NaN at the end make a forecast of measurements.
+
+    A `Likelihood` needs its `sample`. Its law is that of 4,096 draws, which are the same at every
+    call. Memory is that of `keep_posteriors`.
+
+    Returns:
+        A `Prediction`. Print it to check the model. Outside a trace, one that is not `ok` also
+        gives an `AccuracyWarning`.
+    """
+    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    if reason := refusal(model):
+        raise ValueError(reason)
+    if problem.timing.schedule is None:
+        raise ValueError("`ys` has no rows to predict. For a forecast, give rows of NaN.")
+    prediction = _predict(problem, unit, known_valid(problem.engine.model, problem.method))
+    conclude(problem, prediction.status)
+    return prediction._replace(_stated=restored(prediction._model, model))
+
+
+def refusal(model: AnyModel) -> str:
+    """Why the model's rows cannot be predicted, or nothing if they can."""
+    for observation in (part.observation for part in model.models):
+        if observation.terms > 1:
+            return (
+                "`observation` is Clutter, whose scans have no innovation, as no return is known "
+                "to be the target's. Compare models by `log_likelihood`. For the law of the next "
+                "return, predict a row of NaN from the `state`, with the model's sensor alone."
+            )
+        if not observation.has_draws:
+            return (
+                f"`{type(observation).__name__}` has no `sample`, so its measurements cannot be "
+                "predicted. Pass sample=lambda key, x: ... beside `log_prob`."
+            )
+    return ""
+
+
+def _predictive(engine: Engine, shared: Any, step: Step) -> tuple[Predictive, Any]:
+    """The law that a step's row is predicted from, and for increments that at the step's start."""
+    model, start = engine.model, None
+    if any(map(appends_increments, model.models)):
+        posterior = engine.posterior(step.before, step.interval._replace(t=step.interval.start))
+        start = stack([posterior] * len(model.models))
+    if start is not None and readings.is_integrated(model, step.interval.u):
+        return Predictive(jnp.zeros(1), start), None
+    return engine.predictive(shared, step), start
+
+
+def _is_long(row: Row, early: Row) -> Array:
+    """Whether h at an interval's end stands badly for its integral, given h at the start."""
+    variances = diagonal(row.cov)
+    # The integral's mean is halfway between the two, and its deviation about so.
+    moved = (row.mean - early.mean) ** 2 + (variances**0.5 - diagonal(early.cov) ** 0.5) ** 2
+    return (moved / 4 > SHIFT**2 * variances).any()
+
+
+def _values_seen(ys: Array, measurements: Any) -> tuple[Array, Array]:
+    """The record as (T, m), and which of its entries the filter read."""
+    values = ys.reshape(len(ys), -1).astype(float)
+    views = [view.seen.reshape(len(ys), -1) for view in per_regime(measurements)]
+    read = jnp.stack([jnp.broadcast_to(view, values.shape) for view in views]).any(0)
+    return values, jnp.isfinite(values) & read
+
+
+def _compared(row: Row, y: Array, seen: Array) -> tuple[Array, Array, Array]:
+    """The row with the mean where it is missing, its innovation and its NIS."""
+    if len(y) != len(row.mean):
+        raise ValueError(
+            f"`ys` has rows of {len(y)} value(s), but the model draws {len(row.mean)}. Make "
+            "`sample` return one row of `ys`."
+        )
+    y = jnp.where(seen, y, lax.stop_gradient(row.mean))
+    innovation = row.space.minus(y, row.mean)
+    return y, innovation, normalised_square(innovation, row.cov, seen)
+
+
+@jit("unit", "known")
+@full_precision
+def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Prediction:
+    problem = with_state(problem, unit, known)
+    engine, model, record = problem.engine, problem.engine.model, record_of(problem)
+    keep = partial(_predictive, engine, record.tables.shared)
+    _, estimates, (laws, starts) = engine.filter_record(record, keep)
+    estimates = audit(problem, record, estimates, known)
+
+    def one(inputs: Any) -> dict[str, Array]:
+        ahead, start, (y, seen), log_prob, status = inputs
+        row = Row(model, ahead)
+        y, innovation, nis = _compared(row, y, seen)
+        finite = jnp.isfinite(row.mean).all() & jnp.isfinite(row.cov).all()
+        # A `sample` may draw NaN for a row that is missing, but an h may not give it.
+        status |= flag(~finite | ((row.lost > LOST) & (not row.drawn)), Status.NOT_FINITE)
+        if start is not None:
+            early = Row(model, ahead._replace(posteriors=start))
+            status |= flag(_is_long(row, early), Status.LONG_STEP)
+        return {
+            "mean": row.mean,
+            "cov": row.cov,
+            "innovation": jnp.where(seen, innovation, jnp.nan),
+            "nis": jnp.where(seen.any(), nis, jnp.nan),
+            "residual": jnp.where(seen, row.residual(y, log_prob), jnp.nan),
+            "log_prob": log_prob,
+            "status": status,
+        }
+
+    assert problem.state is not None
+    numbers = problem.state.steps + jnp.arange(len(problem.ys), dtype=jnp.int32)
+    ahead = Ahead(laws.log_chances, laws.posteriors, record.intervals, numbers)
+    values, status = _values_seen(problem.ys, record.measurements), estimates.status | laws.status
+    rows = ahead, starts, values, estimates.log_likelihood, status
+    return Prediction(model, ahead, record.map(one, rows))
+
+
+@full_precision
+def nis_alone(problem: Problem, run: Array) -> tuple[Array, Array]:
+    """The NIS of each row from the prior on, and the channels in it. It keeps no predictions.
+
+    Each `run` has its own draws of a `Likelihood`, so that their errors average out.
+    """
+    engine, known = problem.engine, known_valid(problem.engine.model, problem.method)
+    record = record_of(with_state(problem, None, known))
+
+    def one(belief: Any, inputs: Any) -> tuple[Any, Array]:
+        row, number, (y, seen) = inputs
+        step = engine.step(record.tables.shared, belief, row)
+        log_chances, posteriors, _ = _predictive(engine, record.tables.shared, step)[0]
+        ahead = Ahead(log_chances, posteriors, step.interval, number)
+        return step.after, _compared(Row(engine.model, ahead, readings.ROUGH), y, seen)[2]
+
+    numbers = run * len(problem.ys) + jnp.arange(len(problem.ys), dtype=jnp.int32)
+    values = _values_seen(problem.ys, record.measurements)
+    return record.scan(one, record.belief, (record.rows, numbers, values))[1], values[1].sum(1)

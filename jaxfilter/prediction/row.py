@@ -1,0 +1,194 @@
+"""The predicted law of one row over all regimes: its moments, residuals, quantiles and draws."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp, ndtr, ndtri
+
+from jaxfilter.core.angles import wrapped
+from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide, safe_log
+from jaxfilter.core.pytree import take
+from jaxfilter.core.quadrature import pick
+from jaxfilter.gaussian.space import space_of
+from jaxfilter.model.observations import Additive
+from jaxfilter.model.switching import AnyModel
+from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.mixture import invert
+from jaxfilter.posteriors.particles import ParticlePosterior
+from jaxfilter.prediction import readings
+from jaxfilter.prediction.readings import FINE, DrawnReading, Effort, Marginals
+from jaxfilter.records.schedule import Interval
+
+FAR = 10.0  # deviations, past which a tail is taken by its series, as float32 soon loses it
+LOG_FAR = -53.2313  # log Φ(−FAR)
+WIDEST = 4.0  # a wrapped normal that is wider is uniform to 0.1%, and five turns cover it
+LIGHT = 1e-12  # the weight of a piece that no quantile can fall in
+BANDWIDTH = 0.2  # of the usual distance to a draw, for the derivative of a count of draws
+
+
+class Ahead(NamedTuple):
+    """What is known before a row: each of K regimes' log chance and posterior, and the step.
+
+    The posteriors are of the state at the row's time, or before its interval for an increment that
+    `is_integrated`. `number` counts rows from the prior.
+    """
+
+    log_chances: Array
+    posteriors: Posterior
+    interval: Interval
+    number: Array
+
+
+def angles_of(model: AnyModel) -> tuple[int, ...]:
+    """The channels that wrap."""
+    observations = [part.observation for part in model.models]
+    return tuple(sorted({j for o in observations if isinstance(o, Additive) for j in o.angles}))
+
+
+def _log_ndtr(z: Array) -> Array:
+    """log Φ(z). JAX's own has a derivative that overflows far out."""
+    far = jnp.clip(z, -1e15, -FAR)
+    series = -0.5 * (far**2 + LOG_2PI) - jnp.log(-far) + jnp.log1p(3 / far**4 - 1 / far**2)
+    return jnp.where(z > -FAR, jnp.log(ndtr(jnp.clip(z, -FAR, FAR))), series)
+
+
+def _normal_score(log_p: Array) -> Array:
+    """Φ⁻¹(exp(log_p))."""
+    square = level = -2 * jnp.clip(log_p, -1e30, LOG_FAR) - LOG_2PI
+    for _ in range(3):
+        square = level - jnp.log(square) + 2 * jnp.log1p(-1 / square)
+    near = ndtri(jnp.exp(jnp.clip(log_p, LOG_FAR, -eps())))
+    return jnp.where(log_p > LOG_FAR, near, -jnp.sqrt(square))
+
+
+def _log_shares(gaps: Array, deviations: Array) -> Array:
+    """The log of each piece's mass below its gap. An atom that is met counts by half."""
+    atoms = safe_log(0.5 + 0.5 * jnp.sign(lax.stop_gradient(gaps)))
+    return jnp.where(deviations > 0, _log_ndtr(safe_divide(gaps, deviations)), atoms)
+
+
+def _log_tail(pieces: Marginals, x: Array, side: Array, turning: bool) -> Array:
+    """The log of one channel's mass below x for a side of 1, and above it for −1.
+
+    An angle is measured from its circular mean, and its tails end opposite that.
+    """
+    log_weights, means, deviations = pieces
+    terms = log_weights + _log_shares(side * (x - means), deviations)
+    in_logs = logsumexp(jnp.maximum(terms, -1e31))
+    if not turning:
+        return in_logs
+    images = side * means[None] + jnp.asarray(2 * np.pi * np.arange(-2, 3), float)[:, None]
+    scale = jnp.clip(deviations, eps(), WIDEST)[None]
+    # An image beyond the cut is summed from its other end, where it keeps its digits.
+    flip = jnp.where(images < -np.pi, -1.0, 1.0)
+    inner, outer = (ndtr(flip * (end - images) / scale) for end in (side * x, -np.pi))
+    mass = (jnp.exp(log_weights)[None] * flip * (inner - outer)).sum()
+    return jnp.where(in_logs > LOG_FAR, jnp.log(jnp.maximum(mass, np.exp(LOG_FAR))), in_logs)
+
+
+def _slope_of_count(drawn: DrawnReading, j: int, x: Array, side: Array) -> Array:
+    """Zero, with the derivative that the share of continuous draws beyond x has on average."""
+    gaps = side * (x - jnp.where(drawn.good, drawn.values[j], 0))
+    scale = lax.stop_gradient(jnp.exp(jnp.log(jnp.abs(gaps) + 1e-30).mean()))
+    smooth = ndtr(jnp.clip(gaps / (BANDWIDTH * scale), -FAR, FAR)).mean()
+    return jnp.where(drawn.counts, 0, smooth - lax.stop_gradient(smooth))
+
+
+class Row:
+    """The law of a row, given what was known before it.
+
+    Attributes:
+        mean: Of shape (m,), circular for angles.
+        cov: Of shape (m, m), of the wrapped differences for angles.
+        drawn: Whether it is known by draws alone.
+        lost: The probability of the states at which the observation gave NaN.
+    """
+
+    def __init__(self, model: AnyModel, ahead: Ahead, effort: Effort = FINE) -> None:
+        self.space, self.log_chances = space_of(angles_of(model)), ahead.log_chances
+        interval, key = ahead.interval, jax.random.fold_in(jax.random.key(0), ahead.number)
+        self.readings = [
+            readings.of_integral(part, take(ahead.posteriors, k), interval)
+            if readings.is_integrated(model, interval.u)
+            else readings.of_state(part, take(ahead.posteriors, k), interval, key, effort)
+            for k, part in enumerate(model.models)
+        ]
+        self.drawn = all(isinstance(reading, DrawnReading) for reading in self.readings)
+        joints = [reading.joint() for reading in self.readings]
+        chances = jnp.exp(self.log_chances)
+        weights = jnp.concatenate([p * j.weights for p, j in zip(chances, joints, strict=True)])
+        means = jnp.concatenate([joint.means for joint in joints], 1)
+        covs = [jnp.broadcast_to(j.covs, (len(means), *j.means.shape)) for j in joints]
+        self.lost = 1 - weights.sum()
+        self.mean, self.cov = self.space.moments(
+            weights / weights.sum(), means, jnp.concatenate(covs, 2)
+        )
+
+    def _by_channel(self, function: Any, values: Array) -> Array:
+        """`function(pieces, value, turning)` of each channel. An angle's pieces are centred."""
+        each = [reading.pieces() for reading in self.readings]
+        each = [
+            part._replace(log_weights=part.log_weights + chance)
+            for part, chance in zip(each, self.log_chances, strict=True)
+        ]
+        pieces = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *each)
+        pieces = pieces._replace(log_weights=jax.nn.log_softmax(pieces.log_weights, 1))
+        found = jax.vmap(lambda *a: function(*a, False))(pieces, values)
+        for j in self.space.angles:
+            one = take(pieces, j)
+            one = one._replace(means=wrapped(one.means - self.mean[j]))
+            found = found.at[j].set(function(one, values[j], True))
+        return found
+
+    def residual(self, y: Array, log_prob: Array) -> Array:
+        """Φ⁻¹ of each channel's distribution function at y, from the tail on y's own side."""
+        innovation = self.space.minus(y, self.mean)
+        side = jnp.where(innovation > 0, -1.0, 1.0)
+        for j in self.space.angles:
+            y = y.at[j].set(innovation[j])
+        log_tail = self._by_channel(
+            lambda pieces, at, turning: _log_tail(pieces, at[0], at[1], turning),
+            jnp.stack([y, side], 1),
+        )
+        for reading, log_chance in zip(self.readings, self.log_chances, strict=True):
+            if not isinstance(reading, DrawnReading):
+                continue
+            floor = log_chance - np.log(2 * len(reading.weights))
+            slope = jnp.stack([_slope_of_count(reading, j, y[j], side[j]) for j in range(len(y))])
+            counted = log_tail + slope * lax.stop_gradient(
+                jnp.exp(log_chance - jnp.maximum(log_tail, floor))
+            )
+            # Beyond every draw, a tail no heavier than Cauchy's holds at most p(y) |y − mean|.
+            bound = jnp.maximum(log_prob + safe_log(jnp.abs(innovation)), -1e30)
+            beyond = jnp.minimum(floor, bound) if len(y) == 1 else floor
+            log_tail = jnp.where(log_tail > floor, counted, jnp.maximum(log_tail, beyond))
+        return side * _normal_score(log_tail)
+
+    def quantile(self, q: Array) -> Array:
+        """The quantiles q (M,) of each channel, of shape (M, m)."""
+
+        def find(pieces: Marginals, centre: Array, turning: bool) -> Array:
+            def tail(x: Array, side: Array) -> Array:
+                return jnp.exp(_log_tail(pieces, x, side, turning))
+
+            if turning:
+                return centre + invert(tail, jnp.array([-np.pi, np.pi]), q)
+            log_weights, means, deviations = pieces
+            if self.drawn:
+                return ParticlePosterior(means[None], log_weights)._quantile(q)
+            held = log_weights > np.log(LIGHT)
+            low = jnp.where(held, means - FAR * deviations, jnp.inf).min()
+            high = jnp.where(held, means + FAR * deviations, -jnp.inf).max()
+            return invert(tail, jnp.stack([low, high]), q)
+
+        return self._by_channel(find, self.mean).T
+
+    def sample(self, key: Array, count: int) -> Array:
+        """Independent rows, of shape (count, m)."""
+        which, within = jax.random.split(key)
+        rows = jnp.stack([reading.sample(within, count) for reading in self.readings])
+        regimes = pick(which, self.log_chances, (count,))
+        return self.space.canonical(rows[regimes, jnp.arange(count)], 1)

@@ -1,0 +1,1 @@
+"""Pickles: today's format, and the upgrade of what earlier releases wrote."""
