@@ -63,8 +63,9 @@ def symmetrize(a: Array) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    """The diagonal of the last two axes, by a mask: `jnp.diagonal` compiles to a gather."""
-    return jnp.where(np.broadcast_to(np.eye(a.shape[-1], dtype=bool), a.shape), a, 0).sum(-1)
+    """The diagonal of the last two axes, by a slice: `jnp.diagonal` compiles to a gather."""
+    *batch, _, n = a.shape
+    return lax.slice_in_dim(jnp.reshape(a, (*batch, n * n)), 0, n * n, n + 1, len(batch))
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -34,22 +34,22 @@ def is_outermost() -> bool:
         return present == _trace_state()
 
 
-def _options(slight: bool) -> dict[str, Any]:
+def _options(small: bool) -> dict[str, Any]:
     """What an outermost program asks of jaxlib 0.10's compiler, to be ready sooner."""
     quick = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
     }
-    return quick | ({"xla_backend_optimization_level": 0} if slight else {})
+    return quick | ({"xla_backend_optimization_level": 0} if small else {})
 
 
 def jit(
-    *static_argnames: str, slight: Callable[..., bool] = lambda *args, **kwargs: False
+    *static_argnames: str, is_small: Callable[..., bool] = lambda *args, **kwargs: False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit`, which compiles sooner where no transformation encloses the call.
 
     JAX takes compiler options only on an outermost `jit`, and they hold for that program alone.
-    `slight` tells from the arguments that there is too little work to be worth optimising.
+    `is_small` tells from the arguments that there is too little work to be worth optimising.
     Under `jax.shard_map` the function runs on each device apart.
     """
 
@@ -58,8 +58,8 @@ def jit(
         signature = inspect.signature(function)
 
         @cache
-        def outermost(slight: bool) -> Callable[..., T]:
-            options = _options(slight)
+        def outermost(small: bool) -> Callable[..., T]:
+            options = _options(small)
             return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @wraps(function)
@@ -70,7 +70,7 @@ def jit(
                 return on_each_device(lambda traced: nested(**traced, **fixed), axes, traced)
             with advising_on_shardings((args, kwargs)):
                 if HAS_QUICK_EMITTER and is_outermost() and jax.default_backend() == "cpu":
-                    return outermost(slight(*args, **kwargs))(*args, **kwargs)
+                    return outermost(is_small(*args, **kwargs))(*args, **kwargs)
                 return nested(*args, **kwargs)
 
         return call

@@ -42,7 +42,7 @@ class Factored(NamedTuple):
     @property
     def variances(self) -> Array:
         """The diagonal of W, of shape (q,)."""
-        return jnp.concatenate([_diagonal_of(W) for W in self.blocks])
+        return jnp.concatenate([diagonal(W) for W in self.blocks])
 
     @property
     def matrix(self) -> Array:
@@ -78,10 +78,6 @@ class Conditional(NamedTuple):
     variances: Array
     gain: Array
     cov: Factored
-
-
-def _diagonal_of(matrix: Array) -> Array:
-    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def _diagonal_matrix(values: Array) -> Array:
@@ -125,13 +121,13 @@ def _eliminate(
         below = jnp.where(index > j, _quotient(column, pivot), 0)
         return _without(rows, below, row), jnp.where(index == j, pivot, below)
 
-    rest, columns = lax.scan(step, rows, index)
+    rest, columns = lax.scan(step, rows, jnp.asarray(index))
     return columns.T, rest
 
 
 def _unpacked(packed: Array) -> tuple[Array, Array]:
     """U and the diagonal of D, from what `_eliminate` gave."""
-    return jnp.where(np.eye(len(packed), dtype=bool), 1, packed), _diagonal_of(packed)
+    return jnp.where(np.eye(len(packed), dtype=bool), 1, packed), diagonal(packed)
 
 
 def factor(cov: Array) -> Factored:
@@ -139,7 +135,7 @@ def factor(cov: Array) -> Factored:
     if cov.ndim == 1 or len(cov) <= 1:
         return Factored(jnp.eye(len(cov)), (_diagonal_matrix(cov.reshape(-1)),))
     fixed = lax.stop_gradient(cov)
-    rounding = 4 * eps() * _diagonal_of(fixed)
+    rounding = 4 * eps() * diagonal(fixed)
 
     def products(rows: Array, row: Array, j: Array) -> Array:
         """A pivot that is lost in rounding is zero, so no jitter is added."""
@@ -192,10 +188,8 @@ def _orthogonalise_batch(size: int, batched: list[bool], rows: Array, weights: A
         single = (a[0] if mapped else a for a, mapped in zip((rows, weights), batched, strict=True))
         return take(_orthogonalise(*single), None), (True, True)
     each = _orthogonalise_unrolled if rows.shape[-2] <= UNROLLED else _orthogonalise.fun
-    return jax.vmap(each, [0 if mapped else None for mapped in batched])(rows, weights), (
-        True,
-        True,
-    )
+    axes = [0 if mapped else None for mapped in batched]
+    return jax.vmap(each, axes)(rows, weights), (True, True)
 
 
 def _blocks_of(lower: Array, variances: Array, seen: int) -> tuple[Array, ...]:

@@ -131,7 +131,7 @@ def observed(z: Factored, y: Channels) -> Factored:
 
 def _update_jointly(z: Factored, n: int, y: Channels, residuals: Array) -> Update:
     given = condition(joint(observed(z, y), z.rows(slice(n))), len(y.H))
-    innovations = solve_lower(given.mixing, residuals)
+    innovations = once(solve_lower(given.mixing, residuals))
     white, log_det = whitening(given.variances)
     squares = ((white[:, None] * innovations) ** 2).sum(0)
     surplus = jnp.where((given.variances > 0)[:, None], 0, innovations)

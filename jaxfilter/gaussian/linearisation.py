@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal, eps, safe_sqrt
+from jaxfilter.core.xla import once
 from jaxfilter.gaussian.factored import Factored, diagonalise, factor, triangular
 from jaxfilter.gaussian.space import VECTORS, Space
 
@@ -54,7 +55,7 @@ def tangent(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]
 
 def taylor(function: Callable[[Array], Array], x: Variable, into: Space = VECTORS) -> Linear:
     """The value and the Jacobian at the mean."""
-    slope, value = tangent(function, x.mean)
+    slope, value = map(once, tangent(function, x.mean))
     return Linear(value, jnp.zeros_like(value), slope, None, jnp.abs(value))
 
 

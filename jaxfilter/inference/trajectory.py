@@ -250,14 +250,14 @@ def _tied(xs: Array, course: Course) -> Array:
     return xs[lax.cummax(jnp.where(moved, index, 0))]
 
 
-def _is_slight(key: Array, model: AnyModel, schedule: Schedule, padding: Any, exact: bool) -> bool:
+def _is_small(key: Array, model: AnyModel, schedule: Schedule, padding: Any, exact: bool) -> bool:
     """A short path of exact steps takes a millisecond, however it is compiled."""
     quick = (KernelSampler, BenesSampler) if exact else KernelSampler
     cheap = all(isinstance(sampler_for(m.dynamics, m.dim), quick) for m in model.models)
     return cheap and len(schedule) * model.dim <= SHORT
 
 
-@jit("exact", slight=_is_slight)
+@jit("exact", is_small=_is_small)
 @full_precision
 def trajectory(
     key: Array, model: AnyModel, schedule: Schedule, padding: Any, exact: bool

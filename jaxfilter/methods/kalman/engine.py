@@ -210,9 +210,8 @@ class KalmanEngine(Smoothing):
                 earlier = weights, shifts, rts.pull_covs(kernel, covs)
             return earlier, (*self._moments(weights, means, covs), weights, posterior)
 
-        mean, cov, weights, posteriors = record.scan(step, end, (filtered, kernels), reverse=True)[
-            1
-        ]
+        _, outputs = record.scan(step, end, (filtered, kernels), reverse=True)
+        mean, cov, weights, posteriors = outputs
         regimes = weights if self.model.switches else None
         return last, estimates._replace(mean=mean, cov=cov, regimes=regimes), posteriors
 

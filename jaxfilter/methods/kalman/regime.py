@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import diagonal, eps, mm
+from jaxfilter.core.xla import once
 from jaxfilter.engine import monitors, transitions
 from jaxfilter.engine.contract import Tables
 from jaxfilter.gaussian import kalman
@@ -151,9 +152,9 @@ def _rounding_error(transition: Callable[[Array], Array], x: Array, value: Array
     form then differs by more than rounding, and is left as it is.
     """
     x, value = lax.stop_gradient((x, value))
-    zeroed = jnp.where(np.eye(len(x), dtype=bool), 0, x[None])
-    lost = (x - value) + lax.stop_gradient(diagonal(jax.vmap(transition)(zeroed)))
-    return jnp.where(jnp.abs(lost) <= eps() * jnp.abs(value), lost, 0)
+    zeroed = jnp.where(np.eye(len(x), dtype=bool), 0, x[:, None])
+    lost = (x - value) + lax.stop_gradient(diagonal(jax.vmap(transition, 1, 1)(zeroed)))
+    return once(jnp.where(jnp.abs(lost) <= eps() * jnp.abs(value), lost, 0))
 
 
 def _linearised(
