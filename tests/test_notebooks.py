@@ -22,7 +22,7 @@ def test_saved_with_small_clean_outputs(path):
     assert path.stat().st_size < 500_000
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @each_notebook
 @pytest.mark.optimised
 def test_runs(path, tmp_path):

@@ -1,4 +1,4 @@
-"""The public names and signatures are a promise. Add to `public_names.txt`; never change a line."""
+"""The public names and signatures are pinned. A changed line needs an upgrade step."""
 
 import ast
 import inspect
