@@ -1,7 +1,7 @@
 """Small matrices in batches: shape (rows, columns, ...), with the batch axes last.
 
 Every product is a sum of elementwise terms along the batch, which fuses and vectorises. LAPACK
-would be called once for each matrix.
+would be called once for each matrix. `core.linalg` has the same operations for a single matrix.
 """
 
 from functools import partial, reduce
@@ -16,17 +16,17 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfilter.core.linalg import eps
 from jaxfilter.core.xla import once
 
-UNROLLED = 12  # rows, above which a loop or a matmul compiles sooner and costs no more
+UNROLLED = 12  # rows, above which a loop or a matmul compiles faster and costs no more
 
 
-def spread_over(values: Array | np.ndarray, ndim: int) -> Array:
+def _expand_dims(values: Array | np.ndarray, ndim: int) -> Array:
     """The values with axes of length one added at the end, up to `ndim` axes."""
     return jnp.asarray(values).reshape(values.shape + (1,) * (ndim - values.ndim))
 
 
 def identity(n: int, ndim: int = 3) -> Array:
     """The identity, of shape (n, n, 1, ...)."""
-    return spread_over(jnp.eye(n), ndim)
+    return _expand_dims(jnp.eye(n), ndim)
 
 
 def diagonals(a: Array) -> Array:
@@ -53,7 +53,7 @@ def _unrolled(a: Array, b: Array) -> Array:
     return once(reduce(jnp.add, (x[:, None] * y[None] for x, y in pairs)))
 
 
-def _changed(da: Array, b: Array) -> Array:
+def _tangent_product(da: Array, b: Array) -> Array:
     """da bᵀ for a tangent da. With copies in place of a broadcast, reverse mode is unrolled too.
 
     Otherwise it has a reduction for each term, which is slow to compile and to run.
@@ -66,8 +66,8 @@ def _changed(da: Array, b: Array) -> Array:
 @partial(_unrolled.defjvp, symbolic_zeros=True)
 def _product_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
-    left = 0 if isinstance(da, SymbolicZero) else _changed(da, b)
-    right = 0 if isinstance(db, SymbolicZero) else transposed(_changed(db, a))
+    left = 0 if isinstance(da, SymbolicZero) else _tangent_product(da, b)
+    right = 0 if isinstance(db, SymbolicZero) else transposed(_tangent_product(db, a))
     value = _unrolled(a, b)
     # The division does for a cotangent what `once` does for a value.
     return value, (left + right) / jnp.where(jnp.isnan(value), 2, 1).astype(value.dtype)
@@ -92,7 +92,7 @@ def times(a: Array, b: Array) -> Array:
     return times_transposed(a, transposed(b))
 
 
-def square(a: Array) -> Array:
+def gram(a: Array) -> Array:
     """a aᵀ."""
     return times_transposed(a, a)
 
@@ -107,27 +107,29 @@ def mapped(matrix: Array, values: Array) -> Array:
 
 
 def sandwiched(matrix: Array, covs: Array) -> Array:
-    """M P Mᵀ, for one matrix M and symmetric P of shape (n, n, ...)."""
+    """M P Mᵀ, for symmetric P (q, q, N), and one matrix M (p, q) or a batch (p, q, N)."""
+    if matrix.ndim > 2:
+        return times_transposed(times(matrix, covs), matrix)
     return mapped(matrix, transposed(mapped(matrix, covs)))
 
 
-def averaged(values: Array, weights: Array) -> Array:
-    """The weighted sum over the last axis."""
+def weighted_sum(values: Array, weights: Array) -> Array:
+    """Σ wᵢ values[..., i], for weights (N,)."""
     return jnp.matmul(values, weights, precision=lax.Precision.HIGHEST)
 
 
-def _eliminated(a: Array, least: float) -> Array:
+def _eliminated(a: Array, min_pivot: float) -> Array:
     """L⁻¹ a, for a = [A B] of shape (n, n + r, ...) and A = L Lᵀ, by Gaussian elimination.
 
-    A pivot lost in rounding gives a row of zeros. Pivots are raised to `least`, and then L is the
-    root of A plus a diagonal.
+    A pivot lost in rounding gives a row of zeros. Pivots are raised to `min_pivot`, and then L is
+    the root of A plus a diagonal.
     """
     n = len(a)
-    rows, columns = (spread_over(index, a.ndim) for index in np.indices(a.shape[:2]))
+    rows, columns = (_expand_dims(index, a.ndim) for index in np.indices(a.shape[:2]))
 
-    def pivot(rest: Array, own: Array) -> tuple[Array, Array]:
-        raised = jnp.maximum(rest, least)
-        kept = raised > 4 * eps() * jnp.abs(own)
+    def pivot(rest: Array, original: Array) -> tuple[Array, Array]:
+        raised = jnp.maximum(rest, min_pivot)
+        kept = raised > 4 * eps() * jnp.abs(original)
         return kept, jnp.where(kept, raised, 1)
 
     def eliminate(rest: Array, j: Array | int) -> tuple[Array, None]:
@@ -149,52 +151,55 @@ def _eliminated(a: Array, least: float) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _factors(a: Array, least: float) -> tuple[Array, Array]:
+def _factors(a: Array, min_pivot: float) -> tuple[Array, Array]:
     """L and L⁻¹."""
     eye = jnp.broadcast_to(identity(len(a), a.ndim), a.shape)
-    upper, inverse = jnp.split(once(_eliminated(jnp.concatenate([a, eye], 1), least)), 2, 1)
+    upper, inverse = jnp.split(once(_eliminated(jnp.concatenate([a, eye], 1), min_pivot)), 2, 1)
     return transposed(upper), inverse
 
 
 @_factors.defjvp
-def _factors_rule(least: float, primals: Any, tangents: Any) -> Any:
+def _factors_rule(min_pivot: float, primals: Any, tangents: Any) -> Any:
     """From dA = dL Lᵀ + L dLᵀ, in a few products. It holds for a singular A of fixed rank too."""
-    (root, inverse), n = _factors(*primals, least), len(primals[0])
-    lower = spread_over(np.tri(n) - np.eye(n) / 2, root.ndim).astype(root.dtype)
-    half = _changed(tangents[0], inverse)
-    change = lower * _changed(transposed(half), inverse)  # L⁻¹ dL
-    slopes = half - transposed(_changed(change, root)), -_changed(change, transposed(inverse))
+    (root, inverse), n = _factors(*primals, min_pivot), len(primals[0])
+    lower = _expand_dims(np.tri(n) - np.eye(n) / 2, root.ndim).astype(root.dtype)
+    half = _tangent_product(tangents[0], inverse)
+    change = lower * _tangent_product(transposed(half), inverse)  # L⁻¹ dL
+    slopes = (
+        half - transposed(_tangent_product(change, root)),
+        -_tangent_product(change, transposed(inverse)),
+    )
     return (root, inverse), slopes
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _root(a: Array, least: float) -> Array:
-    return once(transposed(_eliminated(a, least)))
+def _root(a: Array, min_pivot: float) -> Array:
+    return once(transposed(_eliminated(a, min_pivot)))
 
 
 @_root.defjvp
-def _root_rule(least: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    roots, slopes = _factors_rule(least, primals, tangents)
+def _root_rule(min_pivot: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    roots, slopes = _factors_rule(min_pivot, primals, tangents)
     return roots[0], slopes[0]
 
 
-@partial(jax.jit, static_argnames="least")
-def cholesky(a: Array, least: float = 0.0) -> Array:
+@partial(jax.jit, static_argnames="min_pivot")
+def cholesky(a: Array, min_pivot: float = 0.0) -> Array:
     """Lower triangular roots. A pivot lost in rounding gives a column of zeros."""
-    return _root(a, least)
+    return _root(a, min_pivot)
 
 
-@partial(jax.jit, static_argnames="least")
-def inverse_root(a: Array, least: float = 0.0) -> tuple[Array, Array]:
-    """L⁻¹ and log det L, for L Lᵀ = a with its pivots raised to `least`."""
-    inverse = _factors(a, least)[1]
+@partial(jax.jit, static_argnames="min_pivot")
+def inverse_root(a: Array, min_pivot: float = 0.0) -> tuple[Array, Array]:
+    """L⁻¹ and log det L, for L Lᵀ = a with its pivots raised to `min_pivot`."""
+    inverse = _factors(a, min_pivot)[1]
     return inverse, -log_determinant(inverse)
 
 
-@partial(jax.jit, static_argnames="least")
-def root_and_inverse(a: Array, least: float = 0.0) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="min_pivot")
+def root_and_inverse(a: Array, min_pivot: float = 0.0) -> tuple[Array, Array]:
     """L and L⁻¹, from one elimination."""
-    return _factors(a, least)
+    return _factors(a, min_pivot)
 
 
 def log_determinant(root: Array) -> Array:

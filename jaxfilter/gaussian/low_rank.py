@@ -1,4 +1,4 @@
-"""A covariance that is held by a thin root, where the whole matrix would not fit in memory."""
+"""A covariance stored as a low-rank factor, where the full matrix would not fit in memory."""
 
 from typing import NamedTuple
 

@@ -6,14 +6,22 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxfilter.core.angles import wrap, wrapped
-from jaxfilter.core.linalg import mm, symmetrize
+from jaxfilter.core.linalg import mm, safe_log, symmetrize
 
-NEVER = -1e30  # the log weight of what cannot happen; −inf would put NaN in gradients
-WIDE = 1.2  # the deviation past which a wrapped normal is best summed by its harmonics
+NEVER = -1e30  # the log weight of an impossible event; −inf would put NaN in gradients
+WIDE = 1.2  # the standard deviation past which a wrapped normal is best summed as a Fourier series
+
+
+def log_probabilities(probabilities: Array) -> Array:
+    """Their logarithms. That of zero is `NEVER`, and has a derivative of zero."""
+    return jnp.maximum(safe_log(probabilities), NEVER)
 
 
 def _wrapped_normal(offset: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """E w, E w′ and E w² for w = wrapped(θ), θ ~ N(offset, variance) and |offset| ≤ π."""
+    """E w, E w′ and E w² for w = wrapped(θ), θ ~ N(offset, variance) and |offset| ≤ π.
+
+    A narrow normal crosses the cut at ±π at most once. A wide one needs four Fourier terms.
+    """
     turn = 2 * np.pi
     s = jnp.sqrt(jnp.clip(variance, 1e-12, WIDE**2))
     over, under = (offset - np.pi) / s, (-offset - np.pi) / s
@@ -27,11 +35,11 @@ def _wrapped_normal(offset: Array, variance: Array) -> tuple[Array, Array, Array
         + variance
         + 2 * turn * ((np.pi - offset) * above + (np.pi + offset) * below - s * edges),
     )
-    fades = [(k, 2 * (-1) ** k * jnp.exp(-0.5 * k**2 * variance)) for k in range(1, 5)]
+    harmonics = [(k, 2 * (-1) ** k * jnp.exp(-0.5 * k**2 * variance)) for k in range(1, 5)]
     wide = (
-        -sum(fade * jnp.sin(k * offset) / k for k, fade in fades),
-        -sum(fade * jnp.cos(k * offset) for k, fade in fades),
-        np.pi**2 / 3 + sum(2 * fade * jnp.cos(k * offset) / k**2 for k, fade in fades),
+        -sum(c * jnp.sin(k * offset) / k for k, c in harmonics),
+        -sum(c * jnp.cos(k * offset) for k, c in harmonics),
+        np.pi**2 / 3 + sum(2 * c * jnp.cos(k * offset) / k**2 for k, c in harmonics),
     )
     first, slope, second = (
         jnp.where(variance < WIDE**2, a, b) for a, b in zip(narrow, wide, strict=True)
@@ -50,21 +58,21 @@ def mixture_moments(
     rough = lax.stop_gradient(mm(means, weights))
     # A second pass removes the rounding of a long sum, which scales with the mean.
     mean = rough + mm(means - rough[:, None], weights)
-    slopes, extra = jnp.ones_like(means), jnp.zeros_like(mean)
     for a in angles:
         variances = jnp.zeros_like(weights) if covs is None else covs[a, a]
-        pulls = weights * jnp.exp(0.5 * (lax.stop_gradient(variances.min()) - variances))
-        near = lax.stop_gradient(means[a, jnp.argmax(pulls)])
-        sine, cosine = ((pulls * f(means[a] - near)).sum() for f in (jnp.sin, jnp.cos))
+        resultants = weights * jnp.exp(0.5 * (lax.stop_gradient(variances.min()) - variances))
+        pivot = lax.stop_gradient(means[a, jnp.argmax(resultants)])
+        sine, cosine = ((resultants * f(means[a] - pivot)).sum() for f in (jnp.sin, jnp.cos))
         cosine = jnp.where(sine**2 + cosine**2 > 1e-20, cosine, 1)
-        mean = mean.at[a].set(wrapped(near + jnp.arctan2(sine, cosine)))
+        mean = mean.at[a].set(wrapped(pivot + jnp.arctan2(sine, cosine)))
     spread = wrap(means - mean[:, None], angles)
-    for a in angles if covs is not None else ():
-        assert covs is not None
+    if covs is None:
+        return mean, symmetrize(mm(spread * weights[None], spread.T))
+    # Each wrapped angle is regressed on the unwrapped one, and `extra` is the residual variance.
+    slopes, extra = jnp.ones_like(means), jnp.zeros_like(mean)
+    for a in angles:
         first, slope, second = _wrapped_normal(spread[a], covs[a, a])
         spread, slopes = spread.at[a].set(first), slopes.at[a].set(slope)
         extra = extra.at[a].set((weights * (second - first**2 - slope**2 * covs[a, a])).sum())
-    cov = mm(spread * weights[None], spread.T)
-    if covs is not None:
-        cov += (covs * slopes[None] * (slopes * weights[None])[:, None]).sum(2) + jnp.diag(extra)
-    return mean, symmetrize(cov)
+    within = (covs * slopes[None] * (slopes * weights[None])[:, None]).sum(2) + jnp.diag(extra)
+    return mean, symmetrize(mm(spread * weights[None], spread.T) + within)

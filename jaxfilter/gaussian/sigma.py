@@ -11,35 +11,34 @@ from jax import Array, lax
 from jaxfilter.core.linalg import eps
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import square, times, total
+from jaxfilter.gaussian.batched import gram, times, total
 from jaxfilter.gaussian.linearisation import STEP
 from jaxfilter.gaussian.space import Space
 
-LARGEST = 1e33  # the variance past which a Gaussian counts as having overflowed
 Map = Callable[[Array], Array]  # from points (n, N) to values (m, N)
 
 
 class Expansion(NamedTuple):
-    """g(m + L z) ≈ value + slopes z + bends e, for standard z and e that are uncorrelated.
+    """g(m + L z) ≈ value + slopes z + remainder e, for standard z and e that are uncorrelated.
 
-    The shapes are (m, N), (m, n, N) and (m, more than n, N). `finite` says where g was finite.
+    The shapes are (m, N), (m, n, N) and (m, more than n, N). `finite` (N,) says where g was finite.
     """
 
     value: Array
     slopes: Array
-    bends: Array
+    remainder: Array
     finite: Array
 
 
 class Reweighted(NamedTuple):
-    """A batch of Gaussians times a positive function, each taken as a Gaussian again.
+    """A batch of Gaussians times a positive function, each product matched by a Gaussian.
 
     Attributes:
-        shift: Of each mean.
-        cov: The new covariances.
-        log_evidence: The logarithm of the factor on each weight.
+        shift: The change (n, N) of each mean.
+        cov: The new covariances (n, n, N).
+        log_evidence: The logarithm (N,) of the function's mean under each Gaussian.
         residual: Between 0 and 1, how far each product is from a Gaussian.
-        abrupt: Small, unless the function jumps or peaks within the Gaussian.
+        discontinuity: Small, unless the function jumps or peaks within the Gaussian.
         finite: Where the function was finite.
     """
 
@@ -47,7 +46,7 @@ class Reweighted(NamedTuple):
     cov: Array
     log_evidence: Array
     residual: Array
-    abrupt: Array
+    discontinuity: Array
     finite: Array
 
 
@@ -58,45 +57,47 @@ def at_points(function: Map, points: Array) -> Array:
 
 
 def _signs(n: int, size: int) -> np.ndarray:
-    """Signs (n, size) whose rows are orthogonal over each few columns: Walsh functions."""
+    """Signs (n, size) of Walsh functions, whose rows are orthogonal over each block of columns."""
     both = np.arange(n)[:, None] & np.arange(size)[None]
     return 1.0 - 2 * (np.bitwise_count(both) % 2)
 
 
 @cache
 def _stencil(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Standard points, and the matrix from the changes of g at them to its expansion.
+    """Sigma points for N(0, I), and the matrix that takes g − g(0) at them to its expansion.
 
     The points are the centre, and a pair on each of n axes and d diagonals. The matrix's rows give
-    the mean change, then the slopes, then the bends.
+    the mean change, then the slopes, then the remainder.
     """
     corners = np.c_[np.ones(n), np.random.default_rng(0).choice([-1.0, 1.0], (n, d - 1))]
     steps = np.c_[STEP * np.eye(n), corners]
     up, down = np.split(np.eye(2 * (n + d) + 1)[1:], 2)
     odd, even = (up - down) / 2, (up + down) / 2
-    slopes, curves = odd[:n] / STEP, even[:n] / STEP**2
-    crossed, cubic = even[n:] - curves.sum(0), odd[n:] - corners.T @ slopes
-    bends = [2**0.5 * curves, crossed / d**0.5, cubic / d**0.5]
-    return np.c_[np.zeros(n), steps, -steps], np.vstack([curves.sum(0), slopes, *bends])
+    slopes, curvatures = odd[:n] / STEP, even[:n] / STEP**2
+    crossed, cubic = even[n:] - curvatures.sum(0), odd[n:] - corners.T @ slopes
+    remainder = [2**0.5 * curvatures, crossed / d**0.5, cubic / d**0.5]
+    return np.c_[np.zeros(n), steps, -steps], np.vstack([curvatures.sum(0), slopes, *remainder])
 
 
 def expand(
-    function: Map, means: Array, root: Array, space: Space, moves: bool = False
+    function: Map, means: Array, root: Array, space: Space, is_transition: bool = False
 ) -> Expansion:
-    """The second-order divided differences of Nørgaard, Poulsen and Ravn (2000), and a few more.
+    """Linearise a function under Gaussians with means (n, N) and roots (n, n, N).
 
-    Points on the axes see neither products of two axes nor odd powers. A pair on a diagonal sees
-    both. The diagonals differ within the batch, which has at least about n of them in all. If
-    the function `moves` the state, a wide step in an angle is taken to stay as wide, and only the
-    change of it wraps.
+    These are the second-order divided differences of Nørgaard, Poulsen and Ravn (2000). Their
+    points on the axes detect neither cross terms nor cubic ones, so a pair on a diagonal is added.
+    The diagonals differ within the batch, which has at least about n of them in all.
+
+    The values lie in `space`. If the function `is_transition`, a step in an angle is expected to
+    change that angle by as much, and only the difference from that is wrapped.
     """
     n = len(means)
     signs = jnp.asarray(_signs(*means.shape), float)
-    places, differences = _stencil(n, max(n // means.shape[1], 1))
-    steps = times(root * signs[None], jnp.asarray(places, float)[:, :, None])
+    nodes, differences = _stencil(n, max(n // means.shape[1], 1))
+    steps = times(root * signs[None], jnp.asarray(nodes, float)[:, :, None])
     values = at_points(function, means[:, None] + steps)
-    usual: Any = steps[: len(values)] if moves and space.angles else 0
-    changes = usual + space.minus(values - values[:, :1], usual)
+    expected: Any = steps[: len(values)] if is_transition and space.angles else 0
+    changes = expected + space.minus(values - values[:, :1], expected)
     finite = jnp.isfinite(total(total(values, 1)))
     changes = once(jnp.where(finite[None, None], changes, 0))
     parts = batched.times_transposed(changes, jnp.asarray(differences, float)[:, :, None])
@@ -105,27 +106,27 @@ def expand(
     return Expansion(value, slopes, parts[:, n + 1 :], finite)
 
 
-def unexplained(expansion: Expansion, points: Array, root: Array) -> Array:
-    """The variances (m, N) that the slopes leave, beyond those that rounding would give.
+def linearisation_error(expansion: Expansion, points: Array, root: Array) -> Array:
+    """The variances (m, N) of the remainder, less what rounding would give, with no gradient.
 
-    It has no gradient. Finer Gaussians would only make rounding worse.
+    Rounding is left out because narrower Gaussians would only make it worse.
     """
-    (value, slopes, bends, _), points, root = lax.stop_gradient((expansion, points, root))
+    (value, slopes, remainder, _), points, root = lax.stop_gradient((expansion, points, root))
     variances = total(root**2, 1)
-    blur = jnp.minimum((eps() * points) ** 2 / jnp.maximum(variances, 1e-36), 1)
-    blur = total(jnp.where(variances > 0, blur, 0))
-    floor = (eps() * value) ** 2 + total(slopes**2, 1) * blur[None]
-    return jnp.maximum(total(bends**2, 1) - (2 + len(points)) * floor, 0)
+    rounding = jnp.minimum((eps() * points) ** 2 / jnp.maximum(variances, 1e-36), 1)
+    rounding = total(jnp.where(variances > 0, rounding, 0))
+    floor = (eps() * value) ** 2 + total(slopes**2, 1) * rounding[None]
+    return jnp.maximum(total(remainder**2, 1) - (2 + len(points)) * floor, 0)
 
 
 def update(root: Array, innovation: Array, slopes: Array, noise: Array) -> tuple[Array, ...]:
     """The Kalman update of x = root z by innovation = slopes z + N(0, noise), with noise ⪰ I.
 
-    Gives the mean, the covariance, and the log evidence less the normal density's constant.
+    Gives the mean, the covariance, and the log evidence without the normal density's constant.
     """
-    white, log_det = batched.inverse_root(square(slopes) + noise, 1.0)
+    white, log_det = batched.inverse_root(gram(slopes) + noise, 1.0)
     e, cross = times(white, innovation), batched.times_transposed(root, slopes)
     gain = times(batched.times_transposed(cross, white), white)
-    # Joseph's form, which stays positive under a measurement far sharper than the prediction.
-    cov = square(root - times(gain, slopes)) + batched.times_transposed(times(gain, noise), gain)
+    # Joseph's form, which stays positive under a measurement far more precise than the prediction.
+    cov = gram(root - times(gain, slopes)) + batched.times_transposed(times(gain, noise), gain)
     return times(gain, innovation), cov, -0.5 * total(e**2) - log_det

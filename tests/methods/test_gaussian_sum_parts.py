@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from jaxfilter.gaussian import batched
-from jaxfilter.methods.gaussian_sum.bending import secants
+from jaxfilter.gaussian.space import VECTORS
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import cluster, resized
-from jaxfilter.methods.gaussian_sum.method import PIECES
+from jaxfilter.methods.gaussian_sum.method import CHILDREN
+from jaxfilter.methods.gaussian_sum.nonlinearity import secants
 from jaxfilter.methods.gaussian_sum.refine import Budget, refine
 
 slow = pytest.mark.slow
@@ -21,7 +22,7 @@ def test_roots_and_their_inverses(n):
 
     @jax.jit
     def run(a):
-        square = batched.square(a)
+        square = batched.gram(a)
         return batched.cholesky(square), *batched.inverse_root(square)
 
     root, inverse, log_det = (np.moveaxis(part, -1, 0) for part in run(np.moveaxis(a, 0, -1)))
@@ -38,7 +39,7 @@ def test_the_first_and_second_derivatives_of_the_matrix_functions(x64):
 
     def ours(t):
         a = start + t * change
-        square = batched.square(a) + batched.identity(3)
+        square = batched.gram(a) + batched.identity(3)
         inverse, log_det = batched.inverse_root(square)
         return (weights * (batched.cholesky(square) + batched.times(inverse, a))).sum() + log_det[0]
 
@@ -72,9 +73,9 @@ def summary(gaussians):
 @pytest.mark.parametrize("n", [1, pytest.param(2, marks=slow), pytest.param(5, marks=slow)])
 def test_splitting_and_merging_keep_mass_mean_and_covariance(n):
     before, directions = drawn(n, 6), min(n, 3)
-    budget = Budget(24, PIECES[directions], directions, ())
-    bending = lambda probes: 5 * secants(jnp.sin, probes)  # noqa: E731
-    after = jax.jit(lambda g: refine(g, jnp.zeros(n), None, [bending], budget))(before).gaussians
+    budget = Budget(24, CHILDREN[directions], directions, VECTORS)
+    slopes = lambda probes: 5 * secants(jnp.sin, probes)  # noqa: E731
+    after = jax.jit(lambda g: refine(g, jnp.zeros(n), None, [slopes], budget))(before).gaussians
     np.testing.assert_allclose(summary(after), summary(before), atol=2e-5)
     within = lambda g: np.einsum("iik,k", g.covs, np.exp(g.log_weights))  # noqa: E731
     assert after.size == 24 and within(after) < 0.8 * within(before)
@@ -82,7 +83,7 @@ def test_splitting_and_merging_keep_mass_mean_and_covariance(n):
 
 def test_fewer_slots_keep_mass_mean_and_covariance():
     before = drawn(2, 50).scaled(-1.0)
-    after = jax.jit(lambda g: resized(g, 7, ()))(before)
+    after = jax.jit(lambda g: resized(g, 7, VECTORS))(before)
     assert after.size == 7
     np.testing.assert_allclose(summary(after), summary(before), atol=2e-5)
 

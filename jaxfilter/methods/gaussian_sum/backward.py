@@ -1,4 +1,4 @@
-"""Smoothing and sampled paths: the filter's steps, taken again and reversed from the last."""
+"""Smoothing and path sampling: a backward pass that recomputes each of the filter's predictions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -14,147 +14,139 @@ from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, Record
 from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.mixtures import log_probabilities
+from jaxfilter.methods.gaussian_sum.backward_kernel import JointStep, draw_back, smooth_back
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
-from jaxfilter.methods.gaussian_sum.diffusion import LEGS, carry_out
-from jaxfilter.methods.gaussian_sum.error import LIMIT, smoothed_errors
-from jaxfilter.methods.gaussian_sum.forward import log_chances, transitions
+from jaxfilter.methods.gaussian_sum.diagnostics import MAX_ERROR, smoothed_errors
+from jaxfilter.methods.gaussian_sum.diffusion import LOOP_LENGTH, propagate
+from jaxfilter.methods.gaussian_sum.forward import propagators
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.refine import Budget
-from jaxfilter.methods.gaussian_sum.reverse import JointStep, draw_back, pull_back
 from jaxfilter.model.switching import AnyModel
 
 T = TypeVar("T")
 
 
 class Filtered(NamedTuple):
-    """A filtered record: the belief after each interval and the last, and each regime's kernels."""
+    """A filtered record: the stacked beliefs, the last belief, and each regime's exact kernels."""
 
     model: AnyModel
     budget: Budget
     beliefs: SumBelief
     last: SumBelief
     kernels: Any
-    rows: Record
+    record: Record
 
 
-def _through_interval(
-    record: Filtered, k: Array, regime: int, retreat: Callable[[T, JointStep, Array], T], carry: T
+def _back_over_interval(
+    filtered: Filtered, k: Array, regime: int, back: Callable[[T, JointStep, Array], T], carry: T
 ) -> T:
-    """Take something back over interval k, in one regime, by each of its legs from the last.
+    """Apply `back` for each stage of interval k, from the last, under one regime's dynamics.
 
-    Only the start of the interval is stored, so the legs up to each one are taken again. The
-    Gaussians of the regimes before stay apart, in order.
+    Only the start of the interval is stored, so the stages up to each one are computed again. The
+    components of the K earlier regimes stay separate, in order.
     """
-    model, interval, belief = (
-        record.model,
-        take(record.rows.intervals, k),
-        take(record.beliefs, k - 1),
-    )
-    move = transitions(model, record.budget, take(record.kernels, k), belief, interval)[0][regime]
-    stack = belief.gaussians if belief.untilted is None else take(belief.untilted, None)
+    model, budget = filtered.model, filtered.budget
+    interval, belief = take(filtered.record.intervals, k), take(filtered.beliefs, k - 1)
+    propagator = propagators(model, budget, take(filtered.kernels, k), belief, interval)[0][regime]
+    starts = belief.gaussians if belief.untilted is None else take(belief.untilted, None)
     if model.switches:
-        stack = stack.scaled(log_chances(model.transition_over(interval.gap)[:, regime])[:, None])
+        switches = model.transition_over(interval.gap)[:, regime]
+        starts = starts.scaled(log_probabilities(switches)[:, None])
 
-    def joint_after(legs: Array | None) -> JointStep:
+    def joint_after(stages: Array | None) -> JointStep:
         def one(start: Gaussians) -> JointStep:
-            moved = carry_out(move, start.normalised(), belief.origin, record.budget, legs)
-            return JointStep(moved.gaussians.scaled(start.log_mass), moved.link)
+            after = propagate(propagator, start.normalised(), belief.origin, budget, stages)
+            return JointStep(after.gaussians.scaled(start.log_mass), after.transition)
 
-        return flattened(jax.vmap(one)(stack))
+        return flattened(jax.vmap(one)(starts))
 
-    if move.legs is None:
-        return retreat(carry, joint_after(None), jnp.int32(0))
-    count = jnp.asarray(move.legs, jnp.int32)
-    back = lambda done, carry: retreat(carry, joint_after(count - done), done)  # noqa: E731
-    return repeat(back, carry, count, LEGS)
-
-
-def _each_regime(function: Callable[[int], T], regimes: int) -> T:
-    return stack(map(function, range(regimes)))
+    if propagator.stages is None:
+        return back(carry, joint_after(None), jnp.int32(0))
+    count = jnp.asarray(propagator.stages, jnp.int32)
+    body = lambda done, carry: back(carry, joint_after(count - done), done)  # noqa: E731
+    return repeat(body, carry, count, LOOP_LENGTH)
 
 
-def _backwards(
-    record: Filtered, body: Callable[[T, Array], T], report: Callable[[T, Array], Any], last: T
+def _scan_back(
+    record: Record, body: Callable[[T, Array], T], output: Callable[[T], Any], last: T
 ) -> Any:
-    """Reports at each step on what is carried from the last one, by `body` where time moved."""
-    gaps = record.rows.intervals.gap
+    """The stacked `output` of a carry that `body` takes back over each interval with a gap."""
+    gaps = record.intervals.gap
 
     def step(carry: T, k: Array) -> tuple[T, Any]:
-        moved = (gaps[k] > 0) & (k > 0)
-        return when(moved, lambda: body(carry, k), carry), report(carry, k)
+        return when((gaps[k] > 0) & (k > 0), lambda: body(carry, k), carry), output(carry)
 
-    return record.rows.scan(step, last, jnp.arange(len(gaps)), reverse=True)[1]
+    return record.scan(step, last, jnp.arange(len(gaps)), reverse=True)[1]
 
 
-def smooth(record: Filtered, filtered: Estimate, keep: bool) -> tuple[Estimate, Any]:
-    """Estimates given the whole record, and if kept, its Gaussians with the origin of each step."""
-    space, last = record.model.space, record.last
+def smooth(filtered: Filtered, estimates: Estimate, keep: bool) -> tuple[Estimate, Any]:
+    """The smoothed estimates and, if `keep`, each step's smoothed mixture and origin.
+
+    Each of the K regimes carries K mixtures, one for each regime that may follow it.
+    """
+    space, last = filtered.model.space, filtered.last
     regimes, size = last.gaussians.log_weights.shape
 
-    # For each regime, K sums of Gaussians: one for each regime that follows it.
+    def back(later: Gaussians, joint: JointStep, _: Array) -> Gaussians:
+        return smooth_back(joint, later, regimes * size, space)
+
     def body(carry: tuple[Gaussians, Array], k: Array) -> tuple[Gaussians, Array]:
-        later, origin = carry
-        before = record.beliefs.origin[k - 1]
+        later, later_origin = carry
+        origin = filtered.beliefs.origin[k - 1]
 
         def from_regime(regime: int) -> Gaussians:
             own = take(later, regime)
-            moved = own._replace(
-                means=own.means + space.minus(origin, before)[:, None]
-            ).normalised()
-            retreat = lambda now, joint, _: pull_back(joint, now, regimes * size, space)  # noqa: E731
-            earlier = _through_interval(record, k, regime, retreat, moved).scaled(own.log_mass)
-            return jax.tree.map(
-                lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], regimes, size), -2, 0), earlier
-            )
+            start = own._replace(means=own.means + space.minus(later_origin, origin)[:, None])
+            earlier = _back_over_interval(filtered, k, regime, back, start.normalised())
+            unflatten = lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], regimes, size), -2, 0)  # noqa: E731
+            return jax.tree.map(unflatten, earlier.scaled(own.log_mass))
 
-        return jax.vmap(flattened, 1)(_each_regime(from_regime, regimes)), before
+        return jax.vmap(flattened, 1)(stack(map(from_regime, range(regimes)))), origin
 
-    def report(carry: tuple[Gaussians, Array], k: Array) -> Any:
-        stack, origin = carry
-        whole = flattened(stack).normalised()
-        mean, cov = whole.moments(space)
-        chances = whole.weights.reshape(regimes, -1).sum(1)
-        return space.plus(origin, mean), cov, chances, (whole, origin) if keep else None
+    def output(carry: tuple[Gaussians, Array]) -> Any:
+        mixture, origin = flattened(carry[0]).normalised(), carry[1]
+        mean, cov = mixture.moments(space)
+        probabilities = mixture.weights.reshape(regimes, -1).sum(1)
+        return space.plus(origin, mean), cov, probabilities, (mixture, origin) if keep else None
 
     end = jax.vmap(lambda own: own.padded(regimes * size))(last.gaussians)
-    means, covs, chances, kept = _backwards(record, body, report, (end, last.origin))
-    error, free = smoothed_errors(filtered.error), diagonal(filtered.cov) != 0
-    return filtered._replace(
+    means, covs, probabilities, kept = _scan_back(filtered.record, body, output, (end, last.origin))
+    error, uncertain = smoothed_errors(estimates.error), diagonal(estimates.cov) != 0
+    return estimates._replace(
         mean=means,
-        cov=jnp.where(free[:, :, None] & free[:, None], covs, 0),
-        status=filtered.status | flag(error > LIMIT, Status.INACCURATE),
+        cov=jnp.where(uncertain[:, :, None] & uncertain[:, None], covs, 0),
+        status=estimates.status | flag(error > MAX_ERROR, Status.INACCURATE),
         error=error,
-        regimes=None if filtered.regimes is None else chances,
+        regimes=None if estimates.regimes is None else probabilities,
     ), kept
 
 
-def sample_paths(key: Array, count: int, record: Filtered) -> Array:
-    """Paths of shape (count, T, n)."""
-    space, last = record.model.space, record.last
+def sample_paths(key: Array, count: int, filtered: Filtered) -> Array:
+    """Paths of shape (count, T, n), by backward sampling of the state and the regime."""
+    space, last = filtered.model.space, filtered.last
     regimes, size = last.gaussians.log_weights.shape
     choice, noise, walk = jax.random.split(key, 3)
 
     def body(carry: tuple[Array, Array, Array], k: Array) -> tuple[Array, Array, Array]:
-        points, labels, origin = carry
-        before = record.beliefs.origin[k - 1]
+        points, labels, later_origin = carry
+        origin = filtered.beliefs.origin[k - 1]
 
-        def retreat(
-            carry: tuple[Array, Array], joint: JointStep, leg: Array
-        ) -> tuple[Array, Array]:
-            key = jax.random.fold_in(jax.random.fold_in(walk, k), leg)
+        def back(carry: tuple[Array, Array], joint: JointStep, stage: Array) -> tuple[Array, Array]:
+            key = jax.random.fold_in(jax.random.fold_in(walk, k), stage)
             points, drawn = draw_back(key, joint, carry[0], space)
             return points, drawn // (joint.predicted.size // regimes)
 
-        start = points + space.minus(origin, before)[:, None], labels
-        each = _each_regime(
-            lambda regime: _through_interval(record, k, regime, retreat, start), regimes
-        )
+        # Every path is drawn back under every regime, and keeps the draw for its own.
+        start = points + space.minus(later_origin, origin)[:, None], labels
+        each = stack(_back_over_interval(filtered, k, j, back, start) for j in range(regimes))
         paths = jnp.arange(count)
-        return each[0][labels, :, paths].T, each[1][labels, paths], before
+        return each[0][labels, :, paths].T, each[1][labels, paths], origin
 
     end = flattened(last.gaussians)
     drawn = pick(choice, end.log_weights, (count,)).astype(jnp.int32)
     normals = jax.random.normal(noise, (len(last.origin), count))
     points = end.means[:, drawn] + batched.times(batched.cholesky(end.covs[:, :, drawn]), normals)
-    report = lambda carry, _: space.plus(carry[2][:, None], carry[0])  # noqa: E731
-    return _backwards(record, body, report, (points, drawn // size, last.origin)).transpose(2, 0, 1)
+    output = lambda carry: space.plus(carry[2][:, None], carry[0])  # noqa: E731
+    paths = _scan_back(filtered.record, body, output, (points, drawn // size, last.origin))
+    return paths.transpose(2, 0, 1)

@@ -13,17 +13,18 @@ T = TypeVar("T")
 
 
 class Diagnostics(NamedTuple):
-    """What the flags remember from step to step.
+    """The running statistics from which the error estimate and the status flags are computed.
 
     Attributes:
         error: The estimated squared error of the mean, in posterior variances.
-        was_cut: Whether a Gaussian has ever been split, which trims its tails.
-        escapes: The recent rows that favoured a far state, less those that did not.
-        far: That state.
+        was_cut: Whether a component has ever been split, which truncates its tails.
+        escapes: The number of recent measurements that favoured a state far outside the mixture,
+            less the number that did not.
+        far: That state, of shape (n,).
         fresh: Whether the belief is still the prior.
-        evidence: That the innovations are larger than the model says, as a log-likelihood ratio.
-        drift: How far the data have lately moved each state that the dynamics leave alone.
-        variances: Of the last posterior.
+        evidence: The CUSUM statistic for innovations that are larger than the model says.
+        drift: How far the data have recently moved each constant state, in standard deviations.
+        variances: The variances (n,) of the last posterior.
     """
 
     error: Array
@@ -36,21 +37,22 @@ class Diagnostics(NamedTuple):
     variances: Array
 
 
-def first_diagnostics(error: Array, origin: Array) -> Diagnostics:
-    """Those of a prior, whose Gaussians have this squared error."""
+def initial_diagnostics(error: Array, origin: Array) -> Diagnostics:
+    """The diagnostics of a prior whose approximation by a mixture has this squared error."""
     zero, zeros = jnp.zeros(()), jnp.zeros_like(origin)
     return Diagnostics(error, jnp.array(False), zero, origin, jnp.array(True), zero, zeros, zeros)
 
 
 class SumBelief(NamedTuple):
-    """Gaussians about an origin, stacked for each of K regimes, with weights that sum to one.
+    """The posterior, as a mixture for each of K regimes.
 
     Attributes:
-        gaussians: The posterior.
-        origin: Near the mean, so that small steps of a large state are not rounded away.
-        diagnostics: What the flags remember.
-        untilted: Under a potential, the posterior over exp ψ, on which the kernel acts. It has no
-            weight until the first step, as ψ may depend on the time.
+        gaussians: The mixtures, stacked on a first axis. All the weights together sum to one.
+        origin: The point (n,) that the means are relative to. It follows the posterior mean, so
+            that small changes of a large state are not rounded away.
+        diagnostics: See `Diagnostics`.
+        untilted: For dynamics with a potential ψ, the posterior divided by exp ψ, on which the
+            kernel acts. It is empty until the first step, as ψ may depend on the time.
     """
 
     gaussians: Gaussians
@@ -59,14 +61,14 @@ class SumBelief(NamedTuple):
     untilted: Gaussians | None
 
 
-def flattened(stack: T) -> T:
-    """The Gaussians of all regimes as one sum."""
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stack)
+def flattened(regimes: T) -> T:
+    """The mixtures of all regimes as one: each array (K, ..., N) becomes (..., K N)."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), regimes)
 
 
-def recentred(belief: SumBelief, centre: Array, space: Space) -> SumBelief:
-    """The same belief, with its origin moved by `centre`."""
-    origin = space.plus(belief.origin, jnp.where(jnp.isfinite(centre), centre, 0))
+def recentred(belief: SumBelief, offset: Array, space: Space) -> SumBelief:
+    """The same belief, with its origin moved by `offset`."""
+    origin = space.plus(belief.origin, jnp.where(jnp.isfinite(offset), offset, 0))
     shift = (origin - belief.origin)[:, None]  # exactly what the origin moved by, after rounding
 
     def shifted(gaussians: Gaussians) -> Gaussians:

@@ -20,12 +20,12 @@ from jaxfilter.engine.contract import (
     belief_after,
 )
 from jaxfilter.engine.scan import nested_loop
-from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.mixtures import NEVER, log_probabilities
 from jaxfilter.methods.gaussian_sum import backward, forward
-from jaxfilter.methods.gaussian_sum.belief import SumBelief, first_diagnostics, flattened
-from jaxfilter.methods.gaussian_sum.forward import SumPrediction, flows_of, gauged_flow, log_chances
+from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, initial_diagnostics
+from jaxfilter.methods.gaussian_sum.forward import SumPrediction, exact_flows, potential_flow
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.prior import open_prior
+from jaxfilter.methods.gaussian_sum.prior import prior_mixture
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
@@ -33,7 +33,7 @@ from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.posteriors.wrapped import on_circle
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 
-KEPT_BYTES = 2**28  # of beliefs, past which reverse mode keeps only some and finds the rest again
+KEPT_BYTES = 2**28  # of beliefs, past which reverse mode stores some and recomputes the rest
 
 
 class SumEngine(Smoothing):
@@ -56,17 +56,19 @@ class SumEngine(Smoothing):
     def init(self) -> SumBelief:
         model = self.model
         origin = lax.stop_gradient(jnp.nan_to_num(model.prior_moments()[0]))
-        opened = [open_prior(part.prior, origin, self.budget) for part in model.models]
-        regimes, errors = stack(opened)
+        regimes, errors = stack(prior_mixture(m.prior, origin, self.budget) for m in model.models)
         if model.switches:
-            regimes = regimes.scaled(log_chances(model.initial_probabilities())[:, None])
-        gauged = gauged_flow(model) is not None
-        untilted = take(regimes, 0).scaled(2 * NEVER) if gauged else None
-        return SumBelief(regimes, origin, first_diagnostics(errors.max(), origin), untilted)
+            regimes = regimes.scaled(log_probabilities(model.initial_probabilities())[:, None])
+        untilted = None if potential_flow(model) is None else take(regimes, 0).scaled(2 * NEVER)
+        return SumBelief(regimes, origin, initial_diagnostics(errors.max(), origin), untilted)
 
     def prepare(self, schedule: Schedule) -> Tables:
-        """Each regime's kernels, if it has any. A row also says whether its step is applied."""
-        found = [flow and kernel_table(flow, schedule) for flow in flows_of(self.model)]
+        """Each regime's table of exact kernels, or None, and for each step `(rows, applied)`.
+
+        A regime's row is its index in the table and a status. `applied` is None unless
+        `filter_record` adds a step that only splits.
+        """
+        found = [flow and kernel_table(flow, schedule) for flow in exact_flows(self.model)]
         rows = [part and part[1:] for part in found]
         return Tables([part and part[0] for part in found], (rows, None))
 
@@ -87,6 +89,7 @@ class SumEngine(Smoothing):
         after, estimate = forward.update(self.model, self.budget, prediction, measurement)
         if row[1] is None:
             return after, estimate
+        # The step that only splits is kept if it split the prior, ahead of a transition.
         is_prior = prediction.before.diagnostics.fresh & (prediction.interval.gap > 0)
         return select(prediction.applied | is_prior, after, prediction.before), estimate
 
@@ -110,8 +113,9 @@ class SumEngine(Smoothing):
     def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
         count, extra = len(record.intervals.t), int(self._splits_prior)
         if extra:
-            # Each update splits the Gaussians for the next transition, and the prior has had no
-            # update. So a copy of the first row only splits. It adds nothing to compile.
+            # Each update splits the mixture for the next transition, but the prior has had no
+            # update. So it is split once before the first step, by a copy of that step which is
+            # not applied. As one more iteration of the scan, that adds nothing to compile.
             record = record.select(np.r_[0, np.arange(count)])
             rows = record.tables.rows[0], np.arange(count + 1) > 0
             record = record._replace(tables=record.tables._replace(rows=rows))
@@ -127,16 +131,16 @@ class SumEngine(Smoothing):
 
     @property
     def _splits_prior(self) -> bool:
-        """Whether a transition is nonlinear and discrete. A diffusion splits as it starts."""
+        """Whether a discrete transition needs a split prior. A diffusion makes its own splits."""
         dynamics = [part.dynamics for part in self.model.models]
-        jumps = any(not (part.is_continuous or part.has_kernel) for part in dynamics)
-        return jumps and self.budget.directions > 0 and self.budget.size > 1
+        discrete = any(not (part.is_continuous or part.has_kernel) for part in dynamics)
+        return discrete and self.budget.directions > 0 and self.budget.size > 1
 
     def _kept_bytes(self, belief: SumBelief) -> int:
-        """What reverse mode keeps of a step: its belief, and each piece's place and label."""
-        pieces = len(self.model.models) ** 2 * self.budget.size * self.budget.pieces
+        """What reverse mode stores of a step: its belief, and each child's node and label."""
+        children = len(self.model.models) ** 2 * self.budget.size * self.budget.children
         own = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(belief))
-        return own + 4 * pieces * (2 + self.budget.directions)
+        return own + 4 * children * (2 + self.budget.directions)
 
     def _forward(self, record: Record) -> tuple[Estimate, backward.Filtered]:
         last, estimates, beliefs = self.filter_record(record, belief_after)

@@ -1,4 +1,4 @@
-"""What multiplies a sum of Gaussians: a measurement's likelihood, or any positive function."""
+"""A factor is what an update multiplies the mixture by: a likelihood, or any positive function."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,39 +8,41 @@ from jax import Array, lax
 
 from jaxfilter.gaussian.batched import mapped, total
 from jaxfilter.gaussian.sigma import Reweighted
-from jaxfilter.methods.gaussian_sum import quadrature
-from jaxfilter.methods.gaussian_sum.bending import Probes, Slopes, along_steps
-from jaxfilter.methods.gaussian_sum.quadrature import LogFunction
-from jaxfilter.methods.gaussian_sum.split import Guide
+from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, SlopeFunction, along_steps
+from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, gradients, quadrature_update
+from jaxfilter.methods.gaussian_sum.split import SplitProposal
 from jaxfilter.model.observations import Measurement, Observation
 
-FINEST = 0.1  # of a predicted deviation: what bending is measured against where there is no noise
+# Where there is no noise, nonlinearity is measured in this many predicted standard deviations.
+MIN_NOISE_SCALE = 0.1
 
 
 class Factor(NamedTuple):
-    """A positive function of the state, about an origin.
+    """A positive function of the state.
 
     Attributes:
-        weigh: Multiplies Gaussians with means (n, N) and roots (n, n, N) by it.
-        slopes: Shows its bending, or is None if `weigh` is exact.
-        preview: From the roughness of its slopes, a guide to the result for each whole Gaussian,
-            and the log evidence under a rival model whose innovations are larger.
-        exact: Whether it may leave a state with no variance.
-        terms: Of which it is the sum. `weigh` gives all the Gaussians for one after another.
+        update: Multiplies Gaussians with means (n, N), relative to the origin, and roots
+            (n, n, N) by it.
+        slopes: For measuring its nonlinearity, or None if `update` is exact.
+        propose: From `Nonlinearity.row_variances`, a proposal for the split, and the log evidence
+            under the alternative hypothesis that the innovations have an inflated variance.
+        noiseless: Whether a channel has no noise, so that a state may be left with no variance.
+        terms: The number of association hypotheses, of which it is the sum. `update` returns N
+            Gaussians for each in turn.
     """
 
-    weigh: Callable[..., Reweighted]
-    slopes: Slopes | None
-    preview: Callable[[Array], tuple[Guide, Array]] | None = None
-    exact: Array | bool = False
+    update: Callable[..., Reweighted]
+    slopes: SlopeFunction | None
+    propose: Callable[[Array], tuple[SplitProposal, Array]] | None = None
+    noiseless: Array | bool = False
     terms: int = 1
 
 
-def of_function(function: LogFunction, origin: Array) -> Factor:
-    """The factor exp(function). It bends as far as the function is not quadratic."""
+def function_factor(function: LogFunction, origin: Array) -> Factor:
+    """The factor exp(function). It counts as nonlinear as far as the function is not quadratic."""
 
     def with_gradient(points: Array) -> Array:
-        return jnp.concatenate([function(points)[None], quadrature.slopes_of(function, points)])
+        return jnp.concatenate([function(points)[None], gradients(function, points)])
 
     def slopes(probes: Probes) -> Array:
         start, end = along_steps(with_gradient, probes)
@@ -50,20 +52,21 @@ def of_function(function: LogFunction, origin: Array) -> Factor:
         missed = jnp.clip(jnp.nan_to_num(missed), -10, 10)
         return jnp.concatenate([curvatures / 2, missed[None]])
 
-    def weigh(means: Array, roots: Array) -> Reweighted:
-        return quadrature.weigh(origin[:, None] + means, roots, function)
+    def update(means: Array, roots: Array) -> Reweighted:
+        return quadrature_update(origin[:, None] + means, roots, function)
 
-    return Factor(weigh, slopes)
+    return Factor(update, slopes)
 
 
-def of_likelihood(
+def likelihood_factor(
     observation: Observation, measurement: Measurement, origin: Array, applied: Array
 ) -> Factor:
-    """Any observation, by its `log_likelihood`."""
+    """The likelihood of any observation model, by its `log_likelihood`."""
 
     def function(points: Array) -> Array:
+        # A missing measurement is evaluated too, and must not put NaN in a gradient.
         points = jnp.where(measurement.seen.any(), points, lax.stop_gradient(points))
         return observation.log_likelihood(measurement, points)
 
-    flat = of_function(lambda points: jnp.where(applied, function(points), 0), origin)
-    return flat._replace(slopes=of_function(function, origin).slopes)
+    masked = function_factor(lambda points: jnp.where(applied, function(points), 0), origin)
+    return masked._replace(slopes=function_factor(function, origin).slopes)

@@ -1,50 +1,53 @@
-"""The prediction and the update, over all regimes."""
+"""The filter's prediction and update, over all regimes. A plain model has one regime."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.linalg import safe_log
-from jaxfilter.core.pytree import select, take
+from jaxfilter.core.pytree import select, stack, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.kernels import Kernel
-from jaxfilter.methods.gaussian_sum import diffusion, discrete, factors, moves
+from jaxfilter.gaussian.mixtures import NEVER, log_probabilities
+from jaxfilter.methods.gaussian_sum import diffusion, discrete
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, recentred
-from jaxfilter.methods.gaussian_sum.bending import Slopes, around
-from jaxfilter.methods.gaussian_sum.clutter import of_scan
-from jaxfilter.methods.gaussian_sum.error import Account, diagnose
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.moves import Propagation
-from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE
+from jaxfilter.methods.gaussian_sum.diagnostics import StepSummary, diagnose
+from jaxfilter.methods.gaussian_sum.factors import Factor, function_factor, likelihood_factor
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, reference_whitening
+from jaxfilter.methods.gaussian_sum.merge import merge_nearest
+from jaxfilter.methods.gaussian_sum.nonlinearity import SlopeFunction, angle_slopes
+from jaxfilter.methods.gaussian_sum.propagation import (
+    PropagationErrors,
+    Propagator,
+    exact_flow,
+    kernel_propagator,
+)
+from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE, LogFunction
 from jaxfilter.methods.gaussian_sum.refine import Budget, Refined, refine
-from jaxfilter.methods.gaussian_sum.sensors import of_sensor
+from jaxfilter.methods.gaussian_sum.sensors import clutter_factor, sensor_factor
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.motion import GaussianStep
-from jaxfilter.model.observations import Additive, Measurement, Observation
+from jaxfilter.model.motion import Continuous, GaussianStep
+from jaxfilter.model.observations import Additive, Measurement
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval
 
 
 class PredictedRegime(NamedTuple):
-    """One regime after a move: its log chance, its Gaussians, and the losses of `Propagated`.
+    """One regime's log probability and normalised mixture, before the measurement.
 
-    `ahead` is the nonlinearity of the move, which the update resolves for the next one.
+    `upcoming` are the slopes of its transition. The update splits along them for the next step.
     """
 
     log_mass: Array
     gaussians: Gaussians
-    residual: Array
-    lost: Array
-    uneven: Array | float
-    ahead: list[Slopes]
+    errors: PropagationErrors
+    upcoming: list[SlopeFunction]
 
 
 class SumPrediction(NamedTuple):
@@ -58,14 +61,14 @@ class SumPrediction(NamedTuple):
     status: Array
 
 
-class _Outcome(NamedTuple):
-    """One regime after a step: its log mass before the measurement, and what that did."""
+class _UpdatedRegime(NamedTuple):
+    """One regime's log probability and mixture before the measurement, and its update."""
 
     log_mass: Array
     predicted: Gaussians
     refined: Refined
-    residual: Array
-    exact: Array
+    propagation_residual: Array
+    noiseless: Array | bool
 
 
 def _log_sum(logs: Array) -> Array:
@@ -76,133 +79,75 @@ def _normalised(logs: Array) -> Array:
     return jax.nn.log_softmax(logs) if len(logs) > 1 else jnp.zeros(1)
 
 
-def log_chances(chances: Array) -> Array:
-    """Their logarithms. A chance of zero is `NEVER`, and has a derivative of zero."""
-    return jnp.maximum(safe_log(chances), NEVER)
+def exact_flows(model: AnyModel) -> list[Flow | None]:
+    """For each regime, the flow if its exact kernel is used."""
+    return [exact_flow(part, model.switches) for part in model.models]
 
 
-def flows_of(model: AnyModel) -> list[Flow | None]:
-    """For each regime, the flow if it is taken by its kernel."""
-    return [moves.exact_flow(part, model.switches) for part in model.models]
-
-
-def gauged_flow(model: AnyModel) -> Flow | None:
-    """The flow, if the belief carries the posterior over its exp ψ."""
-    flow = flows_of(model)[0]
+def potential_flow(model: AnyModel) -> Flow | None:
+    """The flow, if it has a potential ψ that is carried as `SumBelief.untilted`."""
+    flow = exact_flows(model)[0]
     return flow if flow is not None and flow.gauged else None
 
 
-def _propagation(
-    model: Model,
-    budget: Budget,
-    flow: Flow | None,
-    kernel: Kernel | None,
-    belief: SumBelief,
-    interval: Interval,
-) -> tuple[Propagation, Array]:
-    """One regime's move over an interval, by what its dynamics offer, and a status."""
-    origin, fine = belief.origin, jnp.zeros((), jnp.int32)
-    if flow is not None:
-        assert kernel is not None
-        return moves.by_kernel(flow, kernel, origin), fine
-    if isinstance(model.dynamics, GaussianStep):
-        return discrete.by_moments(model.dynamics, origin, interval, model.space), fine
-    if isinstance(model.dynamics, NonAdditive):
-        return discrete.by_shocks(model.dynamics, origin, interval, budget), fine
-    mean, cov = flattened(belief.gaussians).moments()
-    count, status = diffusion.substeps(model, (origin + mean, cov), interval)
-    return diffusion.by_substeps(model, origin, interval, count), status
-
-
-def transitions(
+def propagators(
     model: AnyModel, budget: Budget, kernels: Any, belief: SumBelief, interval: Interval
-) -> tuple[list[Propagation], Array]:
-    """Each regime's move over an interval, and their status."""
-    status = jnp.zeros((), jnp.int32)
-    found: list[Propagation] = []
-    for part, flow, kernel in zip(model.models, flows_of(model), kernels, strict=True):
-        move, flags = _propagation(part, budget, flow, kernel, belief, interval)
-        found, status = [*found, move], status | flags
+) -> tuple[list[Propagator], Array]:
+    """Each regime's propagator over an interval, and a status."""
+    origin, space, status, found = belief.origin, model.space, jnp.zeros((), jnp.int32), []
+    for part, flow, kernel in zip(model.models, exact_flows(model), kernels, strict=True):
+        dynamics = part.dynamics
+        if flow is not None:
+            found.append(kernel_propagator(flow, kernel, origin))
+        elif isinstance(dynamics, GaussianStep):
+            found.append(discrete.additive_propagator(dynamics, origin, interval, space))
+        elif isinstance(dynamics, NonAdditive):
+            found.append(discrete.non_additive_propagator(dynamics, origin, interval, budget))
+        else:
+            assert isinstance(dynamics, Continuous)
+            mean, cov = flattened(belief.gaussians).moments()
+            count, flags = diffusion.count_substeps(dynamics, origin + mean, cov, interval)
+            found.append(diffusion.diffusion_propagator(dynamics, origin, interval, count, space))
+            status |= flags
     return found, status
 
 
-def _sources(model: AnyModel, stack: Gaussians, gap: Array) -> list[tuple[Gaussians, Array]]:
-    """What each regime starts from, and its log chance. It gets the Gaussians of all regimes."""
+def _mix_regimes(model: AnyModel, regimes: Gaussians, gap: Array) -> list[tuple[Gaussians, Array]]:
+    """For each regime, the normalised mixture of all that switch to it, and its log probability."""
     if not model.switches:
-        return [(take(stack, 0), jnp.zeros(()))]
-    staying = jnp.where(jnp.eye(len(model.models)) > 0, 0, NEVER)
-    chances = jnp.where(gap > 0, log_chances(model.transition_over(gap)), staying)
-    sources = [flattened(stack.scaled(column[:, None])) for column in chances.T]
-    return [(source.normalised(), source.log_mass) for source in sources]
-
-
-def _factor(
-    observation: Observation,
-    measurement: Measurement,
-    origin: Array,
-    applied: Array,
-    predicted: Gaussians,
-) -> factors.Factor:
-    """The likelihood of a measurement. Unless it is `applied` it is flat, but shows its bending."""
-    if isinstance(observation, Additive):
-        return of_sensor(observation, measurement, origin, applied, predicted)
-    if isinstance(observation, Clutter):
-        return of_scan(observation, measurement, origin, applied, predicted)
-    return factors.of_likelihood(observation, measurement, origin, applied)
+        return [(take(regimes, 0), jnp.zeros(()))]
+    no_switch = jnp.where(jnp.eye(len(model.models)) > 0, 0, NEVER)
+    log_transition = jnp.where(gap > 0, log_probabilities(model.transition_over(gap)), no_switch)
+    mixed = [flattened(regimes.scaled(column[:, None])) for column in log_transition.T]
+    return [(each.normalised(), each.log_mass) for each in mixed]
 
 
 def _predict_regime(
-    model: Model,
     budget: Budget,
-    move: Propagation,
-    start: tuple[Gaussians, Array],
+    propagator: Propagator,
+    before: Gaussians,
+    log_mass: Array,
     origin: Array,
-    moves: Array,
+    gap: Array,
 ) -> PredictedRegime:
-    source, log_mass = start
-    moved, zero = diffusion.carry_out(move, source, origin, budget), jnp.zeros(())
-    after = discrete.regrouped(moved.gaussians, source.size, model.space), *moved[2:]
-    predicted, residual, lost, uneven = select(moves, after, (source, zero, zero, zero))
-    if move.kills:
-        log_mass, predicted = log_mass + predicted.log_mass, predicted.normalised()
-    # A diffusion is split for its own sake between its legs.
-    ahead = move.bending if move.legs is None else []
-    return PredictedRegime(log_mass, predicted, residual, lost, uneven, ahead)
-
-
-def _update_regime(
-    model: Model,
-    budget: Budget,
-    predicted: PredictedRegime,
-    origin: Array,
-    measurement: Measurement,
-    applied: Array,
-    emphasis: Any = None,
-) -> _Outcome:
-    factor = _factor(model.observation, measurement, origin, applied, predicted.gaussians)
-    ahead = predicted.ahead
-    if model.angles and (ahead or factor.slopes):
-        ahead = [*ahead, around(model.space)]
-    refined = refine(predicted.gaussians, origin, factor, ahead, budget, emphasis)
-    # A split within a move has no guide and keeps its moments, so its weights do far less harm.
-    losses = refined.losses._replace(
-        lost=refined.losses.lost + predicted.lost,
-        uneven=refined.losses.uneven + predicted.uneven / 10,
-    )
-    return _Outcome(
-        predicted.log_mass,
-        predicted.gaussians,
-        refined._replace(losses=losses),
-        predicted.residual,
-        jnp.asarray(factor.exact),
-    )
+    after, _, errors = diffusion.propagate(propagator, before, origin, budget)
+    if after.size != before.size:  # the components were split along their noise
+        after = after.unwrapped(budget.space)
+        metric = reference_whitening(lax.stop_gradient(after)).inverse
+        after = merge_nearest(after, metric, before.size)
+    after, errors = select(gap > 0, (after, errors), (before, PropagationErrors.zero()))
+    if propagator.reweights:
+        log_mass, after = log_mass + after.log_mass, after.normalised()
+    # A diffusion makes its own splits, between its stages.
+    upcoming = propagator.slopes if propagator.stages is None else []
+    return PredictedRegime(log_mass, after, errors, upcoming)
 
 
 def _tilted(
     flow: Flow, budget: Budget, gaussians: Gaussians, origin: Array, t: Array, sign: float
 ) -> Refined:
-    """Gaussians times exp ψ, or over it."""
-    factor = factors.of_function(lambda x: sign * flow.gauge(x, t, None), origin)
+    """A mixture times exp(sign · ψ)."""
+    factor = function_factor(lambda x: sign * flow.gauge(x, t, None), origin)
     return refine(gaussians, origin, factor, [], budget)
 
 
@@ -214,105 +159,131 @@ def predict(
     interval: Interval,
     applied: Array,
 ) -> SumPrediction:
-    """Move each regime's Gaussians over an interval, by its kernel or by sigma points.
+    """Mix the regimes, and propagate each one's mixture over an interval.
 
-    A step that is not `applied` neither moves nor updates them, and only splits them for both.
+    A step that is not `applied` only splits the mixture, for the step's transition and likelihood.
+    It neither propagates nor updates it.
     """
-    ahead, status = transitions(model, budget, kernels, belief, interval)
-    flow, gap, residual = gauged_flow(model), jnp.where(applied, interval.gap, 0), jnp.zeros(())
+    each, status = propagators(model, budget, kernels, belief, interval)
+    flow, origin, gap = potential_flow(model), belief.origin, jnp.where(applied, interval.gap, 0)
     if flow is None:
-        sources = _sources(model, belief.gaussians, gap)
-    else:  # the kernel acts on the posterior over exp ψ, which the first step has yet to find
+        starts, tilt_residual = _mix_regimes(model, belief.gaussians, gap), jnp.zeros(())
+    else:  # the kernel acts on the posterior over exp ψ, which the first step has yet to compute
         assert belief.untilted is not None
-        first = _tilted(
-            flow, budget, take(belief.gaussians, 0), belief.origin, interval.start, -1.0
-        )
-        fresh = ~belief.untilted.used.any()
-        source = select(fresh, first.gaussians.scaled(first.log_evidence), belief.untilted)
-        sources = [(source.normalised(), source.log_mass)]
-        residual = jnp.where(fresh, first.losses.residual, 0)
+        first = _tilted(flow, budget, take(belief.gaussians, 0), origin, interval.start, -1.0)
+        is_empty = ~(belief.untilted.log_weights > NEVER / 2).any()
+        untilted = select(is_empty, first.gaussians.scaled(first.log_evidence), belief.untilted)
+        starts = [(untilted.normalised(), untilted.log_mass)]
+        tilt_residual = jnp.where(is_empty, first.errors.residual, 0)
     regimes = [
-        _predict_regime(part, budget, move, source, belief.origin, gap > 0)
-        for part, move, source in zip(model.models, ahead, sources, strict=True)
+        _predict_regime(budget, propagator, before, log_mass, origin, gap)
+        for propagator, (before, log_mass) in zip(each, starts, strict=True)
     ]
-    return SumPrediction(belief, regimes, residual, applied, interval, status)
+    return SumPrediction(belief, regimes, tilt_residual, applied, interval, status)
+
+
+def _factor(
+    model: Model, measurement: Measurement, origin: Array, applied: Array, predicted: Gaussians
+) -> Factor:
+    """A measurement's likelihood. Unless `applied` it is constant, but keeps its `slopes`."""
+    if isinstance(model.observation, Additive):
+        return sensor_factor(model.observation, measurement, origin, applied, predicted)
+    if isinstance(model.observation, Clutter):
+        return clutter_factor(model.observation, measurement, origin, applied, predicted)
+    return likelihood_factor(model.observation, measurement, origin, applied)
+
+
+def _update_regime(
+    model: Model,
+    budget: Budget,
+    prediction: SumPrediction,
+    regime: int,
+    measurement: Measurement,
+    log_importance: LogFunction | None = None,
+) -> _UpdatedRegime:
+    log_mass, predicted, earlier, upcoming = prediction.regimes[regime]
+    origin = prediction.before.origin
+    factor = _factor(model, measurement, origin, prediction.applied, predicted)
+    if model.angles and (upcoming or factor.slopes):
+        upcoming = [*upcoming, partial(angle_slopes, model.space)]
+    refined = refine(predicted, origin, factor, upcoming, budget, log_importance)
+    # A propagation's split has no proposal and keeps the moments, so its weights do far less harm.
+    errors = refined.errors._replace(
+        lost_mass=refined.errors.lost_mass + earlier.lost_mass,
+        sampling_variance=refined.errors.sampling_variance + earlier.sampling_variance / 10,
+    )
+    refined = refined._replace(errors=errors)
+    return _UpdatedRegime(log_mass, predicted, refined, earlier.residual, factor.noiseless)
 
 
 def _update_under_potential(
-    model: AnyModel, budget: Budget, prediction: SumPrediction, measurement: Measurement
-) -> tuple[_Outcome, Gaussians]:
-    """The update of the posterior over exp ψ. Gives the posterior, and that as a second value."""
-    flow, belief, t = gauged_flow(model), prediction.before, prediction.interval.t
-    assert flow is not None
+    model: Model, flow: Flow, budget: Budget, prediction: SumPrediction, measurement: Measurement
+) -> tuple[_UpdatedRegime, Gaussians]:
+    """Update the mixture over exp ψ, and multiply by exp ψ. The second result is the former."""
+    belief, t = prediction.before, prediction.interval.t
     step = _update_regime(
-        model.models[0],
-        budget,
-        prediction.regimes[0],
-        belief.origin,
-        measurement,
-        prediction.applied,
-        lambda points: flow.gauge(points, t, None),
+        model, budget, prediction, 0, measurement, lambda points: flow.gauge(points, t, None)
     )
     untilted = step.refined
     posterior = _tilted(flow, budget, untilted.gaussians, belief.origin, t, 1.0)
-    # Only moments are asked of exp ψ, and the quadrature has those right until it degenerates.
-    residual = untilted.losses.residual + posterior.losses.residual**4 + prediction.tilt_residual
-    losses = untilted.losses._replace(
-        residual=residual, lost=untilted.losses.lost + posterior.losses.lost
-    )
+    # Only moments are taken of the product, and quadrature has those right until it degenerates.
+    residual = untilted.errors.residual + posterior.errors.residual**4 + prediction.tilt_residual
+    lost_mass = untilted.errors.lost_mass + posterior.errors.lost_mass
+    errors = untilted.errors._replace(residual=residual, lost_mass=lost_mass)
     log_evidence = step.log_mass + untilted.log_evidence + posterior.log_evidence
-    refined = Refined(posterior.gaussians, log_evidence, jnp.array(NEVER, float), losses)
-    # The prediction is not a law here, and the last posterior stands in for it.
-    outcome = _Outcome(jnp.zeros(()), take(belief.gaussians, 0), refined, step.residual, step.exact)
-    return outcome, untilted.gaussians.scaled(-posterior.log_evidence)
+    refined = Refined(posterior.gaussians, log_evidence, jnp.array(NEVER, float), errors)
+    # The predicted mixture lacks exp ψ, so the diagnostics use the last posterior in its place.
+    step = step._replace(
+        log_mass=jnp.zeros(()), predicted=take(belief.gaussians, 0), refined=refined
+    )
+    return step, untilted.gaussians.scaled(-posterior.log_evidence)
 
 
 def update(
     model: AnyModel, budget: Budget, prediction: SumPrediction, measurements: Any
 ) -> tuple[SumBelief, Estimate]:
-    """Split, update and merge each regime's Gaussians, and then weigh the regimes."""
-    belief, applied, status = prediction.before, prediction.applied, prediction.status
-    rows, untilted = per_regime(measurements), None
-    if belief.untilted is not None:
-        outcome, untilted = _update_under_potential(model, budget, prediction, rows[0])
-        outcomes = [outcome]
+    """Split, update and merge each regime's mixture, and then update the regimes' probabilities."""
+    belief, flow, rows = prediction.before, potential_flow(model), per_regime(measurements)
+    if flow is None:
+        pairs = enumerate(zip(model.models, rows, strict=True))
+        steps = [_update_regime(part, budget, prediction, k, row) for k, (part, row) in pairs]
+        untilted = None
     else:
-        outcomes = [
-            _update_regime(part, budget, predicted, belief.origin, row, applied)
-            for part, predicted, row in zip(model.models, prediction.regimes, rows, strict=True)
-        ]
-    log_masses, predicted, refined, residuals, exact = jax.tree.map(
-        lambda *a: jnp.stack(a), *outcomes
-    )
+        step, untilted = _update_under_potential(model.models[0], flow, budget, prediction, rows[0])
+        steps = [step]
+    log_masses, predicted, refined, residuals, noiseless = stack(steps)
 
-    # A regime that is ruled out may fit far better, so the peak counts each regime's chance.
+    # A regime that is ruled out may fit far better, so the peak includes each one's probability.
     log_masses = _normalised(log_masses)
     peak = lax.stop_gradient((log_masses + refined.log_evidence).max())
-    possible = peak > IMPOSSIBLE / 2  # a measurement that rules out everything is passed over
+    possible = peak > IMPOSSIBLE / 2  # a measurement that rules out everything is ignored
     joint = log_masses + jnp.where(possible, refined.log_evidence - peak, 0)
-    stack = refined.gaussians.scaled(_normalised(joint)[:, None])
-    seen = applied & jnp.stack([row.seen.any() for row in rows]).any()
-    term = jnp.where(possible, jnp.where(seen, peak + _log_sum(joint), 0), -jnp.inf)
-    mean, cov = flattened(stack).moments(model.space)
-    estimate = Estimate(mean, cov, term, status, None, jnp.exp(_normalised(joint)))
+    regimes = refined.gaussians.scaled(_normalised(joint)[:, None])
+    seen = prediction.applied & jnp.stack([row.seen.any() for row in rows]).any()
+    log_likelihood = jnp.where(possible, jnp.where(seen, peak + _log_sum(joint), 0), -jnp.inf)
+    mean, cov = flattened(regimes).moments(model.space)
+    probabilities = jnp.exp(_normalised(joint))
+    estimate = Estimate(mean, cov, log_likelihood, prediction.status, None, probabilities)
 
-    rival = _log_sum(log_masses + refined.rival)
-    account = Account(
-        flattened(predicted.scaled(log_masses[:, None])),
-        flattened(stack),
-        residuals,
-        refined.losses._replace(lost=jnp.where(log_masses > NEVER / 2, refined.losses.lost, 0)),
-        rival,
-        seen,
-        exact.any(),
+    lost_mass = jnp.where(log_masses > NEVER / 2, refined.errors.lost_mass, 0)
+    summary = StepSummary(
+        predicted=flattened(predicted.scaled(log_masses[:, None])),
+        updated=flattened(regimes),
+        propagation_residuals=residuals,
+        errors=refined.errors._replace(lost_mass=lost_mass),
+        log_alternative=_log_sum(log_masses + refined.log_alternative),
+        seen=seen,
+        noiseless=jnp.any(noiseless),
     )
-    after, flags, known = diagnose(*lax.stop_gradient((model, belief, account, estimate, rows)))
+    diagnostics, flags, known = diagnose(
+        *lax.stop_gradient((model, belief, summary, estimate, rows))
+    )
     estimate = estimate._replace(
         mean=model.space.plus(belief.origin, mean),
         cov=jnp.where(known[:, None] | known[None], 0, cov),
-        status=status | flags | flag(~possible, Status.OUT_OF_REACH),
-        error=jnp.sqrt(after.diagnostics.error),
-        regimes=estimate.regimes if model.switches else None,
+        status=estimate.status | flags | flag(~possible, Status.OUT_OF_REACH),
+        error=jnp.sqrt(diagnostics.error),
+        regimes=probabilities if model.switches else None,
     )
-    after = after._replace(gaussians=stack, origin=belief.origin, untilted=untilted)
+    after = SumBelief(regimes, belief.origin, diagnostics, untilted)
     return recentred(after, lax.stop_gradient(mean), model.space), estimate

@@ -1,4 +1,4 @@
-"""A weighted sum of Gaussians."""
+"""A Gaussian mixture with a fixed number of slots, and the whitening of a covariance."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal, eps
-from jaxfilter.gaussian.batched import averaged
+from jaxfilter.gaussian.batched import diagonals, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import VECTORS, Space
 
+SPREAD_FRACTION = 5e-3  # of the covariance of the means, that is added to the reference covariance
+
 
 class Gaussians(NamedTuple):
-    """Log weights (N,), means (n, N) and covariances (n, n, N). An empty slot weighs `NEVER`."""
+    """Log weights (N,), means (n, N) and covariances (n, n, N). Part of the stored format.
+
+    An empty slot has the log weight `NEVER`. Moments assume that the weights sum to one.
+    """
 
     log_weights: Array
     means: Array
@@ -25,13 +30,8 @@ class Gaussians(NamedTuple):
         return self.log_weights.shape[-1]
 
     @property
-    def used(self) -> Array:
-        """Which slots hold a Gaussian."""
-        return self.log_weights > NEVER / 2
-
-    @property
     def weights(self) -> Array:
-        """The weights. Moments take it that they sum to one."""
+        """exp(log_weights)."""
         return jnp.exp(self.log_weights)
 
     @property
@@ -40,57 +40,73 @@ class Gaussians(NamedTuple):
         peak = lax.stop_gradient(self.log_weights.max())
         return peak + jnp.log(jnp.exp(self.log_weights - peak).sum())
 
+    @property
+    def within_cov(self) -> Array:
+        """The within-component covariance Σ wᵢ Pᵢ, of shape (n, n)."""
+        return weighted_sum(self.covs, self.weights)
+
+    @property
+    def within_variances(self) -> Array:
+        """The diagonal (n,) of `within_cov`."""
+        return weighted_sum(diagonals(self.covs), self.weights)
+
     def scaled(self, log_factor: Array | float) -> "Gaussians":
-        """The same, with each weight multiplied by exp(log_factor)."""
+        """The mixture with each weight multiplied by exp(log_factor)."""
         return self._replace(log_weights=jnp.maximum(self.log_weights + log_factor, NEVER))
 
     def padded(self, size: int) -> "Gaussians":
-        """The same, with empty slots up to this many."""
+        """The mixture with empty slots added, up to `size`."""
         extra = size - self.size
-        rest = lambda a: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)])  # noqa: E731
+        pad = lambda a: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)])  # noqa: E731
         log_weights = jnp.pad(self.log_weights, (0, extra), constant_values=NEVER)
-        return Gaussians(log_weights, rest(self.means), rest(self.covs)) if extra else self
+        return Gaussians(log_weights, pad(self.means), pad(self.covs)) if extra else self
 
     def normalised(self) -> "Gaussians":
-        """The same, with weights that sum to one."""
+        """The mixture with weights that sum to one."""
         shifted = self.scaled(-lax.stop_gradient(self.log_weights.max()))
         return shifted.scaled(-jnp.log(shifted.weights.sum()))
 
     def moments(self, space: Space = VECTORS) -> tuple[Array, Array]:
-        """The mean (n,) and covariance (n, n), circular in the `angles`."""
+        """The mean (n,) and covariance (n, n), which are circular for the space's angles."""
         weights = self.weights
         if space.angles:
             return space.moments(weights, self.means, self.covs)
-        mean = averaged(self.means, weights)
+        mean = weighted_sum(self.means, weights)
         spread = self.means - mean[:, None]
-        cov = averaged(self.covs + spread[:, None] * spread[None], weights)
-        return mean, cov
+        return mean, weighted_sum(self.covs + spread[:, None] * spread[None], weights)
 
-    def gathered(self, space: Space) -> "Gaussians":
-        """The same law on the circle, with every angle within half a turn of the mean."""
+    def unwrapped(self, space: Space) -> "Gaussians":
+        """The same distribution, with every angle within π of the circular mean."""
         if not space.angles:
             return self
-        centre = centre_of(self, space)[:, None]
+        centre = space.mean(*lax.stop_gradient((self.weights, self.means)))[:, None]
         return self._replace(means=centre + space.minus(self.means, centre))
 
 
-def centre_of(gaussians: Gaussians, space: Space) -> Array:
-    """The mean, circular in the `angles`, with no gradient."""
-    return space.mean(*lax.stop_gradient((gaussians.weights, gaussians.means)))
-
-
-class Frame(NamedTuple):
-    """A root of a covariance and its inverse. A state that is known has zeros in both."""
+class Whitening(NamedTuple):
+    """A Cholesky factor L and L⁻¹, each (n, n). A state with no variance has zeros in both."""
 
     root: Array
-    white: Array
+    inverse: Array
 
 
-def frame_of(cov: Array) -> Frame:
-    """The frame of a covariance (n, n), widened by more than its rounding so that it has one."""
+def whitening(cov: Array) -> Whitening:
+    """Factor a covariance, with a relative jitter above its rounding so that the factor exists."""
     variances = diagonal(cov)
     known = ~(variances > 1e-36)
-    widened = cov + jnp.diag(jnp.where(known, 1, 100 * eps() * variances))
-    root = jnp.linalg.cholesky(widened, symmetrize_input=False)
-    white = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(cov)), lower=True)
-    return Frame(*(jnp.where(known[:, None] | jnp.isnan(a), 0, a) for a in (root, white)))
+    jittered = cov + jnp.diag(jnp.where(known, 1, 100 * eps() * variances))
+    root = jnp.linalg.cholesky(jittered, symmetrize_input=False)
+    inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(cov)), lower=True)
+    return Whitening(*(jnp.where(known[:, None] | jnp.isnan(a), 0, a) for a in (root, inverse)))
+
+
+def reference_whitening(gaussians: Gaussians, extra_cov: Array | float = 0.0) -> Whitening:
+    """Factor the reference covariance, which is the scale for splitting and merging.
+
+    It is the within-component covariance, plus `extra_cov`, plus a little of the covariance of
+    the means so that a mixture of point masses has one too.
+    """
+    weights = gaussians.weights
+    spread = gaussians.means - weighted_sum(gaussians.means, weights)[:, None]
+    covs = gaussians.covs + SPREAD_FRACTION * spread[:, None] * spread[None]
+    return whitening(weighted_sum(covs, weights) + extra_cov)

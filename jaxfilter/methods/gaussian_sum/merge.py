@@ -1,4 +1,4 @@
-"""Many Gaussians as few, by clustering their means. Mass, mean and covariance are kept."""
+"""Mixture reduction: cluster the means, and replace each cluster by a moment-matched Gaussian."""
 
 from functools import reduce
 
@@ -10,81 +10,75 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.linalg import mm, safe_divide
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian.batched import (
-    averaged,
-    mapped,
-    total,
-)
+from jaxfilter.gaussian.batched import mapped, total, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, frame_of
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, whitening
 
-TEMPER = 0.6  # seeds follow the weights to this power, so that the tails get some
-ROUNDS = 4  # of seeding; each sees the gaps that those before it left
+TEMPER = 0.6  # seeds are drawn by the weights to this power, so that the tails get some
+ROUNDS = 4  # of seeding; each fills the gaps that the earlier ones left
 SEEDS = 32  # the most in one round, whose distances are compared in one pass
-ONE_HOT = 2**22  # entries, past which adding by index costs far less than a matmul
-FAINTEST = -75.0  # the log weight, against the largest, below which float32 has no normal number
+MAX_ONE_HOT = 2**22  # entries, past which `segment_sum` costs far less than a one-hot matmul
+MIN_LOG_WEIGHT = -75.0  # relative to the largest; below it float32 has no normal numbers
 
 
-def _sums(values: Array, labels: Array, count: int) -> Array:
+def _cluster_sums(values: Array, labels: Array, count: int) -> Array:
     """The sums (F, count) of the columns of values (F, P) that have each label."""
-    if count * len(labels) > ONE_HOT:
+    if count * len(labels) > MAX_ONE_HOT:
         return jax.ops.segment_sum(values.T, labels, count).T
-    return averaged(values, (labels[:, None] == jnp.arange(count)[None]).astype(float))
+    return weighted_sum(values, (labels[:, None] == jnp.arange(count)[None]).astype(float))
 
 
 def cluster(points: Array, log_weights: Array, count: int) -> Array:
-    """The label of the nearest of `count` seeds, for weighted points (n, P).
+    """The label (P,) of the nearest of `count` seeds, for weighted points (n, P).
 
-    The seeds are those of k-means++ (Arthur and Vassilvitskii, 2007), drawn many at a time and
-    systematically: each point in proportion to its weight and its squared distance from the seeds
-    so far. Lloyd's iterations were not worth their cost.
+    The seeds are those of k-means++ (Arthur and Vassilvitskii, 2007), drawn many at a time by
+    systematic sampling: each point in proportion to its tempered weight times its squared distance
+    from the seeds so far. Lloyd's iterations are not worth their cost.
     """
-    pulls = once(jnp.exp(jnp.maximum(TEMPER * (log_weights - log_weights.max()), FAINTEST)))
+    weights = once(jnp.exp(jnp.maximum(TEMPER * (log_weights - log_weights.max()), MIN_LOG_WEIGHT)))
     rounds = max(min(ROUNDS, count), -(-count // SEEDS))
-    each = -(-count // rounds)
-    levels = jnp.asarray((np.arange(each) + 0.5) / each, float)
+    per_round = -(-count // rounds)
+    levels = jnp.asarray((np.arange(per_round) + 0.5) / per_round, float)
 
     # Positive floats are ordered as their bits are. With a seed's label in place of the last bits
-    # of its distance, one minimum finds both, several times sooner than `argmin` on a CPU.
+    # of its distance, one minimum finds both, several times faster than `argmin` on a CPU.
     mask, points = 2 ** count.bit_length() - 1, points.clip(-1e9, 1e9).astype(jnp.float32)
 
-    def seed(best: Array, names: Array) -> tuple[Array, None]:
-        running = jnp.cumsum(pulls * lax.bitcast_convert_type(best & ~mask, jnp.float32))
-        drawn = (running[None] < levels[:, None] * running[-1]).sum(1, dtype=float)
+    def add_seeds(nearest: Array, labels: Array) -> tuple[Array, None]:
+        cdf = jnp.cumsum(weights * lax.bitcast_convert_type(nearest & ~mask, jnp.float32))
+        drawn = (cdf[None] < levels[:, None] * cdf[-1]).sum(1, dtype=float)
         seeds = once(points[:, drawn.astype(jnp.int32)])
         distances = once(total((seeds[:, :, None] - points[:, None]) ** 2))
-        named = lax.bitcast_convert_type(distances, jnp.int32) & ~mask | names[:, None]
-        return reduce(jnp.minimum, jnp.unstack(named), best), None
+        packed = lax.bitcast_convert_type(distances, jnp.int32) & ~mask | labels[:, None]
+        return reduce(jnp.minimum, jnp.unstack(packed), nearest), None
 
     # Where the rounds have room for more than `count` seeds, the spare ones are never the nearest.
-    names = np.arange(each * rounds, dtype=np.int32)
-    names[count:] = np.iinfo(np.int32).max
-    start = jnp.full(len(pulls), np.float32(1e20).view(np.int32) & ~mask)
-    return lax.scan(seed, start, jnp.asarray(names.reshape(each, rounds).T))[0] & mask
+    labels = np.arange(per_round * rounds, dtype=np.int32)
+    labels[count:] = np.iinfo(np.int32).max
+    start = jnp.full(len(weights), np.float32(1e20).view(np.int32) & ~mask)
+    return lax.scan(add_seeds, start, jnp.asarray(labels.reshape(per_round, rounds).T))[0] & mask
 
 
-def merge(many: Gaussians, labels: Array, count: int) -> Gaussians:
-    """One Gaussian for each label, with the moments of those that have it.
+def merge(gaussians: Gaussians, labels: Array, count: int) -> Gaussians:
+    """For each label: w = Σ wᵢ, m = Σ wᵢ mᵢ / w and P = Σ wᵢ (Pᵢ + (mᵢ − m)(mᵢ − m)ᵀ) / w.
 
-    A first pass finds each mass and mean roughly. Against those, second moments do not cancel, and
+    A first pass finds each w and m roughly. Relative to those, second moments do not cancel, and
     no derivative divides by a tiny mass.
     """
-    (n, size), peak = many.means.shape, lax.stop_gradient(many.log_weights.max())
-    logs = many.log_weights - peak
-    weights = jnp.where(logs > FAINTEST, jnp.exp(jnp.maximum(logs, FAINTEST)), 0)
-    ones = jnp.ones((1, size))
-    rough = lax.stop_gradient(
-        _sums(weights[None] * jnp.concatenate([ones, many.means]), labels, count)
-    )
+    (n, size), peak = gaussians.means.shape, lax.stop_gradient(gaussians.log_weights.max())
+    logs, ones = gaussians.log_weights - peak, jnp.ones((1, size))
+    weights = jnp.where(logs > MIN_LOG_WEIGHT, jnp.exp(jnp.maximum(logs, MIN_LOG_WEIGHT)), 0)
+    rough = _cluster_sums(weights[None] * jnp.concatenate([ones, gaussians.means]), labels, count)
+    rough = lax.stop_gradient(rough)
     mass = jnp.where(rough[0] > 0, rough[0], 1)
     labels = checkpoint_name(labels, "keep")
     rough = checkpoint_name(jnp.concatenate([mass[None], rough[1:] / mass[None]]), "keep")
     own = rough[:, labels]
-    shares, spread = once(weights / own[0]), once(many.means - own[1:])
-    sums = _sums(shares[None] * jnp.concatenate([ones, spread]), labels, count)
-    squares = shares[None, None] * (many.covs + spread[:, None] * spread[None])
-    squares = _sums(squares.reshape(n * n, size), labels, count).reshape(n, n, count)
+    shares, spread = once(weights / own[0]), once(gaussians.means - own[1:])
+    sums = _cluster_sums(shares[None] * jnp.concatenate([ones, spread]), labels, count)
+    squares = shares[None, None] * (gaussians.covs + spread[:, None] * spread[None])
+    squares = _cluster_sums(squares.reshape(n * n, size), labels, count).reshape(n, n, count)
     used = sums[0] > 0.5
     share = jnp.where(used, sums[0], 1)
     shift = sums[1:] / share[None]
@@ -93,36 +87,40 @@ def merge(many: Gaussians, labels: Array, count: int) -> Gaussians:
     return Gaussians(jnp.where(used, log_weights, NEVER), rough[1:] + shift, covs)
 
 
-def merge_unlike(many: Gaussians, count: int) -> tuple[Gaussians, Array]:
-    """`count` Gaussians from many of unlike widths, whose weights sum to one, and what that blurs.
+def merge_nearest(gaussians: Gaussians, metric: Array, count: int) -> Gaussians:
+    """Reduce a mixture to `count` components, by the distances |metric · Δmean|."""
+    log_weights, means, _ = lax.stop_gradient(gaussians)
+    return merge(gaussians, cluster(once(mapped(metric, means)), log_weights, count), count)
 
-    A wide one and a narrow one may share a mean, so they are clustered by their widths too. The
-    blur is the mean square, over the clusters, of how far a log volume grows by the merge.
+
+def merge_by_mean_and_width(gaussians: Gaussians, count: int) -> tuple[Gaussians, Array]:
+    """Reduce a normalised mixture whose widths differ greatly, and measure what that loses.
+
+    A wide component and a narrow one may share a mean, so the log width is one more coordinate of
+    the clustering. The loss is the mean square, over the clusters, of the growth in log volume.
     """
-    fixed = lax.stop_gradient(many)
-    white = frame_of(averaged(fixed.covs, fixed.weights)).white
+    fixed = lax.stop_gradient(gaussians)
+    white = whitening(fixed.within_cov).inverse
 
-    def widths(covs: Array) -> Array:
-        """The log of each trace in white coordinates. The floor is for a point."""
-        return jnp.log(
-            mapped(mm(white.T, white).reshape(1, -1), covs.reshape(-1, covs.shape[-1])) + 1e-6
-        )
+    def log_widths(covs: Array) -> Array:
+        """The log trace (1, N) of each whitened covariance. The floor is for a point mass."""
+        traces = mapped(mm(white.T, white).reshape(1, -1), covs.reshape(-1, covs.shape[-1]))
+        return jnp.log(traces + 1e-6)
 
-    own = widths(fixed.covs)
-    labels = cluster(
-        once(jnp.concatenate([mapped(white, fixed.means), own])), fixed.log_weights, count
-    )
-    merged = merge(many, labels, count)
+    before = log_widths(fixed.covs)
+    points = once(jnp.concatenate([mapped(white, fixed.means), before]))
+    labels = cluster(points, fixed.log_weights, count)
+    merged = merge(gaussians, labels, count)
     after = lax.stop_gradient(merged)
-    growth = _sums(fixed.weights[None] * (widths(after.covs)[:, labels] - own), labels, count)[0]
+    growth = fixed.weights[None] * (log_widths(after.covs)[:, labels] - before)
+    growth = _cluster_sums(growth, labels, count)[0]
     return merged, len(white) ** 2 * safe_divide(growth**2, after.weights).sum()
 
 
 def resized(gaussians: Gaussians, size: int, space: Space) -> Gaussians:
-    """The same sum in so many slots, merged if it has more, with no regard to any model."""
+    """A mixture in `size` slots: padded, or reduced by Mahalanobis distance if it has more."""
     if gaussians.size <= size:
         return gaussians.padded(size)
-    log_mass, whole = gaussians.log_mass, gaussians.normalised().gathered(space)
-    fixed = lax.stop_gradient(whole)
-    points = mapped(frame_of(fixed.moments()[1]).white, fixed.means)
-    return merge(whole, cluster(points, fixed.log_weights, size), size).scaled(log_mass)
+    normalised = gaussians.normalised().unwrapped(space)
+    white = whitening(lax.stop_gradient(normalised).moments()[1]).inverse
+    return merge_nearest(normalised, white, size).scaled(gaussians.log_mass)

@@ -1,4 +1,4 @@
-"""`GaussianSum`, as the user states it."""
+"""`GaussianSum`: its arguments, and the sizes that it chooses for a model."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ from jaxfilter.engine.contract import MAX_BYTES, Engine, Method, Unsupported
 from jaxfilter.methods.gaussian_sum import discrete
 from jaxfilter.methods.gaussian_sum.engine import SumEngine
 from jaxfilter.methods.gaussian_sum.merge import SEEDS
-from jaxfilter.methods.gaussian_sum.moves import exact_flow
+from jaxfilter.methods.gaussian_sum.propagation import exact_flow
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow
@@ -17,25 +17,28 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
 
-COMPONENTS = {1: 128, 2: 72, 3: 80, 4: 112}  # by the number of states, for about 0.02 deviations
-# Of a Gaussian, by its directions. In one they are cheap, and otherwise the fewest that lie evenly.
-PIECES = (1, 32, 8, 16)
-DIRECTIONS = 3  # along which one split narrows a Gaussian; later splits take others
-MOST_AXES = 4  # that `axes` may ask for
+# The default size by the number of states, for an error of about 0.02 standard deviations.
+COMPONENTS = {1: 128, 2: 72, 3: 80, 4: 112}
+# The children of a component, by the number of split directions. In one direction they are cheap,
+# and in more these are the fewest that cover the directions evenly.
+CHILDREN = (1, 32, 8, 16)
+DIRECTIONS = 3  # the most along which one split narrows a component; later splits take others
+MAX_AXES = 4  # that `axes` may ask for
 
 
 class GaussianSum(Method):
-    """A sum of Gaussians that are split where the model bends, weighed, and merged again.
+    """A Gaussian-sum filter that splits its components where the model is nonlinear.
 
-    Each Gaussian moves by the exact kernel or by sigma points. It is then split into pieces that
-    are narrow along the directions in which the model bends, each piece is updated, and the pieces
-    are merged by clustering. It takes every model but `Markov` dynamics. `Result.error` estimates
-    the error of the mean, and past 0.1 deviations a step is flagged `INACCURATE`.
+    Each component is propagated by the exact kernel or by sigma points. It is then split into
+    Gaussians that are narrow along the most nonlinear directions, each is updated, and the mixture
+    is reduced again by clustering. It takes every model but `Markov` dynamics. `Result.error`
+    estimates the error of the mean, and past 0.1 standard deviations a step is flagged
+    `INACCURATE`.
 
     Args:
-        components: The Gaussians that are carried, shared among the regimes. Cost follows it. Try
-            4 for training, 8 for a large batch, and 1,024 for a reference. The default is about
-            100, for an error of about 0.02 deviations, and fewer past ten states.
+        components: The number of Gaussians, shared among the regimes, which sets the cost. Try 4
+            for training, 8 for a large batch, and 1,024 for a reference. The default is about 100,
+            for an error of about 0.02 standard deviations, and fewer past ten states.
         axes: The most directions that one split narrows, of which up to 3 are used. A tuple of the
             state's components counts as its length. With 0 this is a Gaussian filter.
         max_bytes: A filter that needs more memory than this is refused.
@@ -86,24 +89,22 @@ class GaussianSum(Method):
         if self.components is not None and self.components < regimes:
             raise ValueError(f"`components` must be at least {regimes}, one for each regime.")
         axes = len(self.axes) if isinstance(self.axes, tuple) else self.axes
-        # A regime splits the Gaussians of all regimes, and clutter updates each piece for every
-        # return. So half as many pieces of each are enough.
-        branches = regimes > 1 or _terms(model) > 1
-        usual = DIRECTIONS - 1 if branches else DIRECTIONS
-        directions = min(n, DIRECTIONS, usual if axes is None else axes)
-        return Budget(self._size(n, regimes), PIECES[directions], directions, model.space)
+        # A regime splits the components of all regimes, and clutter updates each child for every
+        # return. So half as many children are enough.
+        has_hypotheses = regimes > 1 or _terms(model) > 1
+        default = DIRECTIONS - 1 if has_hypotheses else DIRECTIONS
+        directions = min(n, DIRECTIONS, default if axes is None else axes)
+        return Budget(self._size(n, regimes), CHILDREN[directions], directions, model.space)
 
     def _size(self, n: int, regimes: int) -> int:
-        """The Gaussians of each regime."""
+        """The number of components in each regime."""
         if self.components is not None:
             return self.components // regimes
-        return 1 if self.axes == 0 else _default_size(n, regimes)
-
-
-def _default_size(n: int, regimes: int) -> int:
-    """The Gaussians of each regime. One costs n³, so past ten states their number falls as that."""
-    size = COMPONENTS.get(n, COMPONENTS[max(COMPONENTS)])
-    return max(int(size * min(1, (10 / n) ** 3) / min(regimes, 2)), 1)
+        if self.axes == 0:
+            return 1
+        # A component costs n³, so past ten states their number falls as 1 / n³.
+        size = COMPONENTS.get(n, COMPONENTS[max(COMPONENTS)]) * min(1, (10 / n) ** 3)
+        return max(int(size / min(regimes, 2)), 1)
 
 
 def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None:
@@ -113,26 +114,26 @@ def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None
         arguments.indices(axes, "axes") if np.iterable(axes) else arguments.count(axes, "axes", 0)
     )
     rank = len(set(read)) if isinstance(read, tuple) else read
-    if rank > MOST_AXES or (isinstance(read, tuple) and rank < len(read)):
+    if rank > MAX_AXES or (isinstance(read, tuple) and rank < len(read)):
         raise ValueError(
-            f"`axes` must be a count up to {MOST_AXES}, or that many distinct components of the "
+            f"`axes` must be a count up to {MAX_AXES}, or that many distinct components of the "
             f"state, got {axes}."
         )
     return read if rank else 0
 
 
 def _terms(model: AnyModel) -> int:
-    """The most Gaussians that an update makes of one piece."""
+    """The most Gaussians that an update makes of one child."""
     return max(part.observation.terms for part in model.models)
 
 
 def _bytes(model: AnyModel, budget: Budget) -> float:
-    """What a step holds at once: each piece's sigma points and moments, and its distances."""
+    """The memory of one step: each child's sigma points, moments and distances to the seeds."""
     n, regimes = model.dim, len(model.models)
-    sources = regimes * budget.size
+    parents = regimes * budget.size
     each = 6 * (n + 2) ** 2 + 2 * min(budget.size, SEEDS)
-    pieces = budget.pieces * _terms(model)
+    children = budget.children * _terms(model)
     if budget.directions and any(m.dynamics.has_shocks for m in model.models):
-        pieces += discrete.PIECES
-    pairs = sources**2 if budget.directions else 0
-    return real().itemsize * regimes * (sources * pieces * each + pairs)
+        children += discrete.NOISE_CHILDREN
+    pairs = parents**2 if budget.directions else 0
+    return real().itemsize * regimes * (parents * children * each + pairs)

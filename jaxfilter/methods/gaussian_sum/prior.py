@@ -1,4 +1,4 @@
-"""Any prior as a sum of Gaussians."""
+"""Any prior as a Gaussian mixture."""
 
 from typing import Any
 
@@ -16,81 +16,73 @@ from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model.priors import Components, Density, Prior
 
-POINTS = 2**15  # at which a Density is evaluated
-UNIFORM = 16.0  # the variance past which a wrapped normal is uniform to 0.1%
-AROUND = 8  # Gaussians that share a uniform turn; with more, too few copies of each are left
-ROUNDS = 6  # of adaptive importance sampling, past three dimensions
+POINTS = 2**15  # at which a `Density` is evaluated
+UNIFORM_VARIANCE = 16.0  # past which a wrapped normal is uniform to 0.1%
+MAX_SECTORS = 8  # of a uniform angle, with a Gaussian each; more leave too few copies of each
+ADAPTATIONS = 12  # of the importance sampler, which serves above three dimensions
 
 
-def _copied(parts: Gaussians, copies: int, space: Space) -> Gaussians:
-    """Equal copies of each Gaussian, which share out the turn of an angle that is uniform.
+def _replicated(gaussians: Gaussians, copies: int, space: Space) -> Gaussians:
+    """Equal copies of each component. Those of a uniform angle are spaced round the circle.
 
-    Each slot has its own probes and pieces, so copies are split more finely than one Gaussian.
+    Each slot has its own probes and children, so copies are split more finely than one Gaussian.
     """
-    around = min(per_axis(copies, len(space.angles)), AROUND) if space.angles else 1
-    copies -= copies % around ** len(space.angles)
-    log_weights, means, covs = jax.tree.map(lambda a: jnp.tile(a, copies), parts)
-    for place, a in enumerate(space.angles):
-        uniform, others = covs[a, a] > UNIFORM, np.arange(len(means)) != a
-        cell = 2 * np.pi / around if around >= 4 else 0.0
-        turned = means[a] + cell * jnp.asarray(
-            np.arange(len(log_weights)) // parts.size // around**place % around, float
-        )
+    sectors = min(per_axis(copies, len(space.angles)), MAX_SECTORS) if space.angles else 1
+    copies -= copies % sectors ** len(space.angles)
+    log_weights, means, covs = jax.tree.map(lambda a: jnp.tile(a, copies), gaussians)
+    width = 2 * np.pi / sectors if sectors >= 4 else 0.0
+    for digit, a in enumerate(space.angles):
+        uniform, others = covs[a, a] > UNIFORM_VARIANCE, np.arange(len(means)) != a
+        sector = np.arange(len(log_weights)) // gaussians.size // sectors**digit % sectors
+        turned = means[a] + width * jnp.asarray(sector, float)
         means = means.at[a].set(jnp.where(uniform, turned, means[a]))
-        alone = jnp.where((others[:, None] & others[None])[:, :, None], covs, 0)
-        alone = alone.at[a, a].set((0.6 * cell) ** 2 or UNIFORM)
-        covs = jnp.where(uniform[None, None], alone, covs)
+        independent = jnp.where((others[:, None] & others[None])[:, :, None], covs, 0)
+        independent = independent.at[a, a].set((0.6 * width) ** 2 or UNIFORM_VARIANCE)
+        covs = jnp.where(uniform[None, None], independent, covs)
     return Gaussians(jnp.maximum(log_weights - np.log(copies), NEVER), means, covs)
 
 
-def _on_a_lattice(prior: Density) -> Gaussians:
-    """A Gaussian in each cell of a box that is drawn in around the mass."""
+def _on_a_grid(prior: Density) -> Gaussians:
+    """A Gaussian in each cell of a grid, whose box is first shrunk twice to where the mass is."""
     n, size = prior.dim, per_axis(POINTS, prior.dim)
-    lower, upper = (
-        jnp.asarray(prior.lower, float)[:, None],
-        jnp.asarray(prior.upper, float)[:, None],
-    )
+    lower, upper = (jnp.asarray(a, float)[:, None] for a in (prior.lower, prior.upper))
     low, high, unit = lower, upper, midpoint_rule(size, n)
     for _ in range(2):
         points, cell = low + (high - low) * unit, (high - low) / size
         values = lax.stop_gradient(prior.unnormalised(points))
-        held = (values > jnp.nanmax(values) - 18)[None]
-        low = jnp.maximum(
-            jnp.where(held, points, jnp.inf).min(1, keepdims=True) - 1.5 * cell, lower
-        )
-        high = jnp.minimum(
-            jnp.where(held, points, -jnp.inf).max(1, keepdims=True) + 1.5 * cell, upper
-        )
+        has_mass = (values > jnp.nanmax(values) - 18)[None]
+        first = jnp.where(has_mass, points, jnp.inf).min(1, keepdims=True)
+        last = jnp.where(has_mass, points, -jnp.inf).max(1, keepdims=True)
+        low, high = jnp.maximum(first - 1.5 * cell, lower), jnp.minimum(last + 1.5 * cell, upper)
     points, cell = low + (high - low) * unit, (high - low) / size
     values = jnp.maximum(prior.unnormalised(points), NEVER)
-    return _smoothed(
-        Gaussians(values, points, jnp.zeros((n, n, size**n))).normalised(), 0.4 * cell[:, 0]
-    )
+    masses = Gaussians(values, points, jnp.zeros((n, n, size**n))).normalised()
+    return _kernel_smoothed(masses, 0.4 * cell[:, 0])
 
 
-def _smoothed(points: Gaussians, widths: Array) -> Gaussians:
-    """Points as Gaussians of these deviations, drawn together so that their variances stay."""
+def _kernel_smoothed(points: Gaussians, widths: Array) -> Gaussians:
+    """Point masses as Gaussians of these widths, shrunk towards the mean to keep the variances."""
     mean, cov = points.moments()
     shrink = jnp.sqrt(jnp.clip(1 - widths**2 / (diagonal(cov) + 1e-36), 0.25, 1))
     means = mean[:, None] + shrink[:, None] * (points.means - mean[:, None])
-    return Gaussians(
-        points.log_weights,
-        means,
-        points.covs + (cov * (1 - shrink[:, None] * shrink[None]) * jnp.eye(len(mean)))[:, :, None],
-    )
+    kernel = cov * (1 - shrink[:, None] * shrink[None]) * jnp.eye(len(mean))
+    return Gaussians(points.log_weights, means, points.covs + kernel[:, :, None])
 
 
-def _by_importance(prior: Density) -> tuple[Gaussians, Array]:
-    """Weighted fixed draws, half from the box and half from a fitted normal, and their error."""
+def _by_importance_sampling(prior: Density) -> tuple[Gaussians, Array]:
+    """A Gaussian at each of some weighted draws, and Σ w², the squared error of their mean.
+
+    Half of the draws are uniform in the box, and half are from a normal that is adapted to them.
+    """
     n, half, rng = prior.dim, POINTS // 4, np.random.default_rng(0)
     lower, upper = jnp.asarray(prior.lower, float), jnp.asarray(prior.upper, float)
     drawn = rng.random((n, half)) - 0.5, rng.normal(size=(n, half))
-    even, normal = (jnp.asarray(np.concatenate([a, -a], 1), float) for a in drawn)
+    uniform, normal = (jnp.asarray(np.concatenate([a, -a], 1), float) for a in drawn)
 
     def weighted(mean: Array, cov: Array) -> Gaussians:
         root = cholesky(2 * cov)
-        flat = ((lower + upper) / 2)[:, None] + (upper - lower)[:, None] * even
-        points = jnp.concatenate([flat, mean[:, None] + mm(root, normal)], 1)
+        in_box = ((lower + upper) / 2)[:, None] + (upper - lower)[:, None] * uniform
+        points = jnp.concatenate([in_box, mean[:, None] + mm(root, normal)], 1)
         inside = ((points >= lower[:, None]) & (points <= upper[:, None])).all(0)
         proposal = jnp.logaddexp(
             normal_log_prob(points - mean[:, None], root), -jnp.log(upper - lower).sum()
@@ -98,9 +90,9 @@ def _by_importance(prior: Density) -> tuple[Gaussians, Array]:
         ratios = jnp.where(inside, prior.unnormalised(points) - proposal, NEVER)
         return Gaussians(jnp.maximum(ratios, NEVER), points, jnp.zeros((n, n, 1))).normalised()
 
-    def adapt(fit: tuple[Array, Array], _: None) -> tuple[Any, None]:
-        draws = weighted(*fit)
-        # Flatter weights keep a few hundred draws in play while the proposal is still poor.
+    def adapt(moments: tuple[Array, Array], _: None) -> tuple[Any, None]:
+        draws = weighted(*moments)
+        # Tempering keeps an effective sample of a few hundred while the proposal is still poor.
         powers = 0.25 ** jnp.arange(12.0)
         tempered = jax.nn.softmax(powers[:, None] * draws.log_weights[None], 1)
         weights = tempered[jnp.argmax((tempered**2).sum(1) < 1 / 300)]
@@ -109,24 +101,28 @@ def _by_importance(prior: Density) -> tuple[Gaussians, Array]:
         return lax.stop_gradient((mean, mm(spread * weights[None], spread.T))), None
 
     first = lax.stop_gradient(((lower + upper) / 2, jnp.diag((upper - lower) ** 2 / 12)))
-    draws = weighted(*lax.scan(adapt, first, length=2 * ROUNDS)[0])
+    draws = weighted(*lax.scan(adapt, first, length=ADAPTATIONS)[0])
     draws = draws._replace(covs=jnp.zeros((n, n, POINTS)))
+    # Shrinking the means makes up for the kernels' width, so the covariance is unchanged.
     mean, cov = draws.moments()
     means = mean[:, None] + 0.98 * (draws.means - mean[:, None])
     smoothed = Gaussians(draws.log_weights, means, draws.covs + (1 - 0.98**2) * cov[:, :, None])
     return smoothed, lax.stop_gradient((draws.weights**2).sum())
 
 
-def open_prior(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussians, Array]:
-    """The prior about an origin, in the budget's slots, and the squared error of its mean."""
+def prior_mixture(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussians, Array]:
+    """The prior as `budget.size` components about an origin, and the squared error of its mean."""
     error = jnp.zeros(())
     if isinstance(prior, Components):
         log_weights, means, covs = prior.components()
         covs = jnp.broadcast_to(jnp.moveaxis(covs, 0, -1), (*covs.shape[1:], len(means)))
-        parts = Gaussians(jnp.maximum(log_weights, NEVER), means.T, covs).normalised()
-        parts = _copied(parts, max(budget.size // parts.size, 1), budget.space)
+        mixture = Gaussians(jnp.maximum(log_weights, NEVER), means.T, covs).normalised()
+        mixture = _replicated(mixture, max(budget.size // mixture.size, 1), budget.space)
     else:
         assert isinstance(prior, Density)
-        parts, error = (_on_a_lattice(prior), error) if prior.dim <= 3 else _by_importance(prior)
-    parts = parts._replace(means=parts.means - origin[:, None])
-    return resized(parts, budget.size, budget.space), error
+        if prior.dim <= 3:
+            mixture = _on_a_grid(prior)
+        else:
+            mixture, error = _by_importance_sampling(prior)
+    mixture = mixture._replace(means=mixture.means - origin[:, None])
+    return resized(mixture, budget.size, budget.space), error

@@ -1,205 +1,223 @@
-"""A measurement with Gaussian noise as a factor: a Kalman update of each piece."""
+"""The factor of a measurement with additive Gaussian noise: a sigma-point Kalman update."""
 
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import is_angle
-from jaxfilter.core.linalg import (
-    LOG_2PI,
-    cholesky,
-    diagonal,
-    eps,
-    inverse_lower,
-    mm,
-    safe_divide,
-)
+from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lower, mm, safe_divide
 from jaxfilter.engine.monitors import INFLATION
 from jaxfilter.gaussian import batched, sigma
-from jaxfilter.gaussian.batched import (
-    averaged,
-    diagonals,
-    mapped,
-    sandwiched,
-    square,
-    times,
-    total,
-)
+from jaxfilter.gaussian.batched import diagonals, gram, mapped, times, total, weighted_sum
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.sigma import Reweighted
 from jaxfilter.gaussian.space import VECTORS, Space
-from jaxfilter.methods.gaussian_sum.bending import Probes, secants
-from jaxfilter.methods.gaussian_sum.factors import FINEST, Factor
+from jaxfilter.methods.gaussian_sum.factors import MIN_NOISE_SCALE, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
-from jaxfilter.methods.gaussian_sum.noise import mean_cov, noise_slopes, varying_update
-from jaxfilter.methods.gaussian_sum.split import Guide
-from jaxfilter.model.functions import Function
+from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, secants
+from jaxfilter.methods.gaussian_sum.split import SplitProposal
+from jaxfilter.methods.gaussian_sum.state_noise import (
+    expected_cov,
+    noise_slopes,
+    state_noise_update,
+)
+from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.structure import is_affine
 
-DOUBT = 8.0  # on what a whole Gaussian's linear model misses, so that a guide drops no mode
-LEAST = 1e-6  # of the usual noise, that a Gaussian where it vanishes is guided by
-FAINT = 7.0  # nats, past which the other way round a circle is left without pieces
+PROPOSAL_INFLATION = 8.0  # of a parent's linearisation error, so that its proposal misses no mode
+MIN_PROPOSAL_NOISE = 1e-6  # relative to the mixture's mean noise, for where the noise vanishes
+MAX_WRAP_COST = 7.0  # nats, past which an angle's second-nearest winding gets no children
 
 
-class Units(NamedTuple):
-    """The units of a sensor's noise.
+class _NoiseScale(NamedTuple):
+    """The whitening of a sensor's noise.
 
     Attributes:
-        white: Makes the noise standard, and has zeros for the channels that are missing.
+        white: The inverse (m, m) of the noise's root, with zeros for the missing channels.
         log_scale: The logarithm of the normal density's denominator.
-        gauge: The same as `white`, but coarser for a channel with no noise.
-        exact: Whether a channel has no noise.
+        coarse: The same as `white`, but a noiseless channel is given `MIN_NOISE_SCALE` of noise.
+        noiseless: Whether any channel has no noise.
     """
 
     white: Array
     log_scale: Array
-    gauge: Array
-    exact: Array
+    coarse: Array
+    noiseless: Array
 
 
-def is_curved(observation: Observation, n: int, measurement: Measurement) -> bool:
+def is_nonlinear_sensor(observation: Observation, n: int, measurement: Measurement) -> bool:
     """Whether it adds Gaussian noise to a function of n states that is not affine."""
-    if not isinstance(observation, Additive) or not isinstance(observation.h, Function):
+    if not isinstance(observation, Additive) or observation.has_matrix:
         return False
     return not is_affine(observation.h, n, measurement.u)
 
 
-def _units(noise: Array, measurement: Measurement, spread: Array) -> Units:
-    """A channel with no noise gets as much as rounding gives to it, for signals of this spread.
+def _noise_scale(noise: Array, measurement: Measurement, signal_std: Array) -> _NoiseScale:
+    """Whiten the noise (m, m). A noiseless channel is given the rounding error of its signal.
 
-    If its signal is known beforehand too, it has no density. It then adds nothing to the evidence
-    where it agrees, to a few hundred floating-point steps.
+    If the signal has no predicted variance either, it has no density. It then adds nothing to the
+    evidence where it agrees with the measurement, to a few hundred units in the last place.
     """
     root, seen = cholesky(noise), measurement.seen
-    exact, step = diagonal(root) == 0, eps() * jnp.abs(lax.stop_gradient(measurement.y))
-    certain = exact & (spread <= 10 * step)
-    floor = jnp.where(certain, 300 * step, 8 * eps() * spread + step)
+    noiseless, ulp = diagonal(root) == 0, eps() * jnp.abs(lax.stop_gradient(measurement.y))
+    certain = noiseless & (signal_std <= 10 * ulp)
+    floor = jnp.where(certain, 300 * ulp, 8 * eps() * signal_std + ulp)
     floor = jnp.where(floor > 0, floor, 1e-15)
-    root += jnp.diag(jnp.where(exact, floor, 0))
+    root += jnp.diag(jnp.where(noiseless, floor, 0))
     white = jnp.where(seen[None], inverse_lower(root), 0)
-    coarser = jnp.where(exact, floor / (floor + FINEST * spread), 1)
+    ratio = jnp.where(noiseless, floor / (floor + MIN_NOISE_SCALE * signal_std), 1)
     log_scale = jnp.where(certain, 0, jnp.log(diagonal(root))).sum()
     log_scale += 0.5 * LOG_2PI * (seen & ~certain).sum().astype(float)
-    return Units(white, log_scale, coarser[:, None] * white, exact.any())
+    return _NoiseScale(white, log_scale, ratio[:, None] * white, noiseless.any())
 
 
-def _ways_round(residuals: Array, variances: Array, space: Space) -> Array:
-    """Residuals (m, G, N), for each way round the circle that a reading may lie from a Gaussian.
+def _wrapped_residuals(residuals: Array, variances: Array, space: Space) -> Array:
+    """G versions (m, G, N) of the residuals (m, N), with each angle taken either way round.
 
-    A way that is too faint under the `variances` (m, N) repeats the nearest. Past two angles, they
-    turn in two groups.
+    A version that is too unlikely under the `variances` (m, N) repeats the nearest. More than two
+    angles are wrapped in two groups, so G ≤ 4.
     """
-    plausible = 2 * np.pi * (np.pi - jnp.abs(residuals)) < FAINT * variances
-    turns, ways = jnp.where(plausible, -2 * np.pi * jnp.sign(residuals), 0), [residuals]
+    plausible = 2 * np.pi * (np.pi - jnp.abs(residuals)) < MAX_WRAP_COST * variances
+    turns, versions = jnp.where(plausible, -2 * np.pi * jnp.sign(residuals), 0), [residuals]
     for group in filter(None, (space.angles[::2], space.angles[1::2])):
-        ways += [way + turns * is_angle(len(turns), group)[:, None] for way in ways]
-    return jnp.stack(ways, 1)
+        versions += [each + turns * is_angle(len(turns), group)[:, None] for each in versions]
+    return jnp.stack(versions, 1)
 
 
-def of_sensor(
+def sensor_factor(
     sensor: Additive,
     measurement: Measurement,
     origin: Array,
     applied: Array,
     predicted: Gaussians,
-    parted: bool = True,
+    split_at_branch_cut: bool = True,
 ) -> Factor:
-    """The likelihood of a measurement, for pieces of the `predicted` Gaussians.
+    """The likelihood of a measurement, for children of the `predicted` mixture.
 
-    Its `weigh` may be given another reading. Unless `parted`, no split follows the cut in an angle.
+    Its `update` takes another value of y as an optional third argument. With `split_at_branch_cut`,
+    the jump in an angle's residual, opposite the measured angle, counts as nonlinearity.
     """
     seen, exposure = measurement.seen, sensor.exposure(measurement.gap)
-    curved = is_curved(sensor, len(origin), measurement)
+    m, nonlinear = len(seen), is_nonlinear_sensor(sensor, len(origin), measurement)
 
     def signals(points: Array) -> Array:
-        # A row that is missing is weighed too, and must not put NaN in a gradient.
+        # A missing measurement is evaluated too, and must not put NaN in a gradient.
         points = jnp.where(seen.any(), points, lax.stop_gradient(points))
         return jnp.where(seen[:, None], sensor.signals(points, measurement.t, measurement.u), 0)
 
     fixed = lax.stop_gradient(predicted)
-    located = origin[:, None] + fixed.means, batched.cholesky(fixed.covs)
-    whole = lax.stop_gradient(sigma.expand(signals, *located, sensor.space))
-    spread = averaged(total(whole.slopes**2, 1) + total(whole.bends**2, 1), fixed.weights)
+    parents = origin[:, None] + fixed.means, batched.cholesky(fixed.covs)
+    parent_h = lax.stop_gradient(sigma.expand(signals, *parents, sensor.space))
+    signal_variances = total(parent_h.slopes**2, 1) + total(parent_h.remainder**2, 1)
+    signal_std = exposure * jnp.sqrt(weighted_sum(signal_variances, fixed.weights))
     noise_at = partial(sensor.noise, measurement)
     if sensor.has_state_noise:
-        each = lax.stop_gradient(mean_cov(noise_at, *located)[0])
-        usual = averaged(each, fixed.weights)
+        parent_noise = lax.stop_gradient(expected_cov(noise_at, *parents)[0])
+        mean_noise = weighted_sum(parent_noise, fixed.weights)
     else:
-        usual = sensor.noise(measurement)
-    units = _units(usual, measurement, exposure * jnp.sqrt(spread))
-    taken = jnp.where(applied, units.white, 0)
+        mean_noise = sensor.noise(measurement)
+    scale = _noise_scale(mean_noise, measurement, signal_std)
+    white = jnp.where(applied, scale.white, 0)
 
-    def standard_noise(x: Array) -> Array:
-        idle = ~(applied & seen)
-        x = jnp.where(idle.all(), lax.stop_gradient(x), x)
-        return jnp.where(
-            idle[:, None] | idle[None], jnp.eye(len(seen)), mm(taken, noise_at(x), taken.T)
-        )
+    def whitened_noise(x: Array) -> Array:
+        unused = ~(applied & seen)
+        x = jnp.where(unused.all(), lax.stop_gradient(x), x)
+        cov = mm(white, noise_at(x), white.T)
+        return jnp.where(unused[:, None] | unused[None], jnp.eye(m), cov)
 
-    def weigh(means: Array, roots: Array, y: Array = measurement.y) -> Reweighted:
-        points, scaled = origin[:, None] + means, taken * exposure
-        h = sigma.expand(signals, points, roots, sensor.space if curved else VECTORS)
+    def update(means: Array, roots: Array, y: Array = measurement.y) -> Reweighted:
+        points, signal_white = origin[:, None] + means, white * exposure
+        h = sigma.expand(signals, points, roots, sensor.space if nonlinear else VECTORS)
         residuals = sensor.residual(measurement._replace(y=y), h.value)
-        linear = mapped(taken, residuals), mapped(scaled, h.slopes), square(mapped(scaled, h.bends))
-        scale, skewed = applied * total((exposure * units.gauge) ** 2)[:, None], jnp.zeros(())
+        innovation, H = mapped(white, residuals), mapped(signal_white, h.slopes)
+        scatter = gram(mapped(signal_white, h.remainder))
+        precision = applied * total((exposure * scale.coarse) ** 2)[:, None]
         if sensor.has_state_noise:
-            (shift, cov, log_evidence, skewed, _, _), variances = varying_update(
-                points, roots, *linear, standard_noise
+            (shift, cov, log_evidence, skew, _, _), variances = state_noise_update(
+                points, roots, innovation, H, scatter, whitened_noise
             )
-            scale /= variances
+            precision /= variances
         else:
-            noise = linear[2] + batched.identity(len(seen))
-            shift, cov, log_evidence = sigma.update(roots, *linear[:2], noise)
-        bent = sigma.unexplained(h, points, roots)
-        abrupt = total((scale * bent / (1 + scale * (bent + total(h.slopes**2, 1)))) ** 2)
-        bent = total(scale * bent)
+            noise, skew = scatter + batched.identity(m), jnp.zeros(())
+            shift, cov, log_evidence = sigma.update(roots, innovation, H, noise)
+        # The error indicators compare the linearisation error with the innovation and the noise.
+        errors = sigma.linearisation_error(h, points, roots)
+        fractions = precision * errors / (1 + precision * (errors + total(h.slopes**2, 1)))
+        error = total(precision * errors)
         for a in sensor.angles:
             # Across a wide Gaussian the residual of an angle may wrap, which no difference shows.
-            spread = total(h.slopes[a] ** 2) + 1e-20
-            margin = np.pi - jnp.abs(residuals[a])
-            bent += (
-                (applied & seen[a]) * spread * jnp.exp(-0.5 * jnp.minimum(margin**2 / spread, 100))
-            )
-        log_evidence -= units.log_scale
-        return Reweighted(shift, cov, log_evidence, (bent + skewed) / (1 + bent), abrupt, h.finite)
+            variance, margin = total(h.slopes[a] ** 2) + 1e-20, np.pi - jnp.abs(residuals[a])
+            tail = jnp.exp(-0.5 * jnp.minimum(margin**2 / variance, 100))
+            error += (applied & seen[a]) * variance * tail
+        residual, log_evidence = (error + skew) / (1 + error), log_evidence - scale.log_scale
+        return Reweighted(shift, cov, log_evidence, residual, total(fractions**2), h.finite)
 
     def slopes(probes: Probes) -> Array:
         changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes)
         smooth = sensor.space.canonical(changes)
-        rows = [mapped(units.gauge, smooth)]
+        rows = [mapped(scale.coarse, smooth)]
         if sensor.has_state_noise:
             rows.append(noise_slopes(noise_at, probes))
-        if sensor.angles and parted:
-            # The residual of an angle jumps by a turn opposite the reading, which parts two modes.
+        if sensor.angles and split_at_branch_cut:
+            # The residual jumps by 2π there, which separates two modes.
             rows.append((changes - smooth)[np.array(sensor.angles)] / np.pi)
         return jnp.concatenate(rows)
 
-    def preview(rough: Array) -> tuple[Guide, Array]:
-        white = jnp.where(applied, units.gauge, 0)
-        residuals, eye = sensor.residual(measurement, whole.value), batched.identity(len(seen))
-        innovation, slopes = mapped(white, residuals), mapped(white * exposure, whole.slopes)
-        explained, bent = square(slopes) + eye, square(mapped(white * exposure, whole.bends))
+    def propose(row_variances: Array) -> tuple[SplitProposal, Array]:
+        """A Kalman update of each parent, with its linearisation error inflated."""
+        white, eye = jnp.where(applied, scale.coarse, 0), batched.identity(m)
+        residuals = sensor.residual(measurement, parent_h.value)
+        innovation, H = mapped(white, residuals), mapped(white * exposure, parent_h.slopes)
+        S, scatter = gram(H) + eye, gram(mapped(white * exposure, parent_h.remainder))
         if sensor.has_state_noise:
-            own = sandwiched(white, each)
-            explained += own - (1 - LEAST) * eye
-            bent += own * rough[len(seen) : 2 * len(seen)].sum(0)[None, None]
-        doubt = DOUBT * (bent + eye * rough[: len(seen), None])
-        inverse = batched.inverse_root(explained + doubt, LEAST)[0]
-        # A guide that is in doubt is wide, and covers both ways better in one piece.
-        trusted = jnp.where(diagonals(doubt) < diagonals(explained), diagonals(explained), 0)
-        ways = _ways_round(
-            residuals, safe_divide(trusted, diagonal(white)[:, None] ** 2), sensor.space
-        )
-        mean = averaged(innovation, fixed.weights)
-        variances = diagonals(explained + bent) + (innovation - mean[:, None]) ** 2
-        variances = INFLATION * averaged(variances, fixed.weights)
-        coarser = diagonal(units.gauge) / diagonal(units.white)
-        terms = mean**2 / variances + jnp.log(variances / coarser**2)
-        rival = -0.5 * jnp.where(seen, terms, 0).sum() - units.log_scale
-        return Guide(times(inverse, slopes), times(inverse, mapped(white, ways))), rival
+            noise = batched.sandwiched(white, parent_noise)
+            S += noise - (1 - MIN_PROPOSAL_NOISE) * eye
+            scatter += noise * row_variances[m : 2 * m].sum(0)[None, None]
+        uncertainty = PROPOSAL_INFLATION * (scatter + eye * row_variances[:m, None])
+        inverse = batched.inverse_root(S + uncertainty, MIN_PROPOSAL_NOISE)[0]
+        # An uncertain proposal is wide, and covers both sides of an angle's branch cut as it is.
+        trusted = jnp.where(diagonals(uncertainty) < diagonals(S), diagonals(S), 0)
+        trusted = safe_divide(trusted, diagonal(white)[:, None] ** 2)
+        wrapped = mapped(white, _wrapped_residuals(residuals, trusted, sensor.space))
+        # The alternative hypothesis: independent channels, with the mixture's variances inflated.
+        mean = weighted_sum(innovation, fixed.weights)
+        variances = diagonals(S + scatter) + (innovation - mean[:, None]) ** 2
+        variances = INFLATION * weighted_sum(variances, fixed.weights)
+        ratio = diagonal(scale.coarse) / diagonal(scale.white)
+        terms = mean**2 / variances + jnp.log(variances / ratio**2)
+        log_alternative = -0.5 * jnp.where(seen, terms, 0).sum() - scale.log_scale
+        return SplitProposal(times(inverse, H), times(inverse, wrapped)), log_alternative
 
-    bends = curved or sensor.has_state_noise or (sensor.angles and parted)
-    return Factor(weigh, slopes if bends else None, preview, units.exact)
+    needs_split = nonlinear or sensor.has_state_noise or (sensor.angles and split_at_branch_cut)
+    return Factor(update, slopes if needs_split else None, propose, scale.noiseless)
+
+
+def clutter_factor(
+    clutter: Clutter, scan: Measurement, origin: Array, applied: Array, predicted: Gaussians
+) -> Factor:
+    """The likelihood of a scan: a missed detection, and a Kalman update for each return.
+
+    It has no proposal, as the target may have been missed.
+    """
+    returns, log_weights = clutter.associations(scan._replace(seen=scan.seen & applied))
+    log_weights, m = jnp.maximum(log_weights, NEVER), returns.y.shape[1]
+    any_return = scan._replace(y=jnp.zeros(m), seen=jnp.broadcast_to(scan.seen, m))
+    sensor = sensor_factor(
+        clutter.sensor, any_return, origin, applied, predicted, split_at_branch_cut=False
+    )
+
+    def update(means: Array, roots: Array) -> Reweighted:
+        # The sigma points and the gain are the same for every return, and `vmap` shares them.
+        found = jax.vmap(sensor.update, (None, None, 0), -2)(means, roots, returns.y[1:])
+        zero = jnp.zeros(means.shape[1])
+        missed = Reweighted(0 * means, gram(roots), zero, zero, zero, zero == 0)
+        each = jax.tree.map(lambda a, b: jnp.concatenate([a[..., None, :], b], -2), missed, found)
+        each = each._replace(log_evidence=each.log_evidence + log_weights[:, None])
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), each)
+
+    return Factor(update, sensor.slopes, terms=len(log_weights))

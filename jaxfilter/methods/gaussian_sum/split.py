@@ -1,7 +1,8 @@
-"""Each Gaussian as weighted pieces that are narrow where the model bends.
+"""Split each component into weighted children that are narrow where the model is nonlinear.
 
-Write a Gaussian as m + L z, for standard z. Along a direction v, z·v = √(1 − s²) ξ + s e for
-standard ξ and e. A piece fixes ξ at a point of a rule and keeps e, so it is s times as wide.
+Write a component as m + L z, for standard z. Along a direction v, z·v = √(1 − s²) ξ + s e for
+standard ξ and e. A child fixes ξ at a node of a quadrature rule and keeps e, so its standard
+deviation along v is s times its parent's.
 """
 
 from functools import reduce
@@ -15,183 +16,194 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import mapped, square, times, total
-from jaxfilter.methods.gaussian_sum.bending import Bending
-from jaxfilter.methods.gaussian_sum.gaussians import Frame, Gaussians
+from jaxfilter.gaussian.batched import gram, mapped, times, times_transposed, total, transposed
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening
+from jaxfilter.methods.gaussian_sum.nonlinearity import Nonlinearity
 from jaxfilter.methods.gaussian_sum.points import joint_rule, separate_rule
 
 # These were chosen by a search on the ten standard problems and on random models. Errors change
 # little over a factor of two in any of them.
-GAIN = 10.0  # on the bending, with 64 Gaussians; finer pieces add more of their rule's own error
-ALONE = 20.0  # times that on a line, where the rule has almost no error
-CELLS = 0.45  # the most that a split divides a volume by, for each piece, so that they overlap
-HELP = 0.3  # the power of the number of overlapping Gaussians by which that may grow
-MINOR = 0.4  # a direction is left whole if it would be split less than this against the first
+GAIN = 10.0  # from nonlinearity to added precision, at 64 components; more adds quadrature error
+GAIN_1D = 20.0  # a further factor for a split along one direction, whose rule has almost no error
+VOLUME_PER_CHILD = 0.45  # K children divide a volume by at most this times K, so that they overlap
+OVERLAP_POWER = 0.3  # that limit grows as this power of the number of overlapping components
+MINOR_DIRECTION = 0.4  # a direction is not split if its 1 − s² is below this share of the first's
 
 
-class SplitSum(NamedTuple):
-    """Log weights (P,), means (n, P) and roots (n, n, P). Those of one Gaussian are neighbours."""
+class Children(NamedTuple):
+    """Log weights (P,), means (n, P) and roots (n, n, P). Those of one parent are adjacent."""
 
     log_weights: Array
     means: Array
     roots: Array
 
+    @property
+    def gaussians(self) -> Gaussians:
+        """The same mixture, with covariances in place of roots."""
+        return Gaussians(self.log_weights, self.means, gram(self.roots))
 
-class Guide(NamedTuple):
-    """Where a measurement will take each Gaussian: to z ~ N(Cᵀ e, I − Cᵀ C).
 
-    The shapes are (m, n, N) for `C` and (m, G, N) for `e`, which has G places to share the pieces.
+class SplitProposal(NamedTuple):
+    """Each component's approximate posterior z ~ N(Cᵀ e, I − Cᵀ C), for placing its children.
+
+    `C` is (m, n, N). `e` is (m, G, N): the proposal is an equal mixture of G such Gaussians.
     """
 
     C: Array
     e: Array
 
 
-class Crowding(NamedTuple):
-    """For each Gaussian, how many cover its place with it, and whether it is one of many copies."""
+class Overlap(NamedTuple):
+    """How many components (N,) overlap each one, and whether it is one of many identical copies."""
 
-    overlap: Array
-    alike: Array
-
-
-def crowding(gaussians: Gaussians, frame: Frame) -> Crowding:
-    """Gaussians overlap after much process noise, and those of a prior are copies."""
-    z, log_weights = mapped(frame.white, gaussians.means), gaussians.log_weights
-    apart = total((z[:, :, None] - z[:, None]) ** 2) / 4
-    apart += jnp.abs(log_weights[:, None] - log_weights[None])
-    near = once(jnp.exp(-jnp.minimum(apart, 30)))
-    overlap, copies = near.sum(1), (near > 1 - 1e-6).sum(1, dtype=float)
-    return Crowding(overlap, copies >= max(min(gaussians.size, 8), 2))
+    neighbours: Array
+    is_copy: Array
 
 
-def _within(wanted: Array, room: Array) -> Array:
-    """Amounts (k, N), all lowered alike but not below zero, until they sum to at most `room`."""
+def overlap_of(gaussians: Gaussians, reference: Whitening) -> Overlap:
+    """neighbours_i = Σ_j exp(−|z_i − z_j|² / 4 − |log w_i − log w_j|), for whitened means z.
+
+    Components overlap after much process noise, and those of a prior are copies.
+    """
+    z, log_weights = mapped(reference.inverse, gaussians.means), gaussians.log_weights
+    distances = total((z[:, :, None] - z[:, None]) ** 2) / 4
+    distances += jnp.abs(log_weights[:, None] - log_weights[None])
+    similarity = once(jnp.exp(-jnp.minimum(distances, 30)))
+    copies = (similarity > 1 - 1e-6).sum(1, dtype=float)
+    return Overlap(similarity.sum(1), copies >= max(min(gaussians.size, 8), 2))
+
+
+def _water_fill(wanted: Array, limit: Array) -> Array:
+    """max(wanted − λ, 0), of shape (k, N), for the least λ ≥ 0 that makes the sum ≤ `limit`."""
     subsets = (np.arange(1, 2 ** len(wanted))[:, None] >> np.arange(len(wanted))[None]) % 2
-    excesses = [(sum(wanted[a] for a in np.flatnonzero(s)) - room) / int(s.sum()) for s in subsets]
-    return jnp.maximum(wanted - jnp.maximum(jnp.stack(excesses).max(0), 0)[None], 0)
+    levels = [(sum(wanted[a] for a in np.flatnonzero(s)) - limit) / int(s.sum()) for s in subsets]
+    return jnp.maximum(wanted - jnp.maximum(jnp.stack(levels).max(0), 0)[None], 0)
 
 
 def _repeated(values: Array, count: int) -> Array:
     return once(jnp.repeat(values, count, -1))
 
 
-def _sharpness(variances: Array, left: Array, crowd: Crowding, count: int) -> Array:
-    """1/s² − 1 for each direction and Gaussian, as bending asks and `count` pieces allow.
+def _added_precision(variances: Array, remaining: Array, overlap: Overlap, count: int) -> Array:
+    """1/s² − 1, of shape (k, N): what the slopes' `variances` call for and `count` children allow.
 
-    `left` is the share of each variance that the measurement leaves. Only that needs covering.
+    `remaining` is the posterior variance over the prior's. The children need to cover only that.
     """
     k, size = variances.shape
-    # More Gaussians resolve finer bending, and each has less need to strain its few pieces.
-    on_a_line = k == 1 or crowd.alike & (variances[1] < 0.01 * variances[0])
-    gain = GAIN * (size / 64) ** 0.25 * jnp.where(on_a_line, ALONE, jnp.ones(size))[None]
-    cells = CELLS * np.clip(8 / size, 1 / 16, 1) ** 0.25
-    # The root evens out a curve's error. The second term is for a jump or a peak, which is missed
-    # by most probes, and so is sharper than it seems.
-    wanted = once(0.5 * jnp.log1p(gain * (jnp.sqrt(variances) + 2 * variances) * left))
-    room = float(np.log(cells * count)) + jnp.where(crowd.alike, 1, HELP) * jnp.log(crowd.overlap)
-    return once(jnp.expm1(2 * _within(wanted, room)) / left)
+    is_1d = k == 1 or overlap.is_copy & (variances[1] < 0.01 * variances[0])
+    # A larger mixture resolves weaker nonlinearity, and needs less narrowing from any one split.
+    gain = GAIN * (size / 64) ** 0.25 * jnp.where(is_1d, GAIN_1D, jnp.ones(size))[None]
+    volume = VOLUME_PER_CHILD * np.clip(8 / size, 1 / 16, 1) ** 0.25
+    # The square root equalises the errors of a smooth function. The linear term is for a jump or a
+    # peak, which most probes miss, and whose nonlinearity is therefore underestimated.
+    wanted = once(0.5 * jnp.log1p(gain * (jnp.sqrt(variances) + 2 * variances) * remaining))
+    power = jnp.where(overlap.is_copy, 1, OVERLAP_POWER)
+    limit = float(np.log(volume * count)) + power * jnp.log(overlap.neighbours)
+    return once(jnp.expm1(2 * _water_fill(wanted, limit)) / remaining)
 
 
-def _rule(shares: Array, alike: Array, count: int) -> tuple[Array, Array, Array]:
-    """Places (k, N, K) and log weights (N, K), and the directions (k, N) that they cover.
+def _choose_rule(fractions: Array, is_copy: Array, count: int) -> tuple[Array, Array, Array]:
+    """Nodes (k, N, K), log weights (N, K), and a mask (k, N) of the directions that they cover.
 
-    A rule covers fewer directions more evenly, so it leaves out those that are hardly split.
+    `fractions` (k, N) are 1 − s². A rule is more accurate in fewer dimensions, so it leaves out
+    the directions that are hardly split. Copies of one component share one fine rule.
     """
-    k, size = shares.shape
-    used, together = [shares[0] >= 0], alike & (shares[0] > 0.25)
+    k, size = fractions.shape
+    used, joint = [fractions[0] >= 0], is_copy & (fractions[0] > 0.25)
     for a in range(1, k):
-        used.append(used[-1] & (reduce(jnp.maximum, shares[a:]) > MINOR * shares[0]))
-    places, log_weights = jnp.zeros((k, size, count)), jnp.zeros((size, count))
+        is_major = reduce(jnp.maximum, fractions[a:]) > MINOR_DIRECTION * fractions[0]
+        used.append(used[-1] & is_major)
+    nodes, log_weights = jnp.zeros((k, size, count)), jnp.zeros((size, count))
     for a in range(k):
-        for rule, chosen in ((separate_rule, used[a]), (joint_rule, used[a] & together)):
+        for rule, chosen in ((separate_rule, used[a]), (joint_rule, used[a] & joint)):
             points, logs = rule(a + 1, size, count)
             points = np.pad(points, ((0, k - a - 1), (0, 0), (0, 0)))
-            places = jnp.where(chosen[None, :, None], jnp.asarray(points, float), places)
+            nodes = jnp.where(chosen[None, :, None], jnp.asarray(points, float), nodes)
             log_weights = jnp.where(chosen[:, None], jnp.asarray(logs, float), log_weights)
-    return places, log_weights, jnp.stack(used)
+    return nodes, log_weights, jnp.stack(used)
 
 
-def _guided(places: Array, centres: Array, cov: Array) -> tuple[Array, Array]:
-    """Standard places (k, N, K) moved to N(centre, cov), and their importance weights.
+def _importance_nodes(nodes: Array, centres: Array, cov: Array) -> tuple[Array, Array]:
+    """Standard nodes (k, N, K) moved to q = Σ_g N(centre_g, cov) / G, and log N(0, I) / q at them.
 
-    They take turns at the G `centres` (k, G, N), and are weighed against the mixture of all.
+    The nodes are assigned in turn to the G `centres` (k, G, N). `cov` is (k, k, N).
     """
-    ways, (size, count) = centres.shape[1], places.shape[1:]
-    turns = (np.arange(size)[:, None] + np.arange(count)[None]) % ways
+    modes, (size, count) = centres.shape[1], nodes.shape[1:]
+    mode = (np.arange(size)[:, None] + np.arange(count)[None]) % modes
 
-    def own(values: Array) -> Array:
-        return reduce(jnp.add, (values[:, g, :, None] * (turns == g)[None] for g in range(ways)))
+    def assigned(values: Array) -> Array:
+        return reduce(jnp.add, (values[:, g, :, None] * (mode == g)[None] for g in range(modes)))
 
-    if ways == 1:
-        spread = batched.cholesky(cov, 1e-6)
+    if modes == 1:
+        root = batched.cholesky(cov, 1e-6)
     else:
-        spread, inverse = batched.root_and_inverse(cov, 1e-6)
-    guided = once(own(centres) + times(spread[..., None], places))
-    log_ratios = 0.5 * total(places**2 - guided**2) + batched.log_determinant(spread)[:, None]
-    if ways == 1:
-        return guided, log_ratios
-    apart = times(inverse, centres)
-    gaps = places[:, None] + (own(apart)[:, None] - apart[..., None])
-    others = jnp.exp(jnp.maximum(0.5 * total(places[:, None] ** 2 - gaps**2), -30))
-    return guided, log_ratios - jnp.log(total(others) / ways)
+        root, inverse = batched.root_and_inverse(cov, 1e-6)
+    moved = once(assigned(centres) + times(root[..., None], nodes))
+    log_ratios = 0.5 * total(nodes**2 - moved**2) + batched.log_determinant(root)[:, None]
+    if modes == 1:
+        return moved, log_ratios
+    white_centres = times(inverse, centres)
+    offsets = nodes[:, None] + (assigned(white_centres)[:, None] - white_centres[..., None])
+    densities = jnp.exp(jnp.maximum(0.5 * total(nodes[:, None] ** 2 - offsets**2), -30))
+    return moved, log_ratios - jnp.log(total(densities) / modes)
 
 
 @jax.custom_jvp
-def _slid(means: Array, covs: Array, axes: Array) -> Array:
-    """Zeros (k, N), whose derivative is how far each mean moves along its axes, in deviations."""
+def _mean_shift(means: Array, covs: Array, axes: Array) -> Array:
+    """Zeros (k, N) with the tangent axesᵀ L⁻¹ d(means): each mean's whitened shift on its axes."""
     return 0 * (axes[0] + means[:1] + covs[0, :1])  # so that `vmap` batches it like its derivative
 
 
-@_slid.defjvp
-def _slid_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_mean_shift.defjvp
+def _mean_shift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, covs, axes = lax.stop_gradient(primals)
-    along = times(batched.transposed(axes), batched.inverse_root(covs)[0])
-    return _slid(*primals), (jnp.where(jnp.isfinite(along), along, 0) * tangents[0][None]).sum(1)
+    along = times(transposed(axes), batched.inverse_root(covs)[0])
+    along = jnp.where(jnp.isfinite(along), along, 0)
+    return _mean_shift(*primals), (along * tangents[0][None]).sum(1)
 
 
 def split(
     gaussians: Gaussians,
     roots: Array,
-    bending: Bending,
-    crowd: Crowding,
-    guide: Guide | None,
+    nonlinearity: Nonlinearity,
+    overlap: Overlap,
+    proposal: SplitProposal | None,
     count: int,
-    narrowest: float = 0.0,
-) -> tuple[SplitSum, Array]:
-    """`count` pieces of each Gaussian, and the share (N,) of variance that lies between them.
+    min_width: float = 0.0,
+) -> tuple[Children, Array]:
+    """`count` children of each component, and its largest 1 − s², of shape (N,).
 
-    With no guide the pieces have their Gaussian's mass, mean and covariance exactly. A guide moves
-    them to where the posterior will be, with importance weights. No piece is less than `narrowest`
-    times as wide as its Gaussian.
+    With no proposal the children have their parent's mass, mean and covariance exactly. A proposal
+    moves them to where the posterior will be, with importance weights. `min_width` bounds s below.
 
-    In derivatives, a mean that moves along a split changes the weights of its pieces, and not their
-    places. Pieces that went along would be like particles, whose derivatives grow without bound.
+    In derivatives, a mean that moves along a split direction changes the weights of its children
+    and not their positions. Children that moved with it would be like particles, whose derivatives
+    grow without bound.
     """
-    V, (k, size) = bending.directions, bending.variances.shape
-    left = jnp.ones((k, size))
-    if guide is not None:
-        seen = batched.times_transposed(batched.transposed(V), guide.C)
-        left = jnp.maximum(1 - total(seen**2, 1), 1e-4)
-    sharp = _sharpness(bending.variances, left, crowd, count)
-    sharp = jnp.minimum(sharp, narrowest**-2 - 1) if narrowest else sharp
-    places, log_shares, used = _rule(sharp / (1 + sharp), crowd.alike, count)
-    sharp = jnp.where(used, sharp, 0)
-    narrow, apart = lax.rsqrt(1 + sharp), jnp.sqrt(sharp / (1 + sharp))
-    if guide is not None:
-        seen = once(seen * apart[:, None])
-        places, log_ratios = _guided(
-            places, times(seen, guide.e), batched.identity(k) - square(seen)
-        )
-        log_shares += log_ratios
-    shrink = batched.identity(len(V)) - batched.times_transposed(V * (1 - narrow)[None], V)
-    plan = log_shares, places, V * apart[None], once(shrink)
-    log_shares, places, axes, shrink = (checkpoint_name(part, "keep") for part in plan)
-    slid = _slid(gaussians.means, gaussians.covs, axes)[:, :, None]
-    log_shares, places = log_shares + total(slid * (places - slid / 2)), places - slid
-    offsets = times(_repeated(times(roots, axes), count), once(places.reshape(k, -1)))
-    pieces = SplitSum(
-        (gaussians.log_weights[:, None] + log_shares).ravel(),
+    V, (k, size) = nonlinearity.directions, nonlinearity.variances.shape
+    remaining = jnp.ones((k, size))
+    if proposal is not None:
+        observed = times_transposed(transposed(V), proposal.C)
+        remaining = jnp.maximum(1 - total(observed**2, 1), 1e-4)
+    precision = _added_precision(nonlinearity.variances, remaining, overlap, count)
+    precision = jnp.minimum(precision, min_width**-2 - 1) if min_width else precision
+    nodes, log_weights, used = _choose_rule(precision / (1 + precision), overlap.is_copy, count)
+    precision = jnp.where(used, precision, 0)
+    s, spread = lax.rsqrt(1 + precision), jnp.sqrt(precision / (1 + precision))
+    if proposal is not None:
+        observed = once(observed * spread[:, None])
+        centres, cov = times(observed, proposal.e), batched.identity(k) - gram(observed)
+        nodes, log_ratios = _importance_nodes(nodes, centres, cov)
+        log_weights += log_ratios
+    shrink = batched.identity(len(V)) - times_transposed(V * (1 - s)[None], V)
+    saved = log_weights, nodes, V * spread[None], once(shrink)  # reverse mode stores these
+    log_weights, nodes, axes, shrink = (checkpoint_name(part, "keep") for part in saved)
+    shift = _mean_shift(gaussians.means, gaussians.covs, axes)[:, :, None]
+    log_weights, nodes = log_weights + total(shift * (nodes - shift / 2)), nodes - shift
+    offsets = times(_repeated(times(roots, axes), count), once(nodes.reshape(k, -1)))
+    children = Children(
+        (gaussians.log_weights[:, None] + log_weights).ravel(),
         once(_repeated(gaussians.means, count) + offsets),
         _repeated(times(roots, shrink), count),
     )
-    return pieces, reduce(jnp.maximum, apart) ** 2
+    return children, reduce(jnp.maximum, spread) ** 2

@@ -1,0 +1,205 @@
+"""The estimate of the filter's own error, and its status flags."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide
+from jaxfilter.core.status import Status, flag
+from jaxfilter.engine.contract import Estimate
+from jaxfilter.engine.monitors import ALARM, accumulate
+from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, whitening
+from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, gradients
+from jaxfilter.methods.gaussian_sum.refine import UpdateErrors
+from jaxfilter.methods.gaussian_sum.sensors import is_nonlinear_sensor
+from jaxfilter.model.observations import Measurement
+from jaxfilter.model.switching import AnyModel
+
+MAX_ERROR = 0.1  # posterior standard deviations, past which a step is flagged `INACCURATE`
+FORGETTING = 0.9  # the factor on the squared error at each measurement
+MAX_DRIFT = 1.8  # standard deviations; a constant that moves so far has MAX_ERROR from cut tails
+OUTLIER = 8.0  # the log-likelihood ratio, at about five standard deviations, that doubles an error
+SAMPLING_1D = 0.2  # the factor on the sampling variance for one state, whose rule is nearly exact
+KNOWN_ULPS = 50  # the standard deviation, in units in the last place, below which a state is known
+FAR_RUN = 3  # measurements that favour one far state, after which it may hold most of the mass
+
+
+class StepSummary(NamedTuple):
+    """What the diagnostics need of a step.
+
+    Attributes:
+        predicted: The mixture over all regimes, before the measurement.
+        updated: The same after it.
+        propagation_residuals: Each regime's `PropagationErrors.residual`.
+        errors: Each regime's, stacked.
+        log_alternative: The log evidence under the alternative hypothesis of larger innovations.
+        seen: Whether anything was measured.
+        noiseless: Whether a channel had no noise.
+    """
+
+    predicted: Gaussians
+    updated: Gaussians
+    propagation_residuals: Array
+    errors: UpdateErrors
+    log_alternative: Array
+    seen: Array
+    noiseless: Array
+
+
+def _added_error(
+    propagation: Array, errors: UpdateErrors, within: Array, correction: Array, inverse_ess: Array
+) -> Array:
+    """The squared error that a step adds to the mean, in posterior variances.
+
+    The coefficients are a least-squares fit, in logarithms, to the errors against particle filters
+    of random and standard models at several budgets, doubled to err on the safe side.
+    `scripts/nonlinear_campaign.py` checks them.
+
+    Args:
+        propagation: The residual of the propagation.
+        errors: Those of the update.
+        within: The fraction of the predicted variance that lies within the components.
+        correction: The squared change of the mean by the update, in predicted variances.
+        inverse_ess: Σ w², for the weights after the update.
+    """
+    residual, discontinuity, split, sampling_variance, _, merge_loss = errors
+    terms = (
+        0.022 * residual + 0.009 * jnp.sqrt(residual) * inverse_ess,
+        # Children that straddle a jump have errors of one sign, which add up and do not cancel.
+        jnp.minimum(30 * discontinuity**2, 0.05),
+        # An update that moves the mean far depends on the prediction's tail, where its errors are.
+        correction * (2 * jnp.minimum(propagation, 1) * within + 0.008 * split * inverse_ess),
+        # Quadrature errors in the weights matter as far as the components lie apart.
+        0.09 * sampling_variance * (1 - within) ** 2 + 0.001 * split**2 * inverse_ess,
+        # This coefficient was fitted to records in clutter, against a grid and a particle filter.
+        0.004 * merge_loss,
+    )
+    return jnp.nan_to_num(sum(terms, jnp.zeros(())), nan=1.0).clip(max=1e4)
+
+
+def _drift(
+    last: Diagnostics, shift: Array, predicted: Array, updated: Array, correction: Array
+) -> Array:
+    """The running sum (n,) of each constant state's `correction`, in standard deviations.
+
+    It decays with the ratio of the `updated` to the `predicted` variance. It is reset for a state
+    that is not constant: the dynamics changed its variance, or moved its mean by `shift`.
+    """
+    changed = jnp.abs(safe_divide(last.variances, predicted) - 1)
+    constant = jnp.exp(-10 * changed - jnp.abs(safe_divide(shift, jnp.sqrt(predicted))))
+    decay = jnp.minimum(safe_divide(updated, predicted), 1)
+    return jnp.nan_to_num(constant * (decay * last.drift + correction))
+
+
+def _far_state(
+    log_likelihood: LogFunction, mean: Array, cov: Array, log_evidence: Array, last: Array
+) -> tuple[Array, Array, Array]:
+    """The likeliest state far along the gradient, and whether the data favour it and the `last`.
+
+    Under a heavy-tailed likelihood, a run of measurements that agree builds a mode there, where
+    the mixture has no component. The search starts five standard deviations out.
+    """
+    gradient = gradients(log_likelihood, mean[:, None])[:, 0]
+    uphill = mm(cov, gradient)
+    unit = safe_divide(uphill, jnp.sqrt(mm(gradient, uphill).clip(0)))
+    points = mean[:, None] + unit[:, None] * jnp.asarray(5 * 1.2 ** np.arange(32), float)[None]
+    values = log_likelihood(jnp.concatenate([points, last[:, None]], 1))
+    gains = jnp.where(jnp.isfinite(values), values - log_evidence, -jnp.inf)
+    return points[:, gains[:-1].argmax()], gains[:-1].max() > 6, gains[-1] > 3
+
+
+def _track_far_state(
+    model: AnyModel, belief: SumBelief, after: Estimate, rows: Sequence[Measurement], seen: Array
+) -> tuple[Array, Array]:
+    """`Diagnostics.escapes` and `far`, one step on. Only a general likelihood changes them."""
+    count, far = belief.diagnostics.escapes, belief.diagnostics.far
+    for part, row in zip(model.models, rows, strict=True):
+        if part.observation.has_moments:
+            continue
+        function, mean = partial(part.observation.log_likelihood, row), belief.origin + after.mean
+        state, favoured, agrees = _far_state(function, mean, after.cov, after.log_likelihood, far)
+        # A measurement that favours another state first counts the run down, then starts its own.
+        follows = favoured & (agrees | (count <= 1))
+        count = jnp.where(follows & ~agrees, 0, count)
+        count += jnp.where(follows, 1, -1 * seen) / len(rows)
+        count, far = jnp.clip(count, 0, 2 * FAR_RUN), jnp.where(follows, state, far)
+    return count, far
+
+
+def _is_lost_in_rounding(predicted: Array, updated: Array) -> Array:
+    """Whether an updated variance (n,) is below the rounding of a nearly singular prediction."""
+    variances = diagonal(predicted)
+    # Half of this limit is the jitter of `whitening`.
+    dependent = diagonal(whitening(predicted).root) ** 2 < 200 * eps() * variances
+    return dependent.any() & (updated < 100 * eps() * variances).any()
+
+
+def diagnose(
+    model: AnyModel,
+    belief: SumBelief,
+    step: StepSummary,
+    after: Estimate,
+    rows: Sequence[Measurement],
+) -> tuple[Diagnostics, Array, Array]:
+    """The diagnostics after a step, a status, and a mask (n,) of the states measured exactly.
+
+    `belief` is the one before the step, and `after.mean` is relative to its origin.
+    """
+    last, average = belief.diagnostics, partial(mm, after.regimes)
+    propagation, errors = jax.tree.map(average, (step.propagation_residuals, step.errors))
+    if model.dim == 1:
+        errors = errors._replace(sampling_variance=SAMPLING_1D * errors.sampling_variance)
+    predicted = step.predicted.unwrapped(model.space)
+    mean, cov = predicted.moments()
+    variances, updated = diagonal(cov), diagonal(after.cov)
+    within = safe_divide(predicted.within_variances, variances)
+    correction = safe_divide(model.space.minus(after.mean, mean), jnp.sqrt(variances))
+    log_ratio = jnp.where(step.seen, jnp.nan_to_num(step.log_alternative - after.log_likelihood), 0)
+
+    inverse_ess = (step.updated.weights**2).sum()
+    added = _added_error(propagation, errors, within.mean(), (correction**2).mean(), inverse_ess)
+    # An outlier's posterior depends on the tails, and magnifies whatever was left unresolved.
+    magnification = 1 + jnp.clip(log_ratio, 0, 1e3) / OUTLIER
+    error = jnp.where(step.seen, FORGETTING, 1) * last.error + magnification * added
+    # With no process noise to renew them, a split's tails end a few standard deviations out.
+    was_cut = last.was_cut | (errors.split_fraction > 0.01)
+    drift = _drift(last, mean, variances, updated, correction)
+    into_tail = jnp.where(was_cut, jnp.abs(drift) * (1 - within), 0).max() / MAX_DRIFT
+    error = jnp.maximum(error, MAX_ERROR**2 * jnp.minimum(into_tail, 3) ** 8)
+
+    escapes, far = _track_far_state(model, belief, after, rows, step.seen)
+    nonlinear = any(
+        is_nonlinear_sensor(part.observation, model.dim, row)
+        for part, row in zip(model.models, rows, strict=True)
+    )
+    # The cap keeps a single outlier from reaching the CUSUM's alarm.
+    evidence, inconsistent = accumulate(last.evidence, jnp.minimum(log_ratio, ALARM / 3.5))
+    # What a channel with no noise leaves of a variance is rounding, and is reported as zero.
+    rounding = (KNOWN_ULPS * eps()) ** 2 * ((belief.origin + after.mean) ** 2 + variances)
+    known = step.noiseless & (updated <= rounding) & (updated <= 1e-3 * variances)
+    status = (
+        flag(error > MAX_ERROR**2, Status.INACCURATE)
+        | flag(step.errors.lost_mass.max() > 0.01, Status.NOT_FINITE)
+        | flag(was_cut & (escapes >= FAR_RUN), Status.OUT_OF_REACH)
+        # A nonlinear sensor may explain an outlier by a state that no probe or child has reached.
+        | flag(nonlinear & (log_ratio > 3 * OUTLIER), Status.OUT_OF_REACH)
+        | flag(_is_lost_in_rounding(cov, jnp.where(known, variances, updated)), Status.PRECISION)
+        | inconsistent
+    )
+    fresh = jnp.array(False)
+    return Diagnostics(error, was_cut, escapes, far, fresh, evidence, drift, updated), status, known
+
+
+def smoothed_errors(filtered: Array) -> Array:
+    """The smoother's errors (T,) from the filter's e: s_k = max(e_k, √FORGETTING · s_k+1)."""
+
+    def back(later: Array, own: Array) -> tuple[Array, Array]:
+        return (jnp.maximum(own, FORGETTING**0.5 * later),) * 2
+
+    return lax.scan(back, jnp.zeros(()), filtered, reverse=True)[1]

@@ -1,0 +1,167 @@
+"""How dynamics propagate a mixture over one interval: by an exact kernel, or by sigma points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import mm
+from jaxfilter.core.xla import once
+from jaxfilter.gaussian import batched, sigma
+from jaxfilter.gaussian.batched import diagonals, gram, mapped, times, total, weighted_sum
+from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.sigma import Map
+from jaxfilter.gaussian.space import Space
+from jaxfilter.kernels import Kernel
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, SlopeFunction, secants
+from jaxfilter.methods.gaussian_sum.quadrature import complete_square
+from jaxfilter.model.dynamics import YauType
+from jaxfilter.model.flow import Flow
+from jaxfilter.model.model import Model
+
+TRANSITION_WEIGHT = 1.7  # of a transition's nonlinearity against a sensor's; its error lasts longer
+RESOLVED_STATES = 10  # the dimension up to which splits can resolve a transition's nonlinearity
+MAX_VARIANCE = 1e33  # past which a component counts as having overflowed
+
+
+class LinearTransition(NamedTuple):
+    """Each component's transition: x = means + root z, and x⁺ − E x⁺ = slopes z + N(0, noise)."""
+
+    means: Array
+    root: Array
+    slopes: Array
+    noise: Array
+
+
+class PropagationErrors(NamedTuple):
+    """Scalar indicators of a propagation's error. Each is zero for linear dynamics.
+
+    Attributes:
+        residual: The linearisation error, as a fraction of the within-component variance.
+        lost_mass: The probability of the components at which the dynamics were not finite.
+        sampling_variance: As in `UpdateErrors`, for the splits that the propagation made.
+    """
+
+    residual: Array
+    lost_mass: Array
+    sampling_variance: Array
+
+    @classmethod
+    def zero(cls) -> "PropagationErrors":
+        """Those of an exact propagation."""
+        return cls(*[jnp.zeros(())] * 3)
+
+
+class Propagated(NamedTuple):
+    """A propagated mixture. If the components were split first, it holds all their children."""
+
+    gaussians: Gaussians
+    transition: LinearTransition
+    errors: PropagationErrors
+
+
+class Propagator(NamedTuple):
+    """The dynamics over one interval.
+
+    Attributes:
+        stage: Propagates a mixture through the stage that has a given index.
+        slopes: Of the functions whose nonlinearity the mixture should resolve beforehand.
+        stages: A diffusion's number of stages, traced or static. It is None for a single step.
+        reweights: Whether it changes the weights, as the kernel of a potential does.
+    """
+
+    stage: Callable[[Gaussians, Array], Propagated]
+    slopes: list[SlopeFunction]
+    stages: Array | int | None = None
+    reweights: bool = False
+
+
+def exact_flow(model: Model, switching: bool) -> Flow | None:
+    """The flow, if its exact kernel is used. Other dynamics are propagated by sigma points.
+
+    A potential is carried as a factor exp ψ beside the mixture, which can't be done where it
+    changes with the regime or the input.
+    """
+    dynamics = model.dynamics
+    if dynamics.has_potential:
+        assert isinstance(dynamics, YauType) and dynamics.potential is not None
+        if switching or model.angles or dynamics.potential.takes("u"):
+            return None
+    return Flow(dynamics, model.dim) if dynamics.has_kernel else None
+
+
+def _times_survival(gaussians: Gaussians, origin: Array, kernel: Kernel) -> Gaussians:
+    """A mixture times the kernel's Feynman–Kac factor exp(−½ xᵀJ x + ηᵀx + c), in closed form."""
+    means, root = origin[:, None] + gaussians.means, batched.cholesky(gaussians.covs)
+    gradient, root_t = kernel.eta[:, None] - mapped(kernel.J, means), batched.transposed(root)
+    precision = batched.identity(len(origin)) + times(root_t, mapped(kernel.J, root))
+    slope = times(root_t, gradient)
+    new_root, log_det, mode = complete_square(precision, slope, 0.0)
+    exponent = 0.5 * (total((kernel.eta[:, None] + gradient) * means) + total(slope * mode))
+    return Gaussians(
+        jnp.maximum(gaussians.log_weights + exponent + kernel.c + log_det, NEVER),
+        gaussians.means + times(root, mode),
+        gram(times(root, new_root)),
+    )
+
+
+def kernel_propagator(flow: Flow, kernel: Kernel, origin: Array) -> Propagator:
+    """The exact step x⁺ = A x + b + N(0, Q), after the Feynman–Kac factor if there is one."""
+    A, Q = kernel.A, kernel.Q[:, :, None]
+
+    def stage(before: Gaussians, _: Array) -> Propagated:
+        if flow.killed:
+            before = _times_survival(before, origin, kernel)
+        # The origin's own motion is found apart, as A x + b would round it away from a large x.
+        drift = mm(A - jnp.eye(len(A)), origin) + kernel.b
+        means = mapped(A, before.means) + drift[:, None]
+        after = Gaussians(before.log_weights, means, batched.sandwiched(A, before.covs) + Q)
+        root = batched.cholesky(before.covs)
+        noise = jnp.broadcast_to(Q, root.shape)
+        transition = LinearTransition(before.means, root, mapped(A, root), noise)
+        return Propagated(after, transition, PropagationErrors.zero())
+
+    return Propagator(stage, [], reweights=flow.killed)
+
+
+def by_sigma_points(
+    before: Gaussians,
+    origin: Array,
+    function: Map,
+    noise: Callable[[Array, Array], Array],
+    space: Space,
+) -> Propagated:
+    """A mixture after x⁺ = function(x) + noise. Components where that is not finite are dropped.
+
+    `noise` takes the new means (n, N) and their slopes (n, n, N), and gives covariances to add.
+    The mixture may be of the state augmented with noise variables, which the function takes too.
+    """
+    points, root = origin[:, None] + before.means, batched.cholesky(before.covs)
+    f = sigma.expand(function, points, root, space, is_transition=True)
+    n = len(f.value)
+    # In many dimensions, splits leave most of the linearisation error. It is treated as white
+    # noise, but is correlated in time and adds up faster. Without this inflation the filter
+    # diverges on a chaotic system.
+    inflation = max(n / RESOLVED_STATES, 1)
+    scatter = once(inflation * gram(f.remainder) + noise(f.value, f.slopes))
+    covs, weights = gram(f.slopes) + scatter, lax.stop_gradient(before.weights)
+    finite = f.finite & (total(diagonals(covs)) < MAX_VARIANCE)
+    lost = weighted_sum((~finite).astype(float), weights)
+    after = Gaussians(
+        jnp.where(finite | (lost > 0.999), before.log_weights, NEVER),
+        jnp.where(finite[None], f.value - origin[:n, None], before.means[:n]),
+        jnp.where(finite[None, None], covs, before.covs[:n, :n]),
+    )
+    errors = jnp.where(finite[None], sigma.linearisation_error(f, points, root), 0)
+    errors, variances = weighted_sum(jnp.stack([errors, diagonals(after.covs)]), weights)
+    residual = lax.stop_gradient((errors / jnp.maximum(variances, 1e-36)).mean())
+    transition = LinearTransition(before.means[:n], root[:n], f.slopes, scatter)
+    return Propagated(after, transition, PropagationErrors(residual, lost, jnp.zeros(())))
+
+
+def transition_slopes(function: Map, space: Space, probes: Probes) -> Array:
+    """The slopes of a transition, whitened by the reference covariance."""
+    slopes = secants(function, probes, space, is_transition=True)
+    return mapped(TRANSITION_WEIGHT * probes.white, slopes)

@@ -1,0 +1,103 @@
+"""Gaussian noise whose covariance depends on the state."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfilter.core.linalg import diagonal
+from jaxfilter.gaussian import batched
+from jaxfilter.gaussian.batched import diagonals, gram, times, total, transposed
+from jaxfilter.gaussian.sigma import Reweighted
+from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, secants
+from jaxfilter.methods.gaussian_sum.quadrature import quadrature_update
+from jaxfilter.model.functions import over_points
+
+# Both limits are for states at which the noise vanishes.
+MIN_VARIANCE = 1e-12  # of a proposal's noise, relative to the mixture's mean noise
+MAX_SLOPE = 3.0  # of a logarithm, per standard deviation of the state
+
+Covariance = Callable[[Array], Array]  # from one state (n,) to a matrix (m, m)
+
+
+def expected_cov(cov_at: Covariance, means: Array, roots: Array) -> tuple[Array, Array]:
+    """E[R(x)], (m, m, N), and Var[√diag R(x)], (m, N), in each Gaussian, by the cubature rule.
+
+    R is `cov_at`, and counts as zero where it is not finite.
+    """
+    points = means[:, None] + len(means) ** 0.5 * jnp.concatenate([roots, -roots], 1)
+    covs = over_points(cov_at, points.reshape(len(means), -1))
+    covs = jnp.where(jnp.isfinite(covs), covs, 0).reshape(*covs.shape[:2], *points.shape[1:])
+    deviations = jnp.sqrt(jnp.maximum(lax.stop_gradient(diagonals(covs)), 0))
+    # Past a boundary where the noise vanishes R may be negative, which the factorisation removes.
+    return gram(batched.cholesky(covs.mean(2))), deviations.var(1)
+
+
+def noise_slopes(cov_at: Covariance, probes: Probes) -> Array:
+    """The slopes of log √diag R(x).
+
+    Even a constant slope skews the posterior, so the signs alternate to give it a variance.
+    """
+
+    def log_deviations(points: Array) -> Array:
+        variances = over_points(lambda x: diagonal(cov_at(x)), points)
+        return 0.5 * jnp.log(jnp.maximum(variances, 1e-36))
+
+    return secants(log_deviations, probes).clip(-MAX_SLOPE, MAX_SLOPE) * probes.signs
+
+
+def _square_root_update(
+    innovation: Array, slopes: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """For standard z, given innovation = slopes z + N(0, noise): its mean, a root and its log det.
+
+    With H the whitened slopes and L Lᵀ = H Hᵀ + I, the root is I − Hᵀ L⁻ᵀ (L + I)⁻¹ H (Andrews,
+    1968), which keeps its digits under a precise measurement.
+    """
+    eye = batched.identity(len(noise))
+    white = batched.inverse_root(noise + MIN_VARIANCE * eye, MIN_VARIANCE)[0]
+    H = times(white, slopes)
+    S = gram(H) + eye
+    L, (inverse, log_det) = batched.cholesky(S, 1.0), batched.inverse_root(S, 1.0)
+    C = transposed(times(inverse, H))
+    shrink = times(C, times(batched.inverse_root(gram(L + eye), 1.0)[0], H))
+    mean = times(C, times(inverse, times(white, innovation)))
+    return mean, batched.identity(len(C)) - shrink, -log_det
+
+
+def state_noise_update(
+    means: Array, roots: Array, innovation: Array, slopes: Array, scatter: Array, cov_at: Covariance
+) -> tuple[Reweighted, Array]:
+    """The update of x = means + roots z by innovation = slopes z + N(0, scatter + cov_at(x)).
+
+    A Kalman update with the noise held fixed is the proposal for importance quadrature, which adds
+    what the size of the innovation tells of the state. The second result is the variances (m, N)
+    of that fixed noise. The log evidence lacks the normal density's constant.
+    """
+    n, size = means.shape
+    standard = jnp.zeros((n, size)), batched.identity(n) + 0 * roots
+    mean, root = standard
+    for _ in range(2):  # with the noise at the prediction, and then at the first posterior
+        noise = expected_cov(cov_at, means + times(roots, mean), times(roots, root))[0]
+        mean, root, log_det = _square_root_update(innovation, slopes, noise + scatter)
+
+    def log_ratio(nodes: Array) -> Array:
+        nodes = nodes.reshape(n, -1, size)
+        z = mean[:, None] + times(root, nodes)
+        covs = over_points(cov_at, (means[:, None] + times(roots, z)).reshape(n, -1))
+        covs = covs.reshape(*covs.shape[:2], -1, size)
+        valid = jnp.isfinite(total(total(covs))) & (diagonals(covs) > 0).all(0)
+        covs = jnp.where(valid[None, None], covs, batched.identity(len(covs), 4))
+        covs = (covs + scatter[:, :, None]).reshape(*covs.shape[:2], -1)
+        white, log_scale = batched.inverse_root(covs, MIN_VARIANCE**2)
+        errors = times(white, (innovation[:, None] - times(slopes, z)).reshape(len(covs), -1))
+        ratio = -0.5 * (total(errors**2) + total(z**2 - nodes**2).ravel()) - log_scale
+        return jnp.where(valid.ravel(), ratio, -jnp.inf)
+
+    correction, to_state = quadrature_update(*standard, log_ratio, MAX_SLOPE), times(roots, root)
+    updated = correction._replace(
+        shift=times(roots, mean) + times(to_state, correction.shift),
+        cov=batched.sandwiched(to_state, correction.cov),
+        log_evidence=correction.log_evidence + log_det,
+    )
+    return updated, lax.stop_gradient(diagonals(noise)) + MIN_VARIANCE
