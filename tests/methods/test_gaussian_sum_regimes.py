@@ -23,7 +23,7 @@ def failing(bias, fails=0.05, heals=0.0):
 
 
 def by_day_of_failure(ys, bias, log_chances):
-    """The log-likelihood, and the smoothed means and chances of failure."""
+    """The log-likelihood, and the smoothed means and probabilities of failure."""
     steps = [(np.eye(1), 0, 0)] + [(np.eye(1), 0, 0.01)] * (STEPS - 1)
     each = [
         oracles.kalman(0.0, 1.0, steps, 1.0, 0.01, ys - bias * (d <= DAYS)) for d in log_chances

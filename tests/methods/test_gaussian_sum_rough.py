@@ -34,10 +34,13 @@ def quietly(model, ys):
     return result
 
 
-def misses(result, mean, sd, state=0):
-    """The errors in deviations, up to the first flag."""
-    trusted = np.cumsum(np.asarray(result.status) != 0) == 0
-    return np.abs((np.asarray(result.mean)[:, state] - mean) / sd)[trusted]
+def errors_of(result, mean, sd, state=0):
+    """The error of each step's mean, in standard deviations."""
+    return np.abs((np.asarray(result.mean)[:, state] - mean) / sd)
+
+
+def before_any_flag(result):
+    return np.cumsum(np.asarray(result.status) != 0) == 0
 
 
 SENSORS = {
@@ -48,17 +51,32 @@ SENSORS = {
 }
 
 
-@pytest.mark.parametrize("name", SENSORS)
-def test_a_sensor_that_is_flat_at_the_sigma_points(name):
+def with_sensor(name):
+    """The filter's result, its errors against the grid, and the grid's log-likelihood."""
     (h, ys), x = SENSORS[name], np.linspace(-7, 7, 2801)
     kernel = stats.norm.pdf(x, 0.9 * x[:, None], 0.3)
     likelihood = lambda y: stats.norm.pdf(y, h(np, x), 0.15)  # noqa: E731
     mean, sd, total = on_a_grid(x, stats.norm.pdf(x), kernel, likelihood, ys)
     sensor = jf.Sensor(lambda s: h(jnp, s[0]), 0.15**2)
     result = quietly(jf.Model(jf.Gaussian(np.zeros(3), 1.0), jf.Discrete(0.9, 0.09), sensor), ys)
-    assert misses(result, mean, sd).max(initial=0) < 0.1
-    assert result.ok or name == "step"
-    assert not result.ok or abs(result.log_likelihood - total) < 0.2
+    return result, errors_of(result, mean, sd), total
+
+
+@pytest.mark.parametrize("name", ["dead zone", "kink", "narrow peak"])
+def test_a_sensor_that_is_flat_at_the_sigma_points(name):
+    result, errors, total = with_sensor(name)
+    assert result.ok and errors.max() < 0.1
+    assert result.log_likelihood == pytest.approx(total, abs=0.2)
+
+
+def test_a_discontinuous_sensor_is_flagged_and_its_error_is_estimated():
+    """The errors are 0.06 to 0.18 standard deviations, and 0.54 in the log-likelihood."""
+    result, errors, total = with_sensor("step")
+    assert result.status[-1] == jf.Status.INACCURATE
+    assert (errors[before_any_flag(result)] < 0.1).all()
+    assert errors.max() < 0.25 and result.error.max() < 0.5
+    assert (errors < 1.5 * result.error).all()
+    assert result.log_likelihood == pytest.approx(total, abs=0.75)
 
 
 def test_noise_that_grows_with_the_state():
@@ -75,7 +93,7 @@ def test_noise_that_grows_with_the_state():
     )
     sensor = jf.Sensor(lambda s: s[0], 0.04)
     result = quietly(jf.Model(jf.Gaussian([2.0, 0.0], [0.04, 1.0]), dynamics, sensor), ys)
-    assert result.ok and misses(result, mean, sd).max() < 0.1
+    assert result.ok and errors_of(result, mean, sd).max() < 0.1
     assert result.log_likelihood == pytest.approx(total, abs=0.3)
 
 
@@ -91,8 +109,8 @@ def test_a_sharp_likelihood_in_clutter_under_a_wide_prior():
 
     prior = jf.Gaussian(np.zeros(3), [49.0, 1, 1])
     result = quietly(jf.Model(prior, jf.Discrete(0.95, 0.09), jf.Likelihood(log_prob)), ys)
-    assert misses(result, mean, sd).max(initial=0) < 0.1
-    assert not result.ok or abs(result.log_likelihood - total) < 0.5
+    assert result.ok and errors_of(result, mean, sd).max() < 0.02
+    assert result.log_likelihood == pytest.approx(total, abs=0.05)
 
 
 def test_a_constant_far_from_its_prior_is_followed_or_flagged():
@@ -108,7 +126,7 @@ def test_a_constant_far_from_its_prior_is_followed_or_flagged():
     dynamics = jf.Discrete(lambda s: jnp.array([s[0] * s[1], s[1]]), [1.0, 0])
     prior = jf.Gaussian([0, -0.1], [1.0, 0.12**2])
     result = quietly(jf.Model(prior, dynamics, jf.Sensor(lambda s: s[0], 0.25)), np.array(ys))
-    errors = misses(result, *np.transpose(rows), state=1)
+    errors = errors_of(result, *np.transpose(rows), state=1)[before_any_flag(result)]
     assert len(errors) > 3 and errors.max() < 0.1
 
 
@@ -127,7 +145,7 @@ def past(edge, state):
 
 
 @pytest.mark.parametrize("edge", [2.5, 6.0])
-def test_a_reading_from_beyond_the_pieces_is_right_or_flagged(edge):
+def test_a_reading_from_beyond_the_components_is_right_or_flagged(edge):
     """Two rows put the state under the edge of a dead zone, and the third puts it past that."""
     sensor = jf.Sensor(Partial(past, edge), 0.05**2)
     model = jf.Model(jf.Gaussian(np.zeros(3), 1.0), jf.Discrete(0.9, 0.09), sensor)
@@ -135,5 +153,6 @@ def test_a_reading_from_beyond_the_pieces_is_right_or_flagged(edge):
     likelihood = lambda y: stats.norm.pdf(y, np.maximum(x - edge, 0), 0.05)  # noqa: E731
     kernel = stats.norm.pdf(x, 0.9 * x[:, None], 0.3)
     mean, sd, _ = on_a_grid(x, stats.norm.pdf(x), kernel, likelihood, ys)
-    errors = misses(quietly(model, ys), mean, sd)
+    result = quietly(model, ys)
+    errors = errors_of(result, mean, sd)[before_any_flag(result)]
     assert len(errors) >= 2 and errors.max() < 0.1
