@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.pytree import Pytree, is_traced, take
 from jaxfilter.core.xla import jit
+from jaxfilter.gaussian.space import Space, space_of
 from jaxfilter.posteriors.blobs import WeightedBlobs, of_points
 
 
@@ -38,6 +39,10 @@ class Posterior(Pytree, abc.ABC):
     @abc.abstractmethod
     def dim(self) -> int:
         """The dimension n of the state."""
+
+    @property
+    def _space(self) -> Space:
+        return space_of(self.angles)
 
     @abc.abstractmethod
     def _rule(self) -> tuple[Array, Array]:

@@ -11,20 +11,19 @@ from jaxfilter.core.linalg import safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.methods.grids.operators.pointwise import underflow
 from jaxfilter.model.flow import Flow
+from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Measurement, Observation
-from jaxfilter.model.priors import Prior
 
-EXTRAPOLATED = 0.02  # the share of a posterior that may rest on untrusted values
-NAN_MASS = 1e-9  # the mass on which a function may be NaN unnoticed, as far tails cross anything
+EXTRAPOLATED = 0.02  # the most posterior mass that may come from values which can't be trusted
+NAN_MASS = 1e-9  # the mass on which a function may be NaN unflagged, as far tails leave any domain
 
 
 class Weighed(NamedTuple):
-    """Masses that sum to one, the log of their sum before that, and a status.
+    """Masses that sum to one, the log of their sum before normalising, and a status.
 
-    `noise` is the highest that the masses which were untrusted may now be.
+    `noise` bounds the updated masses of the nodes that were below the noise floor.
     """
 
     masses: Array
@@ -49,25 +48,25 @@ def log_likelihoods(
     value = observation.score(measurement, signals)
     if flow.absorbed is None:
         return value
-    # The kernel has already killed by the energy. For a whole measurement this leaves exp(yᵀS⁻¹h).
+    # The kernel has already killed by the energy. With no channel missing, exp(yᵀS⁻¹h) is left.
     return value + measurement.gap * flow.absorbed.energy(signals, measurement.t, measurement.u)
 
 
 def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
-    """Multiply masses (N,), untrusted below `floor`, by a likelihood.
+    """Multiply masses (N,), which have the noise floor `floor`, by a likelihood.
 
-    Where the likelihood leaves nothing, the masses pass through and the evidence is zero.
+    If the product is zero everywhere, the masses are unchanged and the evidence is zero.
     """
     fixed = lax.stop_gradient(masses)
     defined = log_factors < jnp.inf
     log_factors = jnp.where(defined, log_factors, -jnp.inf)
-    held = jnp.abs(fixed) > underflow()
+    has_mass = jnp.abs(fixed) > underflow()
     # The scale comes from nodes that hold mass, or an outlier would leave only underflow.
-    top = lax.stop_gradient(jnp.where(held, log_factors, -jnp.inf)).max()
+    top = lax.stop_gradient(jnp.where(has_mass, log_factors, -jnp.inf)).max()
     possible = top > -jnp.inf
     top = jnp.where(possible, top, 0)
     factors = jnp.exp(jnp.minimum(log_factors - top, 50))
-    product = jnp.where(held, masses, 0) * factors
+    product = jnp.where(has_mass, masses, 0) * factors
     evidence = product.sum()
     # One sum serves two flags: mass on an undefined likelihood makes it NaN.
     untrusted = jnp.where(~defined & (fixed > NAN_MASS), jnp.nan, floor * factors)
@@ -88,24 +87,24 @@ def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Arr
     fixed = lax.stop_gradient(log_masses)
     on_undefined, prior_top = jnp.where(undefined, fixed, -jnp.inf).max(), fixed.max()
     top = lax.stop_gradient(log_masses + log_factors).max()
-    broken, possible = on_undefined > math.log(NAN_MASS), top > -jnp.inf
+    invalid, possible = on_undefined > math.log(NAN_MASS), top > -jnp.inf
     product = log_masses + jnp.where(possible, log_factors, 0)
     top = jnp.where(possible, top, prior_top)
     log_sum = jnp.log(jnp.exp(product - top).sum())
-    status = flag(broken, Status.NOT_FINITE) | flag(~possible & ~broken, Status.OUT_OF_REACH)
+    status = flag(invalid, Status.NOT_FINITE) | flag(~possible & ~invalid, Status.OUT_OF_REACH)
     return product - top - log_sum, jnp.where(possible, top + log_sum, -jnp.inf), status
 
 
-def estimate_atoms(atoms: Array, masses: Array) -> Estimate:
-    """The moments of weighted points (n, K)."""
-    return Estimate(*mixture_moments(masses, atoms), jnp.zeros(()), jnp.int32(0))
+def estimate_atoms(model: Model, weights: Array) -> Estimate:
+    """The moments of the points of an atomic prior, under weights (K,)."""
+    mean, cov = model.space.moments(weights, model.prior.cloud(0)[0])
+    return Estimate(mean, cov, jnp.zeros(()), jnp.int32(0))
 
 
 def weigh_atoms(
-    prior: Prior, weights: Array, score: Callable[[Array], Array]
+    model: Model, weights: Array, score: Callable[[Array], Array]
 ) -> tuple[Array, Estimate]:
     """Bayes' rule on the points of an atomic prior, given the log-likelihood of points."""
-    points = prior.cloud(0)[0]
-    log_weights, evidence, status = weigh_logs(safe_log(weights), score(points))
+    log_weights, evidence, status = weigh_logs(safe_log(weights), score(model.prior.cloud(0)[0]))
     weights = jnp.exp(log_weights)
-    return weights, estimate_atoms(points, weights)._replace(log_likelihood=evidence, status=status)
+    return weights, estimate_atoms(model, weights)._replace(log_likelihood=evidence, status=status)

@@ -7,27 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter import kernels
+from jaxfilter.core.angles import is_angle
 from jaxfilter.core.control import when
-from jaxfilter.core.linalg import (
-    cholesky,
-    diagonal,
-    inverse_lower,
-    mm,
-    normal_log_prob,
-)
+from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, normal_log_prob
 from jaxfilter.core.pytree import select
 from jaxfilter.engine.contract import Unsupported
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.methods.grids.operators import narrow
 from jaxfilter.methods.grids.operators.dense import Dense
 from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, narrower_than, nodes
-from jaxfilter.methods.grids.operators.pointwise import Repair
+from jaxfilter.methods.grids.operators.pointwise import Deconvolution
 from jaxfilter.model.cumulants import Cumulants, step_cumulants
 from jaxfilter.model.flow import Flow, breaks_class_anywhere
 from jaxfilter.model.functions import over_points
 from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics, GaussianStep
 
-TORN = 0.05  # the mass that may sit on torn nodes
-NARROW = 1e-3  # the mass that may take narrow steps with no remedy
+GAP_MASS = 0.05  # the most mass on nodes whose steps leave a gap, before it is flagged
+NARROW_MASS = 1e-3  # the most mass whose steps may be too narrow to sample, and go uncorrected
 
 
 class Target(NamedTuple):
@@ -48,7 +44,7 @@ def check_density(dynamics: Dynamics, name: str) -> None:
 
 
 def by_density(dynamics: Dynamics) -> TypeGuard[DiscreteTime]:
-    """Whether a step is sampled from its density, since it offers no moments."""
+    """Whether the operator samples the transition density, as the dynamics offer no moments."""
     return isinstance(dynamics, DiscreteTime) and not isinstance(dynamics, GaussianStep)
 
 
@@ -68,64 +64,87 @@ def cumulants_from(
     def finite(step: Cumulants) -> Array:
         return jnp.stack([jnp.isfinite(part).all() for part in jax.tree.leaves(step)]).all()
 
-    broken = ~jax.vmap(lambda x: finite(one(x)))(lax.stop_gradient(points.T))
-    # Evaluated at a sound point instead, so that no NaN enters the gradient.
-    sound = jnp.where(broken[:, None], points.T[jnp.argmin(broken)][None], points.T)
-    return jax.vmap(one)(sound), broken
+    invalid = ~jax.vmap(lambda x: finite(one(x)))(lax.stop_gradient(points.T))
+    # Those are evaluated at a valid point instead, so that no NaN enters the gradient.
+    valid = jnp.where(invalid[:, None], points.T[jnp.argmin(invalid)][None], points.T)
+    return jax.vmap(one)(valid), invalid
 
 
-def spread(
-    steps: Cumulants, broken: Array, target: Target, limits: Any = None, shares: Array | None = None
+def edgeworth_factor(z: Array, whitening: Array, skew: Array) -> Array:
+    """1 + Σ κ_abc (z_a z_b z_c − 3 δ_bc z_a) / 6: a Gaussian's correction for third cumulants.
+
+    `whitening` (n, n) takes the state to the standard coordinates z (n, N), and `skew` (n, n, n)
+    to κ.
+    """
+    z = jnp.clip(z, -40, 40)
+    kappa = jnp.einsum("ai,bj,ck,ijk->abc", whitening, whitening, whitening, skew)
+    cubic = sum(z[a] * (z * mm(kappa[a], z)).sum(0) for a in range(len(z)))
+    return 1 + (cubic - 3 * mm(diagonal(kappa).sum(-1), z)) / 6
+
+
+def gaussian_operator(
+    steps: Cumulants,
+    invalid: Array,
+    target: Target,
+    limits: Any = None,
+    shares: Array | None = None,
 ) -> Dense:
     """Gaussians, corrected for their third cumulants, sampled on a lattice.
 
     One is narrow if it has a variance under its limit, in cells². All are widened if any is narrow
-    or, given their `shares` of the mass, if the narrow ones hold more than `NARROW`.
+    or, given their `shares` of the mass, if the narrow ones hold more than `NARROW_MASS`.
     """
     lattice, back, _, idle = target
     eye = jnp.eye(len(back))
     covs = jax.vmap(lambda cov: mm(back, cov, back.T) + idle)(steps.cov)
     limits = narrow.limit(len(back)) if limits is None else limits
-    thin = jax.vmap(narrower_than)(covs, jnp.full(len(covs), limits, float))
-    counted = thin & ~broken
-    widened = counted.any() if shares is None else jnp.where(counted, shares, 0).sum() > NARROW
+    is_narrow = jax.vmap(narrower_than)(covs, jnp.full(len(covs), limits, float))
+    counted = is_narrow & ~invalid
+    widened = counted.any() if shares is None else jnp.where(counted, shares, 0).sum() > NARROW_MASS
     at = nodes(lattice.shape)
 
-    def row(step: Cumulants, cov: Array, thin: Array) -> Array:
-        root = cholesky(cov + (widened | thin) * narrow.widening() * eye)
+    def row(step: Cumulants, cov: Array, is_narrow: Array) -> Array:
+        root = cholesky(cov + (widened | is_narrow) * narrow.widening() * eye)
         deviation = at - mm(back, step.mean - lattice.origin)[:, None]
         entries = jnp.exp(normal_log_prob(deviation, root))
         if step.skew is None:
             return entries
         white = inverse_lower(root)
-        W, z = mm(white, back), jnp.clip(mm(white, deviation), -40, 40)
-        skew = jnp.einsum("ai,bj,ck,ijk->abc", W, W, W, step.skew)
-        cubic = sum(z[a] * (z * mm(skew[a], z)).sum(0) for a in range(len(z)))
-        return entries * (1 + (cubic - 3 * mm(diagonal(skew).sum(-1), z)) / 6)  # Edgeworth
+        return entries * edgeworth_factor(mm(white, deviation), mm(white, back), step.skew)
 
-    matrix = jnp.where(broken[:, None], 0, jax.vmap(row)(steps, covs, thin))
-    return Dense(matrix, Repair(widened), lattice.shape)
+    matrix = jnp.where(invalid[:, None], 0, jax.vmap(row)(steps, covs, is_narrow))
+    return Dense(matrix, Deconvolution(widened), lattice.shape)
 
 
 def markov_log_entries(
-    dynamics: DiscreteTime, sources: Array, targets: Array, t: Array, u: Any
+    dynamics: DiscreteTime, sources: Array, targets: Array, t: Array, u: Any, space: Space = VECTORS
 ) -> Array:
-    """log p(target | source), of shape (K, N)."""
-    row = lambda x: over_points(lambda z: dynamics.log_prob_at(z, x, t, u), targets)  # noqa: E731
+    """log p(target | source), of shape (K, N). An angle is taken within π of its source."""
+
+    def row(x: Array) -> Array:
+        nearest = targets
+        if space.angles:
+            unwrapped = x[:, None] + space.minus(targets, x[:, None])
+            nearest = jnp.where(is_angle(len(x), space.angles)[:, None], unwrapped, targets)
+        return over_points(lambda z: dynamics.log_prob_at(z, x, t, u), nearest)
+
     return jax.vmap(row)(sources.T)
 
 
-def markov(
+def markov_operator(
     dynamics: DiscreteTime, sources: Array, target: Target, t: Array, u: Any
 ) -> tuple[Dense, Array]:
     """The user's density sampled on a lattice, and which sources gave NaN."""
-    log_entries = markov_log_entries(dynamics, sources, target.lattice.points(), t, u)
+    lattice = target.lattice
+    log_entries = markov_log_entries(dynamics, sources, lattice.points(), t, u, lattice.space)
     undefined = jnp.isnan(log_entries)
     matrix = jnp.exp(jnp.where(undefined, -jnp.inf, log_entries) + target.log_volume)
-    return Dense(matrix, Repair(None), target.lattice.shape), undefined.any(1)
+    return Dense(matrix, Deconvolution(None), lattice.shape, lattice.angles), undefined.any(1)
 
 
-def split(flow: Flow, target: Target, start: Array, h: Array, u: Any, fallback: Dense) -> Dense:
+def strang_operator(
+    flow: Flow, target: Target, start: Array, h: Array, u: Any, fallback: Dense
+) -> Dense:
     """Strang's splitting for any potential: half the killing, the exact kernel, the other half.
 
     The kernel takes in the whole rate if it is quadratic. Where that kernel is narrow the step
@@ -146,26 +165,28 @@ def split(flow: Flow, target: Target, start: Array, h: Array, u: Any, fallback: 
         deviation = nodes(target.lattice.shape)[:, None, :] - means[:, :, None]
         after = half + plain.gauge(points, start + h, u)
         log_entries = normal_log_prob(deviation, cholesky(cov)) + after[None, :]
-        # A row's own factor is set by its having to sum to one. That keeps the order, and tames
+        # Normalising a row sets its source's factor. That keeps the order of the scheme, and bounds
         # rows so far out that the step is too long for them.
-        return Dense(jax.nn.softmax(log_entries, axis=1), Repair(~wide), target.lattice.shape)
+        return Dense(
+            jax.nn.softmax(log_entries, axis=1), Deconvolution(~wide), target.lattice.shape
+        )
 
     return when(wide, build, fallback)
 
 
-def absorb(flow: Flow, points: Array, t: Array, h: Array, u: Any) -> Array:
-    """Half a step's killing by the energy of the Yau–Yau scheme, at points (n, N)."""
+def half_step_survival(flow: Flow, points: Array, t: Array, h: Array, u: Any) -> Array:
+    """exp(−½ h E) at points (n, N), for the energy E by which the Yau–Yau scheme kills."""
     if flow.absorbed is None:
         return jnp.ones(points.shape[1])
     return jnp.exp(-0.5 * h * flow.absorbed.energy(flow.absorbed.signals(points, t, u), t, u))
 
 
-def torn(matrix: Array, shape: Shape) -> Array:
-    """Which source nodes land so far from a neighbour that they leave a gap between them."""
+def leaves_gap(matrix: Array, shape: Shape) -> Array:
+    """Which source nodes (N,) have a row that hardly overlaps that of the next node."""
     rows = lax.stop_gradient(matrix).reshape(*shape, -1)
-    energy, result = (rows**2).sum(-1), jnp.zeros(shape, bool)
+    norms, result = (rows**2).sum(-1), jnp.zeros(shape, bool)
     for a in range(len(shape)):
         here, there = (slice(None),) * a + (slice(-1),), (slice(None),) * a + (slice(1, None),)
         overlap = (rows[here] * rows[there]).sum(-1)
-        result = result.at[here].max(overlap < 0.2 * jnp.sqrt(energy[here] * energy[there]))
+        result = result.at[here].max(overlap < 0.2 * jnp.sqrt(norms[here] * norms[there]))
     return result.reshape(-1)

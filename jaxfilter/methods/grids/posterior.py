@@ -30,7 +30,7 @@ from jaxfilter.methods.grids.operators.lattice import (
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.blobs import WeightedBlobs
 
-BLOB = 0.25  # cells², the variance from which a row of blobs has a ripple of about 1%
+NODE_VARIANCE = 0.25  # cells²: Gaussians of this variance on every node sum to a constant within 1%
 
 
 class LatticePosterior(Posterior):
@@ -39,7 +39,7 @@ class LatticePosterior(Posterior):
     _static = ("aligned",)
 
     def __init__(self, lattice: Lattice, masses: Array, aligned: bool) -> None:
-        # Ripple from a narrow kernel, or from smoothing, can leave small negative masses.
+        # Ringing from a narrow kernel, or from smoothing, can leave small negative masses.
         masses = jnp.maximum(masses, 0)
         self.lattice = lattice
         self.masses = masses / masses.sum()
@@ -57,7 +57,7 @@ class LatticePosterior(Posterior):
         return self.lattice.points().T, self.masses
 
     def _blobs(self) -> WeightedBlobs:
-        centres, width = soften(self.masses.reshape(self.lattice.shape), BLOB)
+        centres, width = soften(self.masses.reshape(self.lattice.shape), NODE_VARIANCE)
         roots = (width * self.lattice.basis)[:, :, None]
         return WeightedBlobs(safe_log(self.masses), self.lattice.at(centres), roots)
 
@@ -71,9 +71,11 @@ class LatticePosterior(Posterior):
         unit = lattice.basis / scale
         u = mm(jnp.linalg.inv(unit), (x.T - lattice.origin[:, None]) / scale)
         inside = (jnp.abs(u) <= half_widths(lattice.shape)[:, None] + 1e-3).all(0)
-        read = interpolate.cubic if min(lattice.shape) > 2 and self.dim < 4 else interpolate.linear
+        interpolant = (
+            interpolate.cubic if min(lattice.shape) > 2 and self.dim < 4 else interpolate.linear
+        )
         log_volume = jnp.linalg.slogdet(unit)[1] + jnp.log(scale).sum()
-        return jnp.where(inside, read(self._log_masses(), u) - log_volume, -jnp.inf)
+        return jnp.where(inside, interpolant(self._log_masses(), u) - log_volume, -jnp.inf)
 
     def _marginal(self, axes: tuple[int, ...]) -> Posterior:
         lattice, rows = self.lattice, np.array(axes)
@@ -84,8 +86,8 @@ class LatticePosterior(Posterior):
             return LatticePosterior(
                 Lattice(origin, basis[:, rows], masses.shape), masses.ravel(), True
             )
-        # A turned lattice is binned on an upright one. Each node is spread over its cell, without
-        # which rows of nodes would show as stripes, and the variance that adds is taken back.
+        # A rotated lattice is binned on an axis-aligned one. Each node is spread over its cell, or
+        # rows of nodes would show as stripes, and the nodes are shrunk to keep the variance.
         size = {1: 256, 2: 96}.get(len(axes), max(lattice.shape))
         shape = (size,) * len(axes)
         reach = mm(jnp.abs(basis), jnp.asarray(half_widths(lattice.shape), float))
@@ -108,11 +110,10 @@ class LatticePosterior(Posterior):
         # its interpolant. Spreading each over its cell would add a twelfth of a cell² of variance.
         size = self.lattice.shape[0]
         fine = axis(8 * (size - 1) + 1) / 8
-        read = interpolate.cubic if size > 2 else interpolate.linear
-        density = jnp.exp(read(self._log_masses(), fine[None]))
-        cdf = jnp.cumsum(density) - 0.5 * (density + density[0])
+        interpolant = interpolate.cubic if size > 2 else interpolate.linear
+        density = jnp.exp(interpolant(self._log_masses(), fine[None]))
         step = self.lattice.basis[0, 0]
-        u = jnp.interp(jnp.where(step < 0, 1 - q, q), cdf / cdf[-1], fine)
+        u = trapezoid_quantiles(jnp.where(step < 0, 1 - q, q), fine, density)
         return self.lattice.origin[0] + step * u
 
     def _mode(self) -> Array:
@@ -136,10 +137,16 @@ class LatticePosterior(Posterior):
         return self.lattice.at(centres[:, pick(which, safe_log(self.masses), (count,))] + jitter).T
 
 
-def soften(masses: Array, wanted: float) -> tuple[Array, Array]:
-    """Centres (n, N) and a deviation for blobs, of up to the variance `wanted`, in place of nodes.
+def trapezoid_quantiles(q: Array, x: Array, density: Array) -> Array:
+    """The quantiles q of an unnormalised density, given at evenly spaced points x."""
+    cdf = jnp.cumsum(density) - 0.5 * (density + density[0])
+    return jnp.interp(q, cdf / cdf[-1], x)
 
-    Giving each node a width adds to the covariance, so the nodes are drawn in to keep it.
+
+def soften(masses: Array, wanted: float) -> tuple[Array, Array]:
+    """Centres (n, N) and a standard deviation for a kernel on each node, of variance ≤ `wanted`.
+
+    A kernel adds to the covariance, so the centres are shrunk towards the mean to keep it.
     """
     mean, cov, _ = summarise(masses)
     back = inverse_lower(cholesky(cov))

@@ -27,7 +27,7 @@ from jaxfilter.model.observations import Increments
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval
 
-BLOB = 0.36  # cells²: the width of a node, so that a singular kernel can still reach its neighbours
+NODE_VARIANCE = 0.36  # cells², so that a singular kernel can still connect neighbouring nodes
 
 
 def lattice_flow(model: Model) -> Flow:
@@ -39,6 +39,11 @@ def lattice_flow(model: Model) -> Flow:
 
 class MassEngine(Smoothing):
     """An engine whose belief is masses on points, and whose step is linear up to scale."""
+
+    @property
+    def flow(self) -> Flow:
+        """The flow that the lattice applies."""
+        return lattice_flow(self.model)
 
     @abc.abstractmethod
     def support(self, belief: Belief) -> Support:
@@ -56,11 +61,14 @@ class MassEngine(Smoothing):
     def describe(self, belief: Belief, masses: Array) -> tuple[Estimate, Posterior]:
         """The moments, the status and the posterior of other masses on a belief's points."""
 
+    def posterior(self, belief: Belief, interval: Interval) -> Posterior:
+        return self.describe(belief, self.masses(belief))[1]
+
     def logs(self, belief: Belief) -> Array | None:
         """The log masses, if the belief holds them where the masses would underflow."""
         return None
 
-    def mended(
+    def correct_smoothed(
         self, shared: Any, row: Any, masses: Array, estimate: Estimate, later: Estimate, keep: bool
     ) -> Estimate:
         """A smoothed estimate, if the engine can do better than the moments of its masses.
@@ -69,7 +77,7 @@ class MassEngine(Smoothing):
         """
         return estimate
 
-    def _pull_back(self, shared: Any, belief: Belief, inputs: Any) -> Any:
+    def _adjoint(self, shared: Any, belief: Belief, inputs: Any) -> Any:
         """The linear map from smoothed masses after a step to those before it."""
 
         def step(log_factors: Array) -> tuple[Array, Array]:
@@ -90,13 +98,13 @@ class MassEngine(Smoothing):
             return estimate, posterior if keep else None
 
         def step(later: tuple[Array, Estimate], row: Any) -> tuple[Any, Any]:
-            masses = self._pull_back(tables.shared, *row)(later[0])
-            # A step that was skipped as impossible passes nothing back.
+            masses = self._adjoint(tables.shared, *row)(later[0])
+            # A step whose measurement was impossible has no adjoint, so the filtered masses stay.
             usable = jnp.isfinite(masses).all() & (masses.sum() > 0)
             masses = jnp.where(usable, masses, self.masses(row[0]))
             masses /= masses.sum()
             estimate, posterior = report(row[0], masses)
-            estimate = self.mended(tables.shared, row, masses, estimate, later[1], keep)
+            estimate = self.correct_smoothed(tables.shared, row, masses, estimate, later[1], keep)
             return (masses, estimate), (estimate, posterior)
 
         rows, end = (take(beliefs, slice(-1)), take(record.rows, slice(1, None))), self.masses(last)
@@ -111,7 +119,7 @@ class MassEngine(Smoothing):
 
     def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
         (last, filtered, beliefs), tables = self.filter_record(record, belief_after), record.tables
-        flow = lattice_flow(self.model)
+        flow = self.flow
         keys = jax.random.split(key, (len(record.intervals.t), count))
         size = len(self.masses(last))
         batch = max(min(2**21 // size, count), 1)
@@ -127,19 +135,20 @@ class MassEngine(Smoothing):
 
         def back_by_adjoint(later: Place, row: Any) -> tuple[Place, Array]:
             belief, inputs, keys = row
-            pull, support = self._pull_back(tables.shared, belief, inputs), self.support(belief)
-
-            def draw(pair: tuple[Array, Place]) -> Place:
-                return support.draw(pair[0], pull(support.weights(pair[1])))
-
-            places = lax.map(draw, (keys, later), batch_size=batch)
+            adjoint, support = self._adjoint(tables.shared, belief, inputs), self.support(belief)
+            places = lax.map(
+                lambda pair: support.draw_before(pair[0], adjoint, pair[1]),
+                (keys, later),
+                batch_size=batch,
+            )
             return places, support.locate(places)
 
         rows = take(beliefs, slice(-1)), take(record.rows, slice(1, None)), keys[1:]
         which, within = jax.random.split(keys[0, 0])
-        index = pick(which, safe_log(self.masses(last)), (count,))
-        if flow.dynamics.has_kernel:
-            centres, root = _blobs(self.support(last), self.masses(last))
+        periodic = bool(self.model.angles)  # the adjoint wraps as the step does, a kernel does not
+        index = pick(keys[0, 0] if periodic else which, safe_log(self.masses(last)), (count,))
+        if flow.dynamics.has_kernel and not periodic:
+            centres, root = _node_gaussians(self.support(last), self.masses(last))
             end = (centres[:, index] + mm(root, jax.random.normal(within, (flow.n, count)))).T
             paths = record.scan_back(back_by_kernel, end, rows, end)
         else:
@@ -149,11 +158,13 @@ class MassEngine(Smoothing):
         return paths.swapaxes(0, 1), filtered
 
 
-def _blobs(support: Support, masses: Array) -> tuple[Array, Array]:
-    """Centres (n, N + K) and a shared root covariance, for Gaussians that stand for the masses."""
+def _node_gaussians(support: Support, masses: Array) -> tuple[Array, Array]:
+    """Centres (n, N + K) and a shared root covariance, for a Gaussian at each point."""
     lattice = support.lattice
     on_nodes = jnp.maximum(masses[: lattice.size], 0)
-    centres, width = soften(safe_divide(on_nodes, on_nodes.sum()).reshape(lattice.shape), BLOB)
+    centres, width = soften(
+        safe_divide(on_nodes, on_nodes.sum()).reshape(lattice.shape), NODE_VARIANCE
+    )
     return jnp.concatenate([lattice.at(centres), support.atoms], 1), width * lattice.basis
 
 
@@ -163,17 +174,17 @@ def _backward_sampler(flow: Flow, support: Support, log_masses: Array, interval:
     if flow.killed:
         points = support.points()
         log_masses += log_survival(kernel, points) - flow.gauge(points, interval.start, interval.u)
-    centres, root = _blobs(support, jax.nn.softmax(log_masses))
-    blob = factor(jnp.ones(flow.n)).mapped(root)
-    G, given = kalman.reverse(blob, kalman.predict(blob, kernel.A, factor(kernel.Q)))
-    total = given.mixing * safe_sqrt(given.variances)[None]
-    rest = mm(given.cov.L, cholesky(given.cov.W))
+    centres, root = _node_gaussians(support, jax.nn.softmax(log_masses))
+    node_cov = factor(jnp.ones(flow.n)).mapped(root)
+    G, given = kalman.reverse(node_cov, kalman.predict(node_cov, kernel.A, factor(kernel.Q)))
+    predicted_root = given.mixing * safe_sqrt(given.variances)[None]
+    conditional_root = mm(given.cov.L, cholesky(given.cov.W))
     means = mm(kernel.A, centres) + kernel.b[:, None]
 
     def draw(key: Array, later: Array) -> Array:
         which, within = jax.random.split(key)
-        i = pick(which, log_masses + normal_log_prob(later[:, None] - means, total))
-        noise = mm(rest, jax.random.normal(within, (flow.n,)))
+        i = pick(which, log_masses + normal_log_prob(later[:, None] - means, predicted_root))
+        noise = mm(conditional_root, jax.random.normal(within, (flow.n,)))
         return centres[:, i] + mm(G, later - means[:, i]) + noise
 
     return draw

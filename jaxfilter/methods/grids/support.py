@@ -1,18 +1,20 @@
 """The points that carry a belief's masses, and draws among them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfilter.core.angles import is_angle
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_log, solve_lower
 from jaxfilter.core.quadrature import pick
-from jaxfilter.methods.grids.operators import interpolate
+from jaxfilter.methods.grids.operators import interpolate, periodic
 from jaxfilter.methods.grids.operators.lattice import Lattice, nodes, weighted_moments
 
 
 class Place(NamedTuple):
-    """The index of an atom, or that of a node with lattice coordinates (n,) near it."""
+    """A drawn state: the index of its node or atom, and for a node its lattice coordinates (n,)."""
 
     point: Array
     coordinates: Array
@@ -39,7 +41,7 @@ class Support(NamedTuple):
         return jnp.where(on_atom, self.points().T[places.point], between)
 
     def weights(self, place: Place) -> Array:
-        """Weights (N + K,) that stand for a unit mass at one place. Some may be negative."""
+        """Weights (N + K,) that interpolate a unit mass at one place. Some may be negative."""
         near = interpolate.weights_at(place.coordinates, self.lattice.shape)
         near = jnp.pad(near, (0, self.atoms.shape[1]))
         on_atom = place.point >= self.lattice.size
@@ -57,3 +59,21 @@ class Support(NamedTuple):
         own_mean, own_cov = weighted_moments(safe_divide(positive, positive.sum()), at)
         white = solve_lower(cholesky(own_cov), at[point] - own_mean)
         return Place(point, mean + mm(cholesky(cov), white))
+
+    def draw_before(self, key: Array, adjoint: Callable[[Array], Array], later: Place) -> Place:
+        """A place before a step, given the place after it and the adjoint of the step."""
+        shape, angles, size = self.lattice.shape, self.lattice.angles, self.lattice.size
+        if not angles:
+            return self.draw(key, adjoint(self.weights(later)))
+
+        # Both places are rolled to the middle of each periodic axis, where nothing has to wrap.
+        def rolled(weights: Array, shifts: Array) -> Array:
+            on_nodes = periodic.roll(weights[:size].reshape(shape), shifts, angles)
+            return jnp.concatenate([on_nodes.ravel(), weights[size:]])
+
+        whole = jnp.where(is_angle(len(shape), angles), jnp.round(later.coordinates), 0)
+        weights = self.weights(later._replace(coordinates=later.coordinates - whole))
+        weights = adjoint(rolled(weights, whole.astype(jnp.int32)))
+        shifts = periodic.centring(jnp.argmax(weights[:size]), shape, angles)
+        place = self.draw(key, rolled(weights, shifts))
+        return place._replace(coordinates=place.coordinates - shifts.astype(float))

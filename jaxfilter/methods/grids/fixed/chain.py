@@ -23,9 +23,7 @@ SHORTEST = 200  # steps; a shorter record has too little to gain to compile a se
 BLOCK = 2**18  # steps × nodes that are held at once
 LEAST_EVIDENCE = 1e-15  # as a share of the likelihood's peak; under it the tails may underflow
 
-Steps = tuple[
-    Any, Interval, Measurement
-]  # an engine's rows, the intervals and the measurements, each stacked
+Steps = tuple[Any, Interval, Measurement]  # as in `Record.rows`
 
 
 def _unroll(length: int) -> int:
@@ -58,20 +56,20 @@ def _recursion_rule(primals: Any, tangents: Any) -> Any:
     predictions, evidences = _recursion(*primals)
     factors, scales = jnp.exp(log_factors), 1 / evidences
     sources = jnp.where(moves[:, None], _before(first, predictions * factors * scales[:, None]), 0)
-    tilts = predictions * d_log_factors
+    reweighting = predictions * d_log_factors
 
     def step(dp: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
-        push, factors, scale, moves = row
-        change = jnp.where(moves, mm(dp, matrix), dp) + push
+        forcing, factors, scale, moves = row
+        change = jnp.where(moves, mm(dp, matrix), dp) + forcing
         dp = change * (factors * scale)
         return dp, (change, dp.sum())
 
     # With the evidences held fixed the loop is shorter. Each total then drifts from one by the
     # change in the log-likelihood so far, which comes off afterwards.
-    rows = (mm(sources, d_matrix) + tilts, factors, scales, moves)
+    rows = (mm(sources, d_matrix) + reweighting, factors, scales, moves)
     changes, drift = lax.scan(step, d_first, rows, unroll=_unroll(len(moves)))[1]
     earlier = _before(jnp.zeros(()), drift)
-    d_predictions = changes - tilts - predictions * earlier[:, None]
+    d_predictions = changes - reweighting - predictions * earlier[:, None]
     return (predictions, evidences), (d_predictions, evidences * (drift - earlier))
 
 
@@ -82,7 +80,7 @@ def filter_record(
     score: Callable[[Measurement], Array],
     estimate: Callable[[Array, Array, Steps], Estimate],
 ) -> tuple[Array, Estimate, Array]:
-    """The last masses, the stacked estimates, and whether every step's evidence was sound.
+    """The last masses, the stacked estimates, and whether no evidence was near underflow.
 
     Args:
         first: The masses (N,) before the record.
@@ -99,23 +97,23 @@ def filter_record(
         predictions, evidences = _recursion(first, matrix, log_factors, steps[1].slot > 0)
         posteriors = predictions * jnp.exp(log_factors) * (1 / evidences)[:, None]
         estimates = jax.vmap(estimate)(_before(first, posteriors), predictions, steps)
-        # So that a caller who wants only this pays for nothing of `estimate`.
+        # From the recursion, so that `estimate` is dead code if only the log-likelihood is wanted.
         estimates = estimates._replace(log_likelihood=top + jnp.log(evidences))
         return posteriors[-1], (estimates, (evidences > LEAST_EVIDENCE).all())
 
     length = len(steps[1].t)
     count = -(-length * len(first) // BLOCK)
     if count == 1:
-        last, (estimates, sound) = block(first, steps)
-        return last, estimates, sound
+        last, (estimates, reliable) = block(first, steps)
+        return last, estimates, reliable
     body = jax.checkpoint(block, prevent_cse=False)
-    last, (estimates, sound) = lax.scan(body, first, _in_blocks(steps, count))
+    last, (estimates, reliable) = lax.scan(body, first, _in_blocks(steps, count))
     estimates = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:length], estimates)
-    return last, estimates, sound.all()
+    return last, estimates, reliable.all()
 
 
 def _in_blocks(steps: Steps, count: int) -> Steps:
-    """Equal blocks. The last is filled with steps that neither move nor see."""
+    """Equal blocks. The last is filled with steps that have no gap and no measurement."""
     length = len(steps[1].t)
     index = jnp.arange(count * -(-length // count)).reshape(count, -1)
     rows, intervals, measurements = take(steps, jnp.minimum(index, length - 1))

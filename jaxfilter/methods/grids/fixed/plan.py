@@ -15,27 +15,27 @@ from jaxfilter.core.xla import jit
 from jaxfilter.methods.grids import sizes
 from jaxfilter.methods.grids.fixed.transitions import Plan, to_lattice
 from jaxfilter.methods.grids.operators import fourier, narrow, separable, sparse
-from jaxfilter.methods.grids.operators.base import Move
-from jaxfilter.methods.grids.operators.lattice import Lattice
+from jaxfilter.methods.grids.operators.base import LatticeKernel
+from jaxfilter.methods.grids.operators.lattice import Lattice, Shape
 from jaxfilter.methods.grids.smoothing import lattice_flow
 from jaxfilter.model.dynamics import Discrete, YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.records.schedule import Schedule, kernel_table
 
-SMALL = 320  # up to this many nodes the dense operator wins, whatever the kernel
+SMALL = 320  # up to this many nodes the dense operator is fastest, whatever the kernel
 
 
 def default_threshold(n: int) -> float:
-    """The exponent past which a kernel's entries are lost in the precision, with room to spare."""
+    """The exponent past which a kernel's entries are lost in rounding, with a margin."""
     return by_precision(36.0 if n == 1 else 25.0, 50.0)
 
 
 @jit()
 @full_precision
-def _all_moves(
+def _all_kernels(
     flow: Flow, lattice: Lattice, schedule: Schedule
-) -> tuple[Move, Array, Array, Array]:
+) -> tuple[LatticeKernel, Array, Array, Array]:
     table, index, _ = kernel_table(flow, schedule)
     moves = jax.vmap(to_lattice, (0, None))(table, lattice)
     coupled = jax.vmap(lambda move: separable.couples_axes(move, lattice.shape))(moves)
@@ -48,8 +48,8 @@ def _all_moves(
 
 
 def _survey(flow: Flow, lattice: Lattice, schedule: Schedule | None) -> Any:
-    """The moves of a record, whether any couples the axes, and the steepest slope of ψ a cell."""
-    survey = None if schedule is None else evaluate_now(_all_moves, flow, lattice, schedule)
+    """A record's kernels, whether any couples the axes, and the most that ψ changes over a cell."""
+    survey = None if schedule is None else evaluate_now(_all_kernels, flow, lattice, schedule)
     if survey is None:
         return None
     moves, index, coupled, steepness = survey
@@ -76,12 +76,23 @@ def _is_diagonal(flow: Flow) -> bool:
     return not flow.killed and all(map(diagonal, parts))
 
 
+def _copies(schedule: Schedule | None) -> int:
+    """How many operators are held at once."""
+    return 1 if schedule is None else len(schedule.common) + schedule.irregular
+
+
+def _separable(shape: Shape, copies: int, max_bytes: float, wide: bool = False) -> Plan:
+    entries = sum(s**2 for s in shape) * copies
+    sizes.check_size("The separable operator", shape, entries, max_bytes, "Use fewer `points`")
+    return Plan("separable", wide)
+
+
 def periodic_plan(
     model: Model, torus: Lattice, schedule: Schedule | None, operator: str, max_bytes: float
 ) -> Plan:
     """The operator for a grid with angles: separable where that is known to hold, else dense."""
     flow, shape = lattice_flow(model), torus.shape
-    copies = 1 if schedule is None else len(schedule.common) + schedule.irregular
+    copies = _copies(schedule)
     linear = flow.dynamics.has_kernel and not flow.killed
     if operator in ("sparse", "fourier") or (operator == "separable" and not linear):
         raise ValueError(
@@ -89,9 +100,7 @@ def periodic_plan(
         )
     by_axis = operator == "separable" or (operator == "auto" and linear and _is_diagonal(flow))
     if by_axis and flow.n > 1:
-        entries = sum(s**2 for s in shape) * copies
-        sizes.check_size("The separable operator", shape, entries, max_bytes, "Use fewer `points`")
-        return Plan("separable")
+        return _separable(shape, copies, max_bytes)
     other = " or GaussianSum" if model.dynamics.has_moments else ""
     remedy = f"A state with `angles` needs it: use fewer `points`{other}"
     sizes.check_size("The dense operator", shape, torus.size**2 * copies, max_bytes, remedy)
@@ -109,7 +118,7 @@ def make_plan(
 ) -> Plan:
     """The operator that was asked for, or for "auto" the fastest accurate one."""
     flow, shape, size = lattice_flow(model), lattice.shape, lattice.size
-    copies = 1 if schedule is None else len(schedule.common) + schedule.irregular
+    copies = _copies(schedule)
     whole = size**2 * copies
 
     def dense(wide: bool = False, remedy: str = "Use operator='auto' or a MovingGrid") -> Plan:
@@ -140,9 +149,7 @@ def make_plan(
                 "`operator` 'separable' needs dynamics that don't couple the axes: a diagonal "
                 "matrix and noise. Use operator='auto'."
             )
-        entries = sum(s**2 for s in shape) * copies
-        sizes.check_size("The separable operator", shape, entries, max_bytes, "Use fewer `points`")
-        return Plan("separable", wide and threshold is None)
+        return _separable(shape, copies, max_bytes, wide and threshold is None)
 
     threshold = threshold or default_threshold(flow.n)
     if moves is not None:
@@ -156,8 +163,8 @@ def make_plan(
         sizes.check_size("The sparse operator", shape, stored * copies, max_bytes, remedy)
         return banded
     if auto:
-        # Sampled kernels keep their accuracy in the tails, so they win any close race. With a
-        # potential they win by more, as exp(ψ) magnifies the Fourier floor.
+        # Sampled kernels keep their accuracy in the tails, so they are preferred at a similar cost.
+        # With a potential they are preferred by more, as exp(ψ) magnifies the Fourier noise floor.
         rebuilt = schedule is not None and schedule.irregular
         affordable = 2**27 if flow.n == 1 or flow.killed else 2**22 if rebuilt else 2**24
         # exp(ψ) shifts the kernel by Q∇ψ, which must stay well inside the threshold.

@@ -88,7 +88,7 @@ def _around_markov(
 
 
 def _land(
-    transported: Transported, operator: Dense, broken: Array, lattice: Lattice
+    transported: Transported, operator: Dense, invalid: Array, lattice: Lattice
 ) -> Transported:
     size, shape = lattice.size, lattice.shape
     inner = jnp.asarray(half_widths(shape) - frames.rim(shape), float)[:, None]
@@ -102,15 +102,15 @@ def _land(
         mm(jnp.stack([fixed, fixed * extrapolated]), operator.matrix)
     )
     # Sharpening's ripple is cut from both sides of zero, or the next box would hold its crests.
-    ripple, widened = -lax.stop_gradient(jnp.minimum(masses, 0)), operator.repair.widened
+    ripple, widened = -lax.stop_gradient(jnp.minimum(masses, 0)), operator.deconvolution.widened
     crest = 0.0 if widened is None else jnp.where(widened, ripple.max(), 0)
     known = masses > 1.5 * crest
     extrapolated = jnp.where(masses > 10 * crest, jnp.clip(safe_divide(outside, plain), 0, 1), 1)
     total, before = lax.stop_gradient(masses.sum()), fixed.sum()
-    gaps = mm(fixed[:size], nonlinear.torn(operator.matrix[:size], shape).astype(float))
-    rough = (ripple.sum() > 5e-3 * total) | (gaps > nonlinear.TORN * before)
+    gaps = mm(fixed[:size], nonlinear.leaves_gap(operator.matrix[:size], shape).astype(float))
+    rough = (ripple.sum() > 5e-3 * total) | (gaps > nonlinear.GAP_MASS * before)
     status = flag(rough | ~(jnp.abs(total / before - 1) < 5e-3), Status.UNRESOLVED) | flag(
-        mm(fixed, broken.astype(float)) > 1e-4 * before, Status.NOT_FINITE
+        mm(fixed, invalid.astype(float)) > 1e-4 * before, Status.NOT_FINITE
     )
     masses = jnp.where(known, masses, 0)
     masses *= safe_divide(transported.masses.sum(), masses.sum())
@@ -134,23 +134,27 @@ def carry(flow: Flow, transported: Transported, atoms: Array, interval: Interval
     def step(transported: Transported, start: Array, h: Array) -> Transported:
         transported = transported._replace(
             masses=transported.masses
-            * nonlinear.absorb(flow, points(transported), start, h, interval.u)
+            * nonlinear.half_step_survival(flow, points(transported), start, h, interval.u)
         )
-        masses, steps, broken, status = depart(
+        masses, steps, invalid, status = depart(
             flow, transported.lattice, atoms, transported.masses, start, h, interval.u
         )
-        target = _around_steps(steps, jnp.where(broken, 0, masses), shape)
-        operator = nonlinear.spread(steps, broken, target, limits, masses / masses.sum())
+        target = _around_steps(steps, jnp.where(invalid, 0, masses), shape)
+        operator = nonlinear.gaussian_operator(
+            steps, invalid, target, limits, masses / masses.sum()
+        )
         transported = transported._replace(masses=masses, status=transported.status | status)
-        transported = _land(transported, operator, broken, target.lattice)
-        survival = nonlinear.absorb(flow, points(transported), start + h, h, interval.u)
+        transported = _land(transported, operator, invalid, target.lattice)
+        survival = nonlinear.half_step_survival(flow, points(transported), start + h, h, interval.u)
         return transported._replace(masses=transported.masses * survival)
 
     if nonlinear.by_density(dynamics):
         target = _around_markov(dynamics, points(transported), transported, interval)
         return _land(
             transported,
-            *nonlinear.markov(dynamics, points(transported), target, interval.t, interval.u),
+            *nonlinear.markov_operator(
+                dynamics, points(transported), target, interval.t, interval.u
+            ),
             target.lattice,
         )
     if not isinstance(dynamics, Continuous):

@@ -24,11 +24,11 @@ class Departure(NamedTuple):
 
     masses: Array
     steps: Cumulants
-    broken: Array
+    invalid: Array
     status: Array
 
 
-def _pool(steps: Cumulants, broken: Array) -> tuple[Cumulants, Array]:
+def _pool(steps: Cumulants, invalid: Array) -> tuple[Cumulants, Array]:
     """The step from a Gaussian, by those from its mean and 2n sigma points.
 
     The second result says whether, in some direction, the noise is narrower than that Gaussian.
@@ -41,8 +41,8 @@ def _pool(steps: Cumulants, broken: Array) -> tuple[Cumulants, Array]:
     # Where one side lies past a jump of the map, or outside its domain, the other stands for both.
     far, near = jnp.abs(ahead.mean), jnp.abs(behind.mean)
     usual = 2 * (jnp.minimum(far, near).sum(0) + safe_sqrt(diagonal(middle.cov)))[None]
-    lost_ahead = broken[1::2] | ((far - near > usual).any(1) & ~broken[2::2])
-    lost_behind = broken[2::2] | ((near - far > usual).any(1) & ~broken[1::2])
+    lost_ahead = invalid[1::2] | ((far - near > usual).any(1) & ~invalid[2::2])
+    lost_behind = invalid[2::2] | ((near - far > usual).any(1) & ~invalid[1::2])
 
     @jax.vmap
     def mend(lost: Array, side: Cumulants, other_lost: Array, other: Cumulants) -> Cumulants:
@@ -75,13 +75,13 @@ def depart(
     points = jnp.concatenate([lattice.points(), atoms, *around], 1)
     steps = nonlinear.cumulants_from(flow, points, start, h, u)
     plain = Departure(masses, *take(steps, slice(len(masses))), jnp.int32(0))
-    sigmas, broken = jax.tree.map(
+    sigmas, invalid = jax.tree.map(
         lambda a: a[len(masses) :].reshape(2 * n + 1, size, *a.shape[1:]), steps
     )
-    pooled, narrow = jax.vmap(_pool, 1)(sigmas, broken)
-    on_nodes = parts.masses, pooled, broken[0]
+    pooled, narrow = jax.vmap(_pool, 1)(sigmas, invalid)
+    on_nodes = parts.masses, pooled, invalid[0]
     joined = jax.tree.map(lambda a, b: jnp.concatenate([a, b[size:]]), on_nodes, plain[:-1])
     fixed = lax.stop_gradient(parts.masses)
-    needed = jnp.where(narrow & ~broken[0], fixed, 0).sum() > nonlinear.NARROW * fixed.sum()
+    needed = jnp.where(narrow & ~invalid[0], fixed, 0).sum() > nonlinear.NARROW_MASS * fixed.sum()
     status = flag(parts.error > BLURRED, Status.UNRESOLVED)
     return select(needed, Departure._make((*joined, status)), plain)

@@ -25,9 +25,15 @@ from jaxfilter.methods.grids.moving.belief import (
     log_source,
 )
 from jaxfilter.methods.grids.moving.whiten import Whitening
-from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, deposit, is_rough, summarise
+from jaxfilter.methods.grids.operators.lattice import (
+    Lattice,
+    Shape,
+    deposit,
+    is_unresolved,
+    summarise,
+)
 from jaxfilter.methods.grids.posterior import LatticePosterior
-from jaxfilter.methods.grids.smoothing import MassEngine, lattice_flow
+from jaxfilter.methods.grids.smoothing import MassEngine
 from jaxfilter.methods.grids.support import Support
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Likelihood, Measurement
@@ -69,7 +75,7 @@ class MovingEngine(MassEngine):
     @property
     def _widens(self) -> bool:
         """Whether far tails can be predicted, which takes a Gaussian kernel on a line."""
-        flow = lattice_flow(self.model)
+        flow = self.flow
         return flow.n == 1 and flow.dynamics.has_kernel and not flow.killed
 
     def _atoms(self) -> Array:
@@ -79,14 +85,14 @@ class MovingEngine(MassEngine):
         return opening.first_belief(self.model.prior, self.shape)
 
     def prepare(self, schedule: Schedule) -> Tables:
-        flow = lattice_flow(self.model)
+        flow = self.flow
         if not flow.dynamics.has_kernel:
             return Tables(None, None)
         table, index, status = kernel_table(flow, schedule)
         return Tables(table, (index, status))
 
     def predict(self, shared: Any, row: Any, belief: MovingBelief, interval: Interval) -> Any:
-        flow, moves = lattice_flow(self.model), interval.slot > 0
+        flow, moves = self.flow, interval.slot > 0
         if flow.dynamics.has_kernel:
             kernel, status = take(shared, row[0]), row[1]
             source = log_source(flow, kernel, belief.lattice.points(), belief.log_masses, interval)
@@ -114,9 +120,7 @@ class MovingEngine(MassEngine):
         transported = carry.Transported(
             belief.lattice, self.masses(belief), extrapolated, jnp.int32(0)
         )
-        lattice, masses, extrapolated, status = carry.carry(
-            lattice_flow(self.model), transported, atoms, interval
-        )
+        lattice, masses, extrapolated, status = carry.carry(self.flow, transported, atoms, interval)
         log_masses, fresh = carry.to_logs(masses[:size]), jnp.array(False)
         return MovingBelief(
             lattice, log_masses, extrapolated[:size], belief.components, fresh, belief.tails
@@ -126,7 +130,7 @@ class MovingEngine(MassEngine):
         self, prediction: MovingPrediction, belief: MovingBelief, kernel: Kernel, interval: Interval
     ) -> MovingPrediction:
         """Use the prior's own formula while it holds: no lattice resolves every prior."""
-        flow, prior, white = lattice_flow(self.model), self.model.prior, prediction.white
+        flow, prior, white = self.flow, self.model.prior, prediction.white
         steep = flow.killed and flow.dynamics.has_kernel
         holds = belief.fresh
         if isinstance(prior, Mixture):
@@ -167,7 +171,7 @@ class MovingEngine(MassEngine):
         self, shared: Any, row: Any, prediction: Any, measurement: Measurement
     ) -> tuple[MovingBelief, Estimate]:
         belief, (white, rough, exact, search), status, interval, coarsest = prediction
-        flow = lattice_flow(self.model)
+        flow = self.flow
         score = partial(bayes.log_likelihoods, self.model.observation, flow, measurement)
 
         def gauge(points: Array) -> Array | float:
@@ -202,7 +206,7 @@ class MovingEngine(MassEngine):
             field.status
             | weighed
             | estimate.status
-            | flag(is_rough(fixed.reshape(self.shape)), Status.UNRESOLVED)
+            | flag(is_unresolved(fixed.reshape(self.shape)), Status.UNRESOLVED)
             | flag(unreliable, Status.OUT_OF_REACH)
         )
         if flow.gauged and flow.dynamics.has_kernel:
@@ -235,14 +239,14 @@ class MovingEngine(MassEngine):
             return result
 
         def on_atoms() -> tuple[MovingBelief, Estimate]:
-            weights, estimate = bayes.weigh_atoms(self.model.prior, belief.components, score)
+            weights, estimate = bayes.weigh_atoms(self.model, belief.components, score)
             return belief._replace(components=weights), estimate
 
         return when(belief.fresh & (interval.slot == 0), on_atoms, result)
 
     def _estimate(self, lattice: Lattice, masses: Array) -> Estimate:
         summary = summarise(masses.reshape(self.shape))
-        status = flag(lax.stop_gradient(summary).edge() > EDGE, Status.LEFT_GRID)
+        status = flag(lax.stop_gradient(summary).truncation_bias() > EDGE, Status.LEFT_GRID)
         return Estimate(*lattice.moments(summary.mean, summary.cov), jnp.zeros(()), status)
 
     def support(self, belief: MovingBelief) -> Support:
@@ -257,10 +261,10 @@ class MovingEngine(MassEngine):
     def logs(self, belief: MovingBelief) -> Array | None:
         return belief.log_masses if self._may_be_heavy and not self._samples else None
 
-    def mended(
+    def correct_smoothed(
         self, shared: Any, row: Any, masses: Array, estimate: Estimate, later: Estimate, keep: bool
     ) -> Estimate:
-        (belief, inputs), flow = row, lattice_flow(self.model)
+        (belief, inputs), flow = row, self.flow
         plain = flow.dynamics.has_kernel and not flow.killed
         kernel, on_nodes = (
             take(shared, inputs[0][0]) if plain else None,
@@ -282,14 +286,11 @@ class MovingEngine(MassEngine):
         estimate = self._estimate(lattice, masses)
         if self._samples:
             atoms = self._atoms()
-            estimate = select(belief.fresh, bayes.estimate_atoms(atoms, weights), estimate)
+            estimate = select(belief.fresh, bayes.estimate_atoms(self.model, weights), estimate)
             # While there are atoms the lattice is the prior's, whose basis is triangular.
             at = solve_lower(lattice.basis, atoms - lattice.origin[:, None])
             masses += deposit(jnp.where(belief.fresh, at, 0), weights, self.shape)
         return estimate, LatticePosterior(lattice, masses, False)
-
-    def posterior(self, belief: MovingBelief, interval: Interval) -> Posterior:
-        return self.describe(belief, self.masses(belief))[1]
 
 
 def _in_state(white: Whitening, frame: Lattice) -> Lattice:

@@ -19,17 +19,11 @@ from jaxfilter.methods.grids.moving import frames
 from jaxfilter.methods.grids.moving.belief import Field, MovingPrediction
 from jaxfilter.methods.grids.moving.whiten import turn_to_triangle, whiten
 from jaxfilter.methods.grids.operators import transform
-from jaxfilter.methods.grids.operators.lattice import Lattice, along, summarise
+from jaxfilter.methods.grids.operators.lattice import Lattice, along, max_on_faces, summarise
 
 
 def _log_normal(rows: Array) -> Array:
     return -0.5 * (reduce(jnp.add, (row**2 for row in jnp.unstack(rows))) + len(rows) * LOG_2PI)
-
-
-def _on_faces(values: Array) -> Array:
-    """The largest magnitude on the lattice's faces."""
-    faces = (lax.index_in_dim(values, end, a) for a in range(values.ndim) for end in (0, -1))
-    return reduce(jnp.maximum, (jnp.abs(face).max() for face in faces))
 
 
 def predict(
@@ -58,7 +52,7 @@ def predict(
     noise = jnp.exp(-0.5 * transform.quadratic_form(jnp.eye(n) - mm(K, K.T), k)) / periods.prod()
     spectrum = transform.forward(difference, mm(K, back), k) * noise
     # What the difference holds on the faces is what it may hold beyond them, unseen.
-    unseen = lax.stop_gradient(_on_faces(difference) / masses.max())
+    unseen = lax.stop_gradient(max_on_faces(jnp.abs(difference)) / masses.max())
     level = (eps() / 15 + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
 
     def rough(frame: Lattice) -> Array:

@@ -1,14 +1,19 @@
 """What an operator is given, and what it offers."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-from jax import Array
+import jax
+from jax import Array, lax
 
-from jaxfilter.core.pytree import Pytree
+from jaxfilter.core.control import when
+from jaxfilter.core.pytree import Pytree, select
+
+T = TypeVar("T")
 
 
-class Move(NamedTuple):
+class LatticeKernel(NamedTuple):
     """exp(target(v)) · N(v; M u + shift, cov) · exp(source(u)), in lattice coordinates.
 
     `source` and `target` hold a log factor for each node, in the lattice's shape, or are None.
@@ -26,7 +31,16 @@ class Operator(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def apply(self, masses: Array) -> tuple[Array, Array]:
-        """The moved masses, of shape (N,), and the level below which they can't be trusted.
+        """The predicted masses (N,), and their noise floor, below which they can't be trusted.
 
-        The level is a scalar, or one for each node. Mass that leaves the lattice is lost.
+        The floor is a scalar, or one for each node. Mass that leaves the lattice is lost.
         """
+
+
+def when_or_select(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
+    """`when` on a CPU, and `select` on an accelerator, where the host would wait for a branch."""
+    traced_once = jax.jit(branch)
+    return lax.platform_dependent(
+        cpu=lambda: when(condition, traced_once, otherwise),
+        default=lambda: select(condition, traced_once(), otherwise),
+    )

@@ -26,11 +26,11 @@ from jaxfilter.core.linalg import (
     safe_sqrt,
 )
 from jaxfilter.methods.grids.operators import transform
-from jaxfilter.methods.grids.operators.base import Move, Operator
+from jaxfilter.methods.grids.operators.base import LatticeKernel, Operator
 from jaxfilter.methods.grids.operators.lattice import Shape, half_widths
 
 
-class Basis(NamedTuple):
+class Layout(NamedTuple):
     """The static choices: orders of the target's axes to pivot among, and modes on each axis."""
 
     orders: tuple[Shape, ...]
@@ -38,17 +38,17 @@ class Basis(NamedTuple):
 
 
 class Split(NamedTuple):
-    """w = L u + shift + N(0, cov) = T v, with the period in w that nothing wraps around."""
+    """w = L u + shift + N(0, cov) = T v, with periods in w long enough to avoid aliasing."""
 
     L: Array
     T: Array
     shift: Array
     cov: Array
     periods: Array
-    modes: Array  # how many it takes to fill the band that can hold anything
+    modes: Array  # how many it takes to cover the frequencies that are not negligible
 
 
-def _split(move: Move, shape: Shape, order: Shape) -> Split:
+def _split(move: LatticeKernel, shape: Shape, order: Shape) -> Split:
     n, rows = len(shape), np.array(order)
     L, T = move.M[rows], jnp.eye(n)
     for a in range(n - 1, 0, -1):
@@ -56,7 +56,7 @@ def _split(move: Move, shape: Shape, order: Shape) -> Split:
         L, T = L - multiples[:, None] * L[a][None], T - multiples[:, None] * T[a][None]
     shift, cov = mm(T, move.shift[rows]), mm(T, move.cov[rows][:, rows], T.T)
     half = jnp.asarray(half_widths(shape), float)
-    depth = by_precision(5.8, 8.0)  # deviations at which a Gaussian is lost in rounding
+    depth = by_precision(5.8, 8.0)  # standard deviations at which a Gaussian is lost in rounding
     extent = mm(jnp.abs(T), half[rows]) + mm(jnp.abs(L), half) + jnp.abs(shift)
     periods = extent + depth * safe_sqrt(diagonal(cov)) + 1
     # Past the target's Nyquist frequency, or where the noise has damped it, nothing is needed.
@@ -68,14 +68,14 @@ def _split(move: Move, shape: Shape, order: Shape) -> Split:
     return Split(jnp.tril(L), T, shift, cov, *lax.stop_gradient((periods, modes)))
 
 
-def _modes_needed(moves: Move, shape: Shape, orders: tuple[Shape, ...]) -> Array:
+def _modes_needed(moves: LatticeKernel, shape: Shape, orders: tuple[Shape, ...]) -> Array:
     return jnp.stack([jax.vmap(lambda m, o=o: _split(m, shape, o).modes)(moves) for o in orders])
 
 
 _modes_needed_compiled = jax.jit(_modes_needed, static_argnums=(1, 2))
 
 
-def choose_layout(shape: Shape, moves: Move | None) -> Basis:
+def choose_layout(shape: Shape, moves: LatticeKernel | None) -> Layout:
     """A layout that serves a stack of concrete moves, or a generous one if they are unknown."""
     n = len(shape)
     plain = tuple(range(n))
@@ -83,7 +83,7 @@ def choose_layout(shape: Shape, moves: Move | None) -> Basis:
     if moves is None:
         orders = (plain, plain[::-1]) if n == 2 else (plain,)
         growth = {1: 1.5, 2: 2.0}.get(n, 1.4)
-        return Basis(orders, tuple(_even(growth * size + 8) for size in shape))
+        return Layout(orders, tuple(_even(growth * size + 8) for size in shape))
     orders = (plain,)
     needed = _evaluate(moves, shape, orders)
     if needed[0].max(0).prod() > 2**n * math.prod(shape):
@@ -91,7 +91,7 @@ def choose_layout(shape: Shape, moves: Move | None) -> Basis:
         needed = _evaluate(moves, shape, orders)
     best = needed.prod(2).argmin(0)
     modes = np.minimum(needed[best, np.arange(len(best))].max(0), 4 * max(shape))
-    return Basis(tuple(orders[i] for i in np.unique(best)), tuple(map(_even, modes)))
+    return Layout(tuple(orders[i] for i in np.unique(best)), tuple(map(_even, modes)))
 
 
 def _swaps(n: int) -> tuple[Shape, ...]:
@@ -100,7 +100,7 @@ def _swaps(n: int) -> tuple[Shape, ...]:
     return tuple(order for order in orders if all(order[order[a]] == a for a in range(n)))
 
 
-def _evaluate(moves: Move, shape: Shape, orders: tuple[Shape, ...]) -> np.ndarray:
+def _evaluate(moves: LatticeKernel, shape: Shape, orders: tuple[Shape, ...]) -> np.ndarray:
     needed: Any = evaluate_now(lambda m: _modes_needed_compiled(m, shape, orders), moves)
     return np.nan_to_num(needed.astype(float), nan=1e9, posinf=1e9)
 
@@ -114,7 +114,7 @@ class Fourier(Operator):
 
     _static = ("shape", "layout")
 
-    def __init__(self, move: Move, shape: Shape, layout: Basis) -> None:
+    def __init__(self, move: LatticeKernel, shape: Shape, layout: Layout) -> None:
         self.shape, self.layout = shape, layout
         self.splits = [_split(move, shape, order) for order in layout.orders]
         wanted = jnp.stack([split.modes / np.array(layout.modes) for split in self.splits]).max(1)
@@ -146,8 +146,8 @@ class Fourier(Operator):
         fixed = lax.stop_gradient(moved)
         # Phases of up to π·size radians are rounded, so the noise grows with the lattice.
         rounding = eps() * (4 + math.sqrt(max(self.shape))) * fixed.max()
-        floor = 0.25 * jnp.maximum(rounding, -fixed.min())  # typical, where those are the worst
-        # Left in, rounding noise would grow under every likelihood that favours it.
+        floor = 0.25 * jnp.maximum(rounding, -fixed.min())  # a typical error, from two bounds
+        # Rounding noise is set to zero, or it would grow under every likelihood that favours it.
         moved = jnp.where(jnp.abs(fixed) > rounding, moved, 0)
         if self.factors is None:
             return moved.reshape(-1), floor

@@ -1,4 +1,4 @@
-"""Reading a lattice between its nodes."""
+"""Interpolation between the nodes of a lattice."""
 
 from collections.abc import Callable
 
@@ -20,15 +20,15 @@ def _line(values: list[Array], t: Array) -> Array:
 
 
 def _cubic(values: list[Array], t: Array) -> Array:
-    """Lagrange's cubic, with its bend limited so that it cannot overshoot beside a cliff."""
+    """Lagrange's cubic, with its curvature limited so that it cannot overshoot beside a jump."""
     a, b, c, d = values
     left, right = a - 2 * b + c, b - 2 * c + d
-    bend = ((2 - t) * left + (1 + t) * right) / 3
+    curvature = ((2 - t) * left + (1 + t) * right) / 3
     bound = lax.stop_gradient(jnp.minimum(2 * jnp.minimum(jnp.abs(left), jnp.abs(right)) + 1, 16))
-    return b + t * (c - b) - 0.5 * t * (1 - t) * jnp.clip(bend, -bound, bound)
+    return b + t * (c - b) - 0.5 * t * (1 - t) * jnp.clip(curvature, -bound, bound)
 
 
-def _read(
+def _interpolate(
     values: Array, shape: Shape, coordinates: Array, width: int, rule: Callable[..., Array]
 ) -> Array:
     """Apply a rule of `width` nodes along each axis, from values padded to make that possible."""
@@ -54,7 +54,7 @@ def _read(
 
 def linear(values: Array, coordinates: Array) -> Array:
     """Multilinear interpolation at coordinates (n, M). Past the edge it holds the edge's value."""
-    return _read(values, values.shape, coordinates, 2, _line)
+    return _interpolate(values, values.shape, coordinates, 2, _line)
 
 
 def cubic(values: Array, coordinates: Array) -> Array:
@@ -64,7 +64,7 @@ def cubic(values: Array, coordinates: Array) -> Array:
         ends = [lax.index_in_dim(padded, i, a) for i in (0, 1, 2, -1, -2, -3)]
         before, after = (3 * (p - q) + r for p, q, r in (ends[:3], ends[3:]))
         padded = jnp.concatenate([before, padded, after], a)
-    return _read(padded, values.shape, coordinates, 4, _cubic)
+    return _interpolate(padded, values.shape, coordinates, 4, _cubic)
 
 
 def weights_at(coordinates: Array, shape: Shape) -> Array:

@@ -12,6 +12,7 @@ from jaxfilter.core.angles import is_angle
 from jaxfilter.core.linalg import by_rows, cholesky, diagonal, mm, safe_sqrt
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.core.quadrature import product
+from jaxfilter.gaussian.space import Space, space_of
 
 Shape = tuple[int, ...]
 
@@ -56,7 +57,7 @@ class Lattice(Pytree):
     """The points origin + basis · u, for the coordinates u of a box of nodes."""
 
     _static: ClassVar[tuple[str, ...]] = ("shape",)
-    angles: tuple[int, ...] = ()  # the axes that close on themselves, as on a `Torus`
+    angles: tuple[int, ...] = ()  # the periodic axes of a `Torus`
 
     def __init__(self, origin: Array, basis: Array, shape: Shape) -> None:
         self.origin = origin
@@ -68,9 +69,14 @@ class Lattice(Pytree):
         """The number N of nodes."""
         return math.prod(self.shape)
 
+    @property
+    def space(self) -> Space:
+        """The space in which the periodic axes are angles."""
+        return space_of(self.angles)
+
     def at(self, coordinates: Array) -> Array:
         """The points at coordinates of shape (n, M)."""
-        return by_rows(self.basis, coordinates, self.origin)
+        return self.space.canonical(by_rows(self.basis, coordinates, self.origin))
 
     def points(self) -> Array:
         """Every node, of shape (n, N)."""
@@ -89,8 +95,8 @@ class Summary(NamedTuple):
     cov: Array
     marginals: list[Array]
 
-    def edge(self, angles: tuple[int, ...] = ()) -> Array:
-        """About how far the mean would move, in deviations, if the lattice had no ends."""
+    def truncation_bias(self, angles: tuple[int, ...] = ()) -> Array:
+        """About how far the mean would move, in standard deviations, on an unbounded lattice."""
         ends = jnp.stack([jnp.abs(m[0]) + jnp.abs(m[-1]) for m in self.marginals])
         ends = jnp.where(is_angle(len(ends), angles), 0, ends) if angles else ends
         return (ends * jnp.maximum(safe_sqrt(diagonal(self.cov)), 1)).max()
@@ -122,15 +128,15 @@ def weighted_moments(weights: Array, points: Array) -> tuple[Array, Array]:
     return mean, mm(spread.T * weights[None], spread)
 
 
-def is_rough(masses: Array, angles: tuple[int, ...] = ()) -> Array:
+def is_unresolved(masses: Array, angles: tuple[int, ...] = ()) -> Array:
     """Whether too much of masses that sum to one lies in detail finer than their lattice.
 
-    pᵢ₋₁pᵢ₊₁ / pᵢ² is exp(−1/σ²) at every node of a Gaussian, wherever its peak falls. On a line
+    pᵢ₋₁pᵢ₊₁ / pᵢ² is exp(−1/σ²) at every node of a Gaussian, wherever its peak falls. In 1-D
     the limit is σ = 0.6 cells, where a sum is off by 2e-3. With more axes, errors along a ridge or
     over many modes average out, so more mass may be somewhat fine, though little may be very fine.
     """
     counted = None
-    if angles:  # each end of a turn gets its neighbour, which is itself not counted
+    if angles:  # each end of a periodic axis gets its neighbour, which is itself not counted
         margins = [(int(a in angles),) * 2 for a in range(masses.ndim)]
         counted = jnp.pad(jnp.ones(masses.shape, bool), margins).reshape(-1)
         masses = jnp.pad(masses, margins, "wrap")
@@ -149,6 +155,12 @@ def is_rough(masses: Array, angles: tuple[int, ...] = ()) -> Array:
     return share.sum() > 1
 
 
+def max_on_faces(values: Array) -> Array:
+    """The largest of the values on a lattice's boundary."""
+    faces = (lax.index_in_dim(values, end, a) for a in range(values.ndim) for end in (0, -1))
+    return reduce(jnp.maximum, (face.max() for face in faces))
+
+
 def slopes(values: Array) -> Array:
     """Central differences along each axis, stacked on a new first one."""
     return jnp.stack([jnp.asarray(jnp.gradient(values, axis=a)) for a in range(values.ndim)])
@@ -160,7 +172,7 @@ def narrower_than(cov: Array, variance: Array | float) -> Array:
 
 
 def main_effects(values: Array) -> tuple[list[Array], Array]:
-    """Split values on a lattice into a term for each axis, and a rest that has mean zero."""
+    """Split values on a lattice into a term for each axis, and a remainder of mean zero."""
     n = values.ndim
     terms = [values.mean(other_axes(n, a)) - values.mean() * (n - 1) / n for a in range(n)]
     return terms, values - sum(along(term, a, n) for a, term in enumerate(terms))

@@ -1,18 +1,17 @@
 """What the operators that sample their kernel have in common."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfilter.core.control import when
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, normal_log_prob
 from jaxfilter.core.xla import once
 from jaxfilter.methods.grids.operators import narrow
-from jaxfilter.methods.grids.operators.base import Move
+from jaxfilter.methods.grids.operators.base import LatticeKernel, when_or_select
 from jaxfilter.methods.grids.operators.lattice import Shape, main_effects, narrower_than
 
 
@@ -26,56 +25,61 @@ def deviations(nodes: Array, means: Array) -> Any:
     return [node - mean for node, mean in zip(nodes, means, strict=True)]
 
 
-def log_samples(nodes: Array, means: Array, cov: Array) -> Array:
-    """log N(nodes; means, cov), both of shape (n, ...), scaled to sum to one over a lattice.
+def sampling_error(means: Sequence[Array] | Array, cov: Array) -> Array:
+    """Σₐ 2 exp(−2π² covₐₐ) cos(2π meanₐ): how far N(mean, cov) sums above one over the integers.
 
-    The sum of a sampled Gaussian ripples with its mean. It is 1e-4 at the narrow limit, which a
-    long record's log-likelihood would collect.
+    This is the first term of Poisson's summation formula. It is 1e-4 at the narrow limit, which
+    would accumulate in a long record's log-likelihood.
     """
     damping = jnp.exp(-2 * np.pi**2 * diagonal(cov))
     waves = (2 * damping[a] * jnp.cos(2 * np.pi * (mean % 1)) for a, mean in enumerate(means))
-    ripple = reduce(jnp.add, waves)
-    return normal_log_prob(deviations(nodes, means), cholesky(cov)) - once(ripple)
+    return reduce(jnp.add, waves)
 
 
-class Repair(NamedTuple):
-    """What is left to do after a sampled kernel: nothing, unless it had to be widened.
+def log_samples(nodes: Array, means: Array, cov: Array) -> Array:
+    """log N(nodes; means, cov), both of shape (n, ...), scaled to sum to one over the integers."""
+    excess = once(sampling_error(means, cov))
+    return normal_log_prob(deviations(nodes, means), cholesky(cov)) - excess
+
+
+class Deconvolution(NamedTuple):
+    """What follows a sampled kernel: nothing, unless the kernel had to be widened.
 
     `widened` is None where the kernel is known to be wide. `gauges` are the terms of the target's
-    log factor that were folded into the kernel, one for each axis, and `rest` is the other part.
+    log factor that were folded into the kernel, one for each axis, and `remainder` is the rest.
     """
 
     widened: Array | None
     gauges: list[Array] | None = None
-    rest: Array | None = None
+    remainder: Array | None = None
 
-    def finish(
-        self, masses: Array, shape: Shape, level: Callable[[Array], Array | float] | None = None
+    def apply(
+        self, masses: Array, floor: Array, shape: Shape, angles: tuple[int, ...] = ()
     ) -> tuple[Array, Array]:
-        """The masses, sharpened if need be, and the level below which they can't be trusted."""
-        floor = jnp.full((), underflow(), float)
-        if level is not None:
-            floor = jnp.maximum(floor, level(lax.stop_gradient(masses)))
+        """Masses (N,) and their noise floor, deconvolved if the kernel was widened."""
         if self.widened is None:
             return masses, floor
 
-        def sharpened() -> tuple[Array, Array]:
-            sharp = narrow.sharpen(masses, shape, self.gauges)
-            sharp = sharp if self.rest is None else sharp * jnp.exp(self.rest)
-            return sharp, jnp.maximum(floor, narrow.noise(sharp.reshape(shape)).ravel())
+        def deconvolved() -> tuple[Array, Array]:
+            sharp = narrow.deconvolve(masses, shape, angles, self.gauges)
+            sharp = sharp if self.remainder is None else sharp * jnp.exp(self.remainder)
+            return sharp, jnp.maximum(floor, narrow.noise_floor(sharp.reshape(shape), angles))
 
-        return when(self.widened, sharpened, (masses, jnp.broadcast_to(floor, masses.shape)))
+        unchanged = masses, jnp.broadcast_to(floor, masses.shape)
+        return when_or_select(self.widened, deconvolved, unchanged)
 
 
-def widen(move: Move, wide: bool, limit: float | None = None) -> tuple[Move, Repair]:
-    """A move that can be sampled, and its repair. `wide` says that it is known to need none."""
+def widen(
+    move: LatticeKernel, wide: bool, limit: float | None = None
+) -> tuple[LatticeKernel, Deconvolution]:
+    """A kernel wide enough to sample, and what undoes the widening. `wide` rules out the need."""
     if wide:
-        return move, Repair(None)
+        return move, Deconvolution(None)
     widened = narrower_than(move.cov, limit or narrow.limit(len(move.cov)))
     move = move._replace(cov=move.cov + widened * narrow.widening() * jnp.eye(len(move.cov)))
     if move.target is None:
-        return move, Repair(widened)
-    # Sharpening goes axis by axis, so it can see through only that part of the target's factor.
-    gauges, rest = main_effects(move.target)
-    move = move._replace(target=move.target - widened * rest)
-    return move, Repair(widened, gauges, rest.reshape(-1))
+        return move, Deconvolution(widened)
+    # Deconvolution goes axis by axis, so it can carry only the separable part of the factor.
+    gauges, remainder = main_effects(move.target)
+    move = move._replace(target=move.target - widened * remainder)
+    return move, Deconvolution(widened, gauges, remainder.reshape(-1))

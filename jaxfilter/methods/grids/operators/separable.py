@@ -1,6 +1,7 @@
 """A kernel that factors by axis, as one small matrix for each."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxfilter.core.control import when
 from jaxfilter.core.linalg import diagonal, mm, safe_sqrt
 from jaxfilter.methods.grids.operators import dense, narrow
-from jaxfilter.methods.grids.operators.base import Move, Operator
+from jaxfilter.methods.grids.operators.base import LatticeKernel, Operator, when_or_select
 from jaxfilter.methods.grids.operators.lattice import (
     Shape,
     axis,
@@ -20,14 +21,24 @@ from jaxfilter.methods.grids.operators.pointwise import underflow
 
 
 class Separable(Operator):
-    """Matrices for each axis, between factors for each node that hold what doesn't separate."""
+    """A matrix for each axis, deconvolved already if `widened` says that the kernel was narrow.
+
+    `factors` multiply each node before and after the matrices, and hold what doesn't separate.
+    """
+
+    _static = ("angles",)
 
     def __init__(
-        self, matrices: list[Array], widened: Array | None, factors: tuple[Array, Array] | None
+        self,
+        matrices: list[Array],
+        widened: Array | None,
+        factors: tuple[Array, Array] | None = None,
+        angles: tuple[int, ...] = (),
     ) -> None:
         self.matrices = matrices
         self.widened = widened
         self.factors = factors
+        self.angles = angles
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
         values = masses.reshape([len(matrix) for matrix in self.matrices])
@@ -39,12 +50,12 @@ class Separable(Operator):
             values *= self.factors[1]
         floor = jnp.full((), underflow(), float)
         if self.widened is not None:
-            level = jnp.zeros(values.size)
-            floor += when(self.widened, lambda: narrow.noise(values).ravel(), level)
+            ringing = partial(narrow.noise_floor, values, self.angles)
+            floor += when_or_select(self.widened, ringing, jnp.zeros(values.size))
         return values.reshape(-1), floor
 
 
-def couples_axes(move: Move, shape: Shape) -> Array:
+def couples_axes(move: LatticeKernel, shape: Shape) -> Array:
     """Whether dropping the off-diagonal entries would move mass visibly."""
     off = 1 - jnp.eye(len(shape))
     spread = safe_sqrt(diagonal(move.cov))
@@ -53,7 +64,7 @@ def couples_axes(move: Move, shape: Shape) -> Array:
     return sheared.any() | correlated.any()
 
 
-def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
+def build(move: LatticeKernel, shape: Shape, wide: bool = False) -> Separable:
     """The operator for the diagonal part of a move."""
     sources: Sequence[Array | None] = [None] * len(shape)
     targets, factors = sources, None
@@ -64,27 +75,33 @@ def build(move: Move, shape: Shape, wide: bool = False) -> Separable:
     matrices, widened = [], jnp.array(False)
     for a, size in enumerate(shape):
         one = slice(a, a + 1)
-        line = Move(move.M[one, one], move.shift[one], move.cov[one, one], sources[a], targets[a])
+        line = LatticeKernel(
+            move.M[one, one], move.shift[one], move.cov[one, one], sources[a], targets[a]
+        )
         operator = dense.from_points(
             line, axis(size)[None], (size,), wide, narrow.limit(len(shape))
         )
-        matrix = _sharpened(operator)
+        constant = None
         if move.source is None and not wide:
-            # A constant parameter would collect the rounding of its identity at every step.
-            still = ((line.M == 1) & (line.cov == 0)).all() & (line.shift == 0).all()
-            matrix = jnp.where(still, jnp.eye(size) + (matrix - lax.stop_gradient(matrix)), matrix)
-        matrices.append(matrix)
-        if operator.repair.widened is not None:
-            widened |= operator.repair.widened
+            constant = ((line.M == 1) & (line.cov == 0)).all() & (line.shift == 0).all()
+        matrices.append(axis_matrix(operator, constant))
+        if operator.deconvolution.widened is not None:
+            widened |= operator.deconvolution.widened
     return Separable(matrices, None if wide else widened, factors)
 
 
-def _sharpened(line: dense.Dense) -> Array:
-    widened, gauges, _ = line.repair
+def axis_matrix(line: dense.Dense, constant: Array | None) -> Array:
+    """The matrix of a 1-D operator, deconvolved. `constant` says that the axis does not move."""
+    (widened, gauges, _), size = line.deconvolution, len(line.matrix)
     if widened is None:
         return line.matrix
-    gauge = None if gauges is None else gauges[0]
-    size = len(line.matrix)
-    return when(
-        widened, lambda: mm(line.matrix, narrow.sharpening_matrix(size, gauge)), line.matrix
-    )
+
+    def deconvolved() -> Array:
+        gauge = None if gauges is None else gauges[0]
+        return mm(line.matrix, narrow.deconvolution_matrix(size, gauge, bool(line.angles)))
+
+    matrix = when(widened, deconvolved, line.matrix)
+    if constant is None:
+        return matrix
+    # An exact identity, or a constant parameter would accumulate rounding at every step.
+    return jnp.where(constant, jnp.eye(size) + (matrix - lax.stop_gradient(matrix)), matrix)

@@ -18,11 +18,11 @@ from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, s
 from jaxfilter.core.quadrature import product
 from jaxfilter.core.xla import once, with_vector
 from jaxfilter.methods.grids.operators import narrow
-from jaxfilter.methods.grids.operators.base import Move, Operator
+from jaxfilter.methods.grids.operators.base import LatticeKernel, Operator
 from jaxfilter.methods.grids.operators.lattice import Shape, half_widths, nodes
-from jaxfilter.methods.grids.operators.pointwise import Repair, deviations, log_samples, widen
+from jaxfilter.methods.grids.operators.pointwise import deviations, log_samples, underflow, widen
 
-HARMLESS = 20.0  # a threshold past which the dropped mass is lost in rounding
+LOSSLESS = 20.0  # a threshold past which the dropped mass is lost in rounding
 INSIDE = "promise_in_bounds"
 
 
@@ -58,7 +58,9 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
     return min(map(tiling, itertools.product(*sizes)), key=cost)
 
 
-def source_reach(move: Move, threshold: float, limit: float) -> tuple[np.ndarray, np.ndarray]:
+def source_reach(
+    move: LatticeKernel, threshold: float, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The arguments of `choose_tiling` that serve a stack of concrete moves."""
     M, cov = np.asarray(move.M, float), np.asarray(move.cov, float)
     n = M.shape[-1]
@@ -69,23 +71,23 @@ def source_reach(move: Move, threshold: float, limit: float) -> tuple[np.ndarray
         return np.zeros((n, n)), np.full(n, np.inf)
     widened = np.linalg.eigvalsh(cov)[:, 0] < 1.01 * limit
     cov = cov + widened[:, None, None] * narrow.widening() * np.eye(n)
-    back = np.linalg.inv(M)
-    variances = np.einsum("kab,kbc,kac->ka", back, cov, back)
-    return np.abs(back).max(0), np.sqrt(2 * threshold * variances.max(0))
+    inverse = np.linalg.inv(M)
+    variances = np.einsum("kab,kbc,kac->ka", inverse, cov, inverse)
+    return np.abs(inverse).max(0), np.sqrt(2 * threshold * variances.max(0))
 
 
 class Sparse(Operator):
     """Blocks (tiles, tile, window), and the flat index of each window's sources.
 
     `dropped` is the share of each source's mass that the threshold cut. The rest of that source's
-    entries are scaled up to make it good. It is None where the cut is harmless.
+    entries are scaled up to make up for it. It is None where the loss is below rounding.
     """
 
     _static = ("shape", "tiling", "threshold")
 
     def __init__(
         self,
-        move: Move,
+        move: LatticeKernel,
         shape: Shape,
         tiling: Tiling,
         threshold: float,
@@ -93,8 +95,8 @@ class Sparse(Operator):
         wide: bool = False,
     ) -> None:
         self.shape, self.tiling, self.threshold = shape, tiling, threshold
-        move, repair = widen(move, wide, limit)
-        self.repair: Repair = repair
+        move, deconvolution = widen(move, wide, limit)
+        self.deconvolution = deconvolution
         corner = jnp.asarray(half_widths(shape), float)[:, None]
         targets, sources = _windows(move, shape, tiling)
         self.index = _flat(sources, shape)
@@ -106,9 +108,9 @@ class Sparse(Operator):
         log_entries = jnp.where((exponent <= threshold) & on_lattice, log_entries, -jnp.inf)
         dropped = None
         # A kernel is known to be wide only if its window was fitted to it.
-        if not (wide and threshold > HARMLESS):
+        if not (wide and threshold > LOSSLESS):
             kept = jnp.zeros(math.prod(shape)).at[self.index].add(jnp.exp(log_entries).sum(1))
-            # Near the edge a row also loses mass to the outside, which must stay lost.
+            # Near the edge a row also loses mass to the outside, which must not be restored.
             reach = jnp.sqrt(2 * threshold * diagonal(move.cov))[:, None]
             inner = (jnp.abs(centres - corner) + reach <= corner).all(0)
             dropped = lax.stop_gradient(jnp.where(inner, 1 - kept, 0))
@@ -130,10 +132,10 @@ class Sparse(Operator):
             moved = moved.at[self._order()].get(mode=INSIDE)
         moved = once(moved[: masses.size])
         cut = math.exp(-self.threshold)
-        # A deep cut is bounded well enough without a pass to find the peak.
-        return self.repair.finish(
-            moved, self.shape, lambda p: cut * (p.max() if cut > 1e-9 else 0.1)
-        )
+        # For a high threshold a bound on the peak will do, which saves a pass over the masses.
+        peak = lax.stop_gradient(moved).max() if cut > 1e-9 else 0.1
+        floor = jnp.maximum(jnp.full((), underflow(), float), cut * peak)
+        return self.deconvolution.apply(moved, floor, self.shape)
 
     def _order(self) -> Array:
         """Where each node is among the tiles."""
@@ -150,15 +152,15 @@ def _by_tile(a: Array, b: Array) -> Array:
     return with_vector(partial(lax.dot_general, dimension_numbers=axes), a, b).reshape(-1)
 
 
-def _windows(move: Move, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:
+def _windows(move: LatticeKernel, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:
     """Node numbers, axis by axis: targets (n, tiles, tile) and sources (n, tiles, window)."""
     tile, window, size = (np.array(s, np.int32)[:, None] for s in (*tiling, shape))
     first = product(*map(jnp.arange, tiling.counts(shape))) * tile
     centres = first + jnp.asarray((tile - size) / 2, float)
     M, shift = lax.stop_gradient((move.M, move.shift))
-    back = jnp.nan_to_num(mm(inverse_and_log_det(M)[0], centres - shift[:, None]))
+    inverse = jnp.nan_to_num(mm(inverse_and_log_det(M)[0], centres - shift[:, None]))
     # Not quite the nearest, so that the ties of a symmetric window never depend on rounding.
-    start = jnp.floor(back + jnp.asarray((size - window) / 2 + 0.487, float))
+    start = jnp.floor(inverse + jnp.asarray((size - window) / 2 + 0.487, float))
     start = jnp.clip(start, 0, size - window)
     within = [product(*map(jnp.arange, sizes))[:, None, :] for sizes in tiling]
     return first[:, :, None] + within[0], start.astype(first.dtype)[:, :, None] + within[1]

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.angles import is_angle, wrapped
+from jaxfilter.core.angles import is_angle
 from jaxfilter.core.control import when
 from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.quadrature import product
-from jaxfilter.methods.grids.fixed import circle
+from jaxfilter.methods.grids.fixed import wrapped
 from jaxfilter.methods.grids.operators import narrow, periodic
 from jaxfilter.methods.grids.operators.lattice import Lattice, half_widths, narrower_than, nodes
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Density, Gaussian, Mixture, Prior
@@ -30,7 +30,7 @@ def atoms_of(prior: Prior) -> tuple[Array, Array]:
 
 
 def is_resolved(prior: Prior, lattice: Lattice) -> bool:
-    """Whether the prior is known to be wide enough for its values at the nodes to stand for it."""
+    """Whether the prior is known to be wide enough to be sampled at the nodes."""
     if not isinstance(prior, Gaussian | Mixture):
         return True
     covs = prior.cov if isinstance(prior, Gaussian) else prior.covs
@@ -43,7 +43,7 @@ def is_resolved(prior: Prior, lattice: Lattice) -> bool:
 
 
 def gaussians(weights: Array, means: Array, covs: Array, lattice: Lattice) -> tuple[Array, Array]:
-    """The masses of Gaussians given in lattice coordinates, and whether any had to be sharpened."""
+    """The masses of Gaussians given in lattice coordinates, and whether any was too narrow."""
     shape, angles, n = lattice.shape, lattice.angles, means.shape[1]
     widened = jax.vmap(lambda cov: narrower_than(cov, narrow.limit(n)))(covs).any()
     covs += jnp.where(widened, narrow.widening(), 0) * jnp.eye(n)[None]
@@ -53,18 +53,15 @@ def gaussians(weights: Array, means: Array, covs: Array, lattice: Lattice) -> tu
     def add(masses: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
         weight, mean, spread = part
         if angles:
-            return masses + weight * circle.normal_masses(lattice, mean, spread), None
+            return masses + weight * wrapped.normal_masses(lattice, mean, spread), None
         return masses + weight * jnp.exp(normal_log_prob(at - mean[:, None], spread)), None
 
-    def sharpened() -> Array:
-        return periodic.sharpen(masses, shape, angles) if angles else narrow.sharpen(masses, shape)
-
     masses, _ = lax.scan(add, jnp.zeros(at.shape[1]), (weights, means, spreads))
-    return when(widened, sharpened, masses), widened
+    return when(widened, lambda: narrow.deconvolve(masses, shape, angles), masses), widened
 
 
-def place(prior: Prior, lattice: Lattice) -> tuple[Array, Array]:
-    """The prior's masses, which lack whatever lies outside, and whether they were sharpened."""
+def discretise(prior: Prior, lattice: Lattice) -> tuple[Array, Array]:
+    """The prior's masses (N,), without what lies outside, and whether they were deconvolved."""
     cell = diagonal(lattice.basis)
     if isinstance(prior, Components):
         log_weights, means, covs = prior.components()
@@ -72,18 +69,20 @@ def place(prior: Prior, lattice: Lattice) -> tuple[Array, Array]:
         means = periodic.coordinates_of(lattice, means.T).T
         return gaussians(jnp.exp(log_weights), means, covs, lattice)
     assert isinstance(prior, Density)
-    # Each node of an angle stands for its turns around the middle of the density's box.
-    turns, most = is_angle(len(cell), lattice.angles), 3 if len(lattice.angles) == 1 else 1
-    middle = jnp.where(turns, (prior.lower + prior.upper) / 2, lattice.origin)[:, None]
+    # An angle's density is summed over the images of each node, around the middle of its box.
+    periodic_axes, most = is_angle(len(cell), lattice.angles), 3 if len(lattice.angles) == 1 else 1
+    middle = jnp.where(periodic_axes, (prior.lower + prior.upper) / 2, lattice.origin)[:, None]
     points = lattice.points()
-    points = jnp.where(turns[:, None], middle + wrapped(points - middle), points)
-    shifts = product(*(2 * np.pi * jnp.arange(-most * a, most * a + 1.0) for a in map(int, turns)))
+    points = jnp.where(periodic_axes[:, None], middle + lattice.space.minus(points, middle), points)
+    shifts = product(
+        *(2 * np.pi * jnp.arange(-most * a, most * a + 1.0) for a in map(int, periodic_axes))
+    )
     images = points[:, None, :] + shifts[:, :, None]
     log_values = prior.log_cell_density(images.reshape(len(cell), -1), cell)
     masses = jnp.exp(log_values - lax.stop_gradient(jnp.maximum(log_values.max(), -1e30)))
     masses = masses.reshape(-1, lattice.size).sum(0)
     fine, log_weights = prior.cloud(DENSITY_POINTS)
-    widths = (half_widths(lattice.shape) + 0.5) * np.where(turns, 2 * most + 1, 1)
+    widths = (half_widths(lattice.shape) + 0.5) * np.where(periodic_axes, 2 * most + 1, 1)
     outside = (jnp.abs(fine - middle) > (cell * jnp.asarray(widths, float))[:, None]).any(0)
     inside = 1 - mm(jnp.exp(log_weights), outside.astype(float))
     return masses * inside / jnp.maximum(masses.sum(), 1e-30), jnp.array(False)
