@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter import catalog
-from jaxfilter.methods.grids.operators import blobs
+from jaxfilter.methods.grids.moving.decomposition import decompose
 
 slow = pytest.mark.slow
 PRIOR, SINE = jf.Gaussian([1.5, 0.0], 0.1), jf.Sensor(lambda x: jnp.sin(x[0]), 0.1)
@@ -38,14 +38,14 @@ def pendulum_record(steps, pieces):
     return np.array(ys), oracles.moments(pairs, log_likelihood=np.log(p.sum()))
 
 
-def test_blobs_give_the_density_between_the_nodes_far_into_its_tails():
+def test_node_gaussians_give_the_density_between_the_nodes_far_into_its_tails():
     def density(u):
         bent = np.stack([u[..., 0], u[..., 1] - 0.02 * u[..., 0] ** 2], -1)
         return stats.multivariate_normal([0.3, -1.2], [[9.0, 2.0], [2.0, 4.0]]).pdf(bent)
 
     axis = np.arange(48) - 23.5
     masses = density(np.stack(np.meshgrid(axis, axis, indexing="ij"), -1))
-    parts = jax.device_get(jax.jit(blobs.split)(jnp.asarray(masses)))
+    parts = jax.device_get(jax.jit(decompose)(jnp.asarray(masses)))
     at = np.random.default_rng(0).uniform(-15, 15, (1000, 2))
     at = at[density(at) > 1e-8 * masses.max()]
     terms = zip(parts.masses, parts.centres, parts.roots, strict=True)
@@ -55,10 +55,10 @@ def test_blobs_give_the_density_between_the_nodes_far_into_its_tails():
 
 
 @pytest.mark.parametrize("shape", [(30,), (20, 14)])
-def test_blobs_keep_the_moments_of_rough_masses_and_report_them(shape):
+def test_node_gaussians_keep_the_moments_of_rough_masses_and_report_them(shape):
     rng = np.random.default_rng(1)
     masses = rng.exponential(size=shape) * (rng.random(shape) < 0.5)
-    parts = jax.device_get(jax.jit(blobs.split)(jnp.asarray(masses)))
+    parts = jax.device_get(jax.jit(decompose)(jnp.asarray(masses)))
     at = np.indices(shape).reshape(len(shape), -1) - (np.array(shape)[:, None] - 1) / 2
     weights, shares = masses.ravel() / masses.sum(), parts.masses / masses.sum()
     within = np.einsum("k,kij,klj->il", shares, parts.roots, parts.roots)
@@ -128,7 +128,7 @@ def test_errors_do_not_build_up_over_a_long_record(precision, size):
 @slow
 @pytest.mark.parametrize(("points", "noise"), [(20, 0.0), (32, 0.0), (32, 1e-4)])
 @pytest.mark.optimised
-def test_errors_that_creep_in_from_the_rim_are_flagged_in_time(points, noise):
+def test_errors_that_creep_in_from_the_margin_are_flagged_in_time(points, noise):
     ys = noisy_cosine(400)
     with pytest.warns(jf.AccuracyWarning, match="OUT_OF_REACH"):
         result = jf.filter(oscillator(0.3, noise), ys, t0=-1, method=jf.MovingGrid(points))

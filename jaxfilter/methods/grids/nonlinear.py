@@ -30,9 +30,9 @@ class Target(NamedTuple):
     """A lattice, the inverse of its basis, and the logarithm of a cell's volume."""
 
     lattice: Lattice
-    back: Array
+    inverse: Array
     log_volume: Array
-    idle: Array | float = 0.0  # a covariance, in cells², along axes that the state doesn't span
+    null_cov: Array | float = 0.0  # a covariance, in cells², along axes that the state doesn't span
 
 
 def check_density(dynamics: Dynamics, name: str) -> None:
@@ -94,10 +94,10 @@ def gaussian_operator(
     One is narrow if it has a variance under its limit, in cells². All are widened if any is narrow
     or, given their `shares` of the mass, if the narrow ones hold more than `NARROW_MASS`.
     """
-    lattice, back, _, idle = target
-    eye = jnp.eye(len(back))
-    covs = jax.vmap(lambda cov: mm(back, cov, back.T) + idle)(steps.cov)
-    limits = narrow.limit(len(back)) if limits is None else limits
+    lattice, inverse, _, null_cov = target
+    eye = jnp.eye(len(inverse))
+    covs = jax.vmap(lambda cov: mm(inverse, cov, inverse.T) + null_cov)(steps.cov)
+    limits = narrow.limit(len(inverse)) if limits is None else limits
     is_narrow = jax.vmap(narrower_than)(covs, jnp.full(len(covs), limits, float))
     counted = is_narrow & ~invalid
     widened = counted.any() if shares is None else jnp.where(counted, shares, 0).sum() > NARROW_MASS
@@ -105,12 +105,12 @@ def gaussian_operator(
 
     def row(step: Cumulants, cov: Array, is_narrow: Array) -> Array:
         root = cholesky(cov + (widened | is_narrow) * narrow.widening() * eye)
-        deviation = at - mm(back, step.mean - lattice.origin)[:, None]
+        deviation = at - mm(inverse, step.mean - lattice.origin)[:, None]
         entries = jnp.exp(normal_log_prob(deviation, root))
         if step.skew is None:
             return entries
         white = inverse_lower(root)
-        return entries * edgeworth_factor(mm(white, deviation), mm(white, back), step.skew)
+        return entries * edgeworth_factor(mm(white, deviation), mm(white, inverse), step.skew)
 
     matrix = jnp.where(invalid[:, None], 0, jax.vmap(row)(steps, covs, is_narrow))
     return Dense(matrix, Deconvolution(widened), lattice.shape)
@@ -157,11 +157,13 @@ def strang_operator(
     kernel = kernels.solve(select(quadratic, full, free), h)
     rate = over_points(lambda x: plain.rate_terms(x, start + h / 2, u).sum(), points)
     half = jnp.where(quadratic, 0, -0.5 * h * rate)
-    cov = mm(target.back, kernel.Q, target.back.T)
+    cov = mm(target.inverse, kernel.Q, target.inverse.T)
     wide = ~narrower_than(cov, narrow.limit(flow.n))
 
     def build() -> Dense:
-        means = mm(target.back, mm(kernel.A, points) + (kernel.b - target.lattice.origin)[:, None])
+        means = mm(
+            target.inverse, mm(kernel.A, points) + (kernel.b - target.lattice.origin)[:, None]
+        )
         deviation = nodes(target.lattice.shape)[:, None, :] - means[:, :, None]
         after = half + plain.gauge(points, start + h, u)
         log_entries = normal_log_prob(deviation, cholesky(cov)) + after[None, :]

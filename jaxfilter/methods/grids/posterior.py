@@ -149,8 +149,8 @@ def soften(masses: Array, wanted: float) -> tuple[Array, Array]:
     A kernel adds to the covariance, so the centres are shrunk towards the mean to keep it.
     """
     mean, cov, _ = summarise(masses)
-    back = inverse_lower(cholesky(cov))
-    spanned = (diagonal(back) > 0).all()
-    variance = jnp.where(spanned, jnp.minimum(wanted, safe_divide(0.6, (back**2).sum())), 0)
-    shrink = mm(cholesky(cov - variance * jnp.eye(len(mean))), back)
+    inverse = inverse_lower(cholesky(cov))
+    spanned = (diagonal(inverse) > 0).all()
+    variance = jnp.where(spanned, jnp.minimum(wanted, safe_divide(0.6, (inverse**2).sum())), 0)
+    shrink = mm(cholesky(cov - variance * jnp.eye(len(mean))), inverse)
     return mean[:, None] + mm(shrink, nodes(masses.shape) - mean[:, None]), safe_sqrt(variance)

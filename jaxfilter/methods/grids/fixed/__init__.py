@@ -1,4 +1,4 @@
-"""The optimal filter on a fixed lattice."""
+"""The point-mass filter on a fixed lattice."""
 
 from jaxfilter.methods.grids.fixed.method import Grid
 

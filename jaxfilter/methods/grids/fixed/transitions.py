@@ -175,7 +175,7 @@ def from_points(
     if kernel is not None and lattice.angles:
         return SingleStep(wrapped.affine(*kernel[:3], sources, lattice))
     if kernel is not None:
-        coordinates = mm(target.back, sources - lattice.origin[:, None])
+        coordinates = mm(target.inverse, sources - lattice.origin[:, None])
         move = _lattice_kernel(flow, kernel, sources, lattice, interval)
         return SingleStep(dense.from_points(move, coordinates, lattice.shape))
     if nonlinear.by_density(flow.dynamics):

@@ -8,20 +8,20 @@ from jax import Array
 
 from jaxfilter.kernels.kernel import Kernel, log_survival
 from jaxfilter.methods.grids.moving.frames import Trial
-from jaxfilter.methods.grids.moving.whiten import Whitening
+from jaxfilter.methods.grids.moving.whitening import Whitening
 from jaxfilter.methods.grids.operators.lattice import Lattice
 from jaxfilter.model.flow import Flow
 from jaxfilter.records.schedule import Interval
 
-LOG_FLOOR = -1e4  # stands for a log mass of −inf, which interpolation cannot take
+LOG_FLOOR = -1e4  # replaces a log mass of −inf, which interpolation cannot take
 
 
 class MovingBelief(NamedTuple):
     """Log masses (N,) on a lattice, and weights (K,) on the components of a Mixture prior.
 
     `extrapolated` is the share of each node's mass that came from beyond an earlier lattice.
-    `fresh` says that the prior's own formula still holds, with the weights in `components`.
-    `tails` changes only under a likelihood that may have heavy tails.
+    `fresh` says that the belief is still the prior, which can be evaluated in closed form with the
+    weights in `components`. `tails` changes only under a likelihood that may have heavy tails.
     """
 
     lattice: Lattice
@@ -32,7 +32,7 @@ class MovingBelief(NamedTuple):
     tails: Any = None
 
 
-class Field(NamedTuple):
+class FrameDensity(NamedTuple):
     """A log density in whitened coordinates on a frame, its extrapolated share, and a status."""
 
     log_density: Array
@@ -41,15 +41,15 @@ class Field(NamedTuple):
 
 
 class MovingPrediction(NamedTuple):
-    """A predicted density, but for its factor exp(ψ), that can be evaluated on any frame.
+    """A predicted density, without its factor exp(ψ), that can be evaluated on any frame.
 
-    `rough` is cheap and only guides the search, `search` finds the frame from trials, and `exact`
-    is evaluated on the frame that was found.
+    `approximate` is a cheap log density for the trials of `search`, which finds the posterior's
+    frame. `accurate` is evaluated once, on that frame.
     """
 
     white: Whitening
-    rough: Callable[[Lattice], Array]
-    exact: Callable[[Lattice], Field]
+    approximate: Callable[[Lattice], Array]
+    accurate: Callable[[Lattice], FrameDensity]
     search: Callable[[Trial], Lattice]
 
 

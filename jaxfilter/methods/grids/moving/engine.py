@@ -1,7 +1,7 @@
 """Predict and update on a lattice that follows the posterior."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,23 @@ from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate, Tables
 from jaxfilter.kernels import Kernel, identity
 from jaxfilter.methods.grids import bayes
-from jaxfilter.methods.grids.moving import carry, narrowed, opening, ratio, spectral, tails
+from jaxfilter.methods.grids.moving import (
+    gaussian_smoother,
+    initial,
+    ratio,
+    spectral,
+    tails,
+    transport,
+)
 from jaxfilter.methods.grids.moving.belief import (
     LOG_FLOOR,
-    Field,
+    FrameDensity,
     MovingBelief,
     MovingPrediction,
     log_source,
 )
-from jaxfilter.methods.grids.moving.whiten import Whitening
+from jaxfilter.methods.grids.moving.frames import Trial
+from jaxfilter.methods.grids.moving.whitening import Whitening
 from jaxfilter.methods.grids.operators.lattice import (
     Lattice,
     Shape,
@@ -42,7 +50,17 @@ from jaxfilter.model.recorded import is_own
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 
-EDGE = 1e-2  # see Summary.edge
+TRUNCATION = 1e-2  # the most `Summary.truncation_bias` that is not flagged
+
+
+class _Prediction(NamedTuple):
+    """What `predict` hands to `update`. `coarsest` is as in `tails.widen`, or None if unused."""
+
+    belief: MovingBelief
+    density: MovingPrediction
+    status: Array
+    interval: Interval
+    coarsest: Array | None
 
 
 class MovingEngine(MassEngine):
@@ -55,40 +73,34 @@ class MovingEngine(MassEngine):
         self.shape = shape
 
     @property
-    def spectral(self) -> bool:
-        """Whether it predicts by Fourier sums."""
-        return len(self.shape) > 2
-
-    @property
-    def _samples(self) -> bool:
-        """Whether the prior is a set of points, which keep their own weights until time moves."""
+    def _atomic(self) -> bool:
+        """Whether the prior is a set of points, which keep their own weights until time passes."""
         return isinstance(self.model.prior, Mixture) and self.model.prior.atomic
 
     @property
     def _may_be_heavy(self) -> bool:
         """Whether the likelihood may have heavy tails, which those of the catalogue have not."""
-        seen = self.model.observation
-        if isinstance(seen, Additive):
-            return seen.has_state_noise
-        return not (isinstance(seen, Likelihood) and is_own(seen.log_prob))
+        observation = self.model.observation
+        if isinstance(observation, Additive):
+            return observation.has_state_noise
+        return not (isinstance(observation, Likelihood) and is_own(observation.log_prob))
 
     @property
     def _widens(self) -> bool:
-        """Whether far tails can be predicted, which takes a Gaussian kernel on a line."""
+        """Whether the box may be widened for heavy tails, which takes a Gaussian kernel in 1-D."""
         flow = self.flow
-        return flow.n == 1 and flow.dynamics.has_kernel and not flow.killed
+        return self._may_be_heavy and flow.n == 1 and flow.dynamics.has_kernel and not flow.killed
 
     def _atoms(self) -> Array:
-        return self.model.prior.cloud(0)[0] if self._samples else jnp.zeros((self.model.dim, 0))
+        return self.model.prior.cloud(0)[0] if self._atomic else jnp.zeros((self.model.dim, 0))
 
     def init(self) -> MovingBelief:
-        return opening.first_belief(self.model.prior, self.shape)
+        return initial.belief(self.model.prior, self.shape)
 
     def prepare(self, schedule: Schedule) -> Tables:
-        flow = self.flow
-        if not flow.dynamics.has_kernel:
+        if not self.model.dynamics.has_kernel:
             return Tables(None, None)
-        table, index, status = kernel_table(flow, schedule)
+        table, index, status = kernel_table(self.flow, schedule)
         return Tables(table, (index, status))
 
     def predict(self, shared: Any, row: Any, belief: MovingBelief, interval: Interval) -> Any:
@@ -98,79 +110,81 @@ class MovingEngine(MassEngine):
             source = log_source(flow, kernel, belief.lattice.points(), belief.log_masses, interval)
         else:
             belief, status = when(
-                moves, lambda: self._carry(belief, interval), (belief, jnp.int32(0))
+                moves, lambda: self._transport(belief, interval), (belief, jnp.int32(0))
             )
             kernel, source = identity(flow.n), belief.log_masses
-        engine = spectral if self.spectral else ratio
-        steep = flow.killed and flow.dynamics.has_kernel
-        coarsest = None
-        if self._may_be_heavy and self._widens:
-            steep = True
+        gauged, coarsest = flow.killed and flow.dynamics.has_kernel, None
+        if self._widens:
             # Far tails come from the far tail of a step's noise, which the cells must resolve.
             cell = jnp.where(belief.fresh, jnp.inf, jnp.abs(belief.lattice.basis[0, 0]))
             noise = lax.stop_gradient(kernel.Q[0, 0])
             coarsest = lax.stop_gradient(jnp.where(noise > 0, jnp.sqrt(noise), cell))
-        prediction = engine.predict(belief.lattice, source, belief.extrapolated, kernel, steep)
-        prediction = self._open(prediction, belief, kernel, interval)
-        return belief, prediction, status, interval, coarsest
+        if flow.n > 2:
+            density = spectral.predict(belief.lattice, source, kernel, gauged)
+        else:
+            keep_tails = gauged or self._widens
+            density = ratio.predict(belief.lattice, source, belief.extrapolated, kernel, keep_tails)
+        density = self._with_exact_prior(density, belief, kernel, interval)
+        return _Prediction(belief, density, status, interval, coarsest)
 
-    def _carry(self, belief: MovingBelief, interval: Interval) -> tuple[MovingBelief, Array]:
+    def _transport(self, belief: MovingBelief, interval: Interval) -> tuple[MovingBelief, Array]:
         atoms, size = self._atoms(), belief.lattice.size
         extrapolated = jnp.pad(belief.extrapolated, (0, atoms.shape[1]))
-        transported = carry.Transported(
+        transported = transport.Transported(
             belief.lattice, self.masses(belief), extrapolated, jnp.int32(0)
         )
-        lattice, masses, extrapolated, status = carry.carry(self.flow, transported, atoms, interval)
-        log_masses, fresh = carry.to_logs(masses[:size]), jnp.array(False)
-        return MovingBelief(
-            lattice, log_masses, extrapolated[:size], belief.components, fresh, belief.tails
-        ), status
+        lattice, masses, extrapolated, status = transport.propagate(
+            self.flow, transported, atoms, interval
+        )
+        log_masses, fresh = transport.to_logs(masses[:size]), jnp.array(False)
+        after = belief._replace(lattice=lattice, log_masses=log_masses, fresh=fresh)
+        return after._replace(extrapolated=extrapolated[:size]), status
 
-    def _open(
+    def _with_exact_prior(
         self, prediction: MovingPrediction, belief: MovingBelief, kernel: Kernel, interval: Interval
     ) -> MovingPrediction:
-        """Use the prior's own formula while it holds: no lattice resolves every prior."""
+        """The prediction in closed form while the belief is the prior, which may be unresolved."""
         flow, prior, white = self.flow, self.model.prior, prediction.white
-        steep = flow.killed and flow.dynamics.has_kernel
-        holds = belief.fresh
+        gauged = flow.killed and flow.dynamics.has_kernel
+        is_prior = belief.fresh
         if isinstance(prior, Mixture):
             log_weights = safe_log(belief.components)
-            if steep and prior.atomic:
+            if gauged and prior.atomic:
                 log_weights = log_source(flow, kernel, self._atoms(), log_weights, interval)
-            formula = partial(opening.mixture_field, prior, log_weights, kernel, white)
-            ungauged = steep and not prior.atomic
-            holds &= (interval.slot == 0) | (not ungauged)
+            closed_form = partial(initial.mixture_on_frame, prior, log_weights, kernel, white)
+            remove_gauge = gauged and not prior.atomic
+            is_prior &= (interval.slot == 0) | (not remove_gauge)
         elif isinstance(prior, Density):
-            formula, ungauged = partial(opening.density_field, prior, white), steep
-            holds &= interval.slot == 0
-        elif self._may_be_heavy and self._widens:
+            closed_form, remove_gauge = partial(initial.density_on_frame, prior, white), gauged
+            is_prior &= interval.slot == 0
+        elif self._widens:
             # A Gaussian is extrapolated exactly, which matters where the box is to be widened.
-            def exact(frame: Lattice) -> Field:
-                field = prediction.exact(frame)
-                return field._replace(extrapolated=jnp.where(holds, 0, field.extrapolated))
+            def accurate(frame: Lattice) -> FrameDensity:
+                density = prediction.accurate(frame)
+                return density._replace(extrapolated=jnp.where(is_prior, 0, density.extrapolated))
 
-            return prediction._replace(exact=exact)
+            return prediction._replace(accurate=accurate)
         else:
             return prediction
 
-        def field(frame: Lattice) -> Field:
-            value = formula(frame)
-            if not ungauged:
+        def prior_on(frame: Lattice) -> FrameDensity:
+            value = closed_form(frame)
+            if not remove_gauge:
                 return value
-            psi = flow.gauge(
-                white.mean[:, None] + mm(white.root, frame.points()), interval.t, interval.u
-            )
+            psi = flow.gauge(white.to_state(frame).points(), interval.t, interval.u)
             return value._replace(log_density=value.log_density - psi)
 
         return prediction._replace(
-            rough=lambda f: when(holds, lambda: field(f).log_density, prediction.rough(f)),
-            exact=lambda f: when(holds, lambda: field(f), prediction.exact(f)),
+            approximate=lambda f: when(
+                is_prior, lambda: prior_on(f).log_density, prediction.approximate(f)
+            ),
+            accurate=lambda f: when(is_prior, lambda: prior_on(f), prediction.accurate(f)),
         )
 
     def update(
-        self, shared: Any, row: Any, prediction: Any, measurement: Measurement
+        self, shared: Any, row: Any, prediction: _Prediction, measurement: Measurement
     ) -> tuple[MovingBelief, Estimate]:
-        belief, (white, rough, exact, search), status, interval, coarsest = prediction
+        belief, (white, approximate, accurate, search), status, interval, coarsest = prediction
         flow = self.flow
         score = partial(bayes.log_likelihoods, self.model.observation, flow, measurement)
 
@@ -181,30 +195,26 @@ class MovingEngine(MassEngine):
             return jnp.where(jnp.isfinite(psi), psi, LOG_FLOOR)
 
         def trial(frame: Lattice) -> tuple[Array, Array]:
-            points = _in_state(white, frame).points()
-            return once(rough(frame) + gauge(points)), once(score(points))
+            points = white.to_state(frame).points()
+            return once(approximate(frame) + gauge(points)), once(score(points))
 
-        frame, watched = search(trial), belief.tails
+        frame, tail_state = search(trial), belief.tails
         if coarsest is not None:
-            coarsest *= lax.stop_gradient(jnp.abs(white.back[0, 0]))
-            widened = partial(tails.widen, frame, trial, coarsest, watched.heavy)
-            seen = measurement.seen.any()
-            wanted = tails.is_due(watched) & (seen | watched.heavy)
-            frame, heavy = lax.stop_gradient(when(wanted, widened, (frame, watched.heavy)))
-            watched = watched._replace(rows=watched.rows + seen.astype(jnp.int32), heavy=heavy)
-        frame = _pin(jax.tree.map(partial(checkpoint_name, name="keep"), frame), white)
-        lattice = _in_state(white, frame)
-        points, field = lattice.points(), exact(frame)
-        predicted = field.log_density + gauge(points) + _log_volume(frame)
+            coarsest *= lax.stop_gradient(jnp.abs(white.inverse[0, 0]))
+            frame, tail_state = _widened(frame, trial, coarsest, tail_state, measurement)
+        frame = _hold_nodes(jax.tree.map(partial(checkpoint_name, name="keep"), frame), white)
+        lattice = white.to_state(frame)
+        points, density = lattice.points(), accurate(frame)
+        predicted = density.log_density + gauge(points) + _log_volume(frame)
         scores = once(score(points))
-        log_masses, evidence, weighed = bayes.weigh_logs(once(predicted), scores)
+        log_masses, evidence, update_status = bayes.weigh_logs(once(predicted), scores)
         masses = jnp.exp(log_masses)
         estimate = self._estimate(lattice, masses)
         fixed = lax.stop_gradient(masses)
-        unreliable = (fixed * field.extrapolated).sum() > bayes.EXTRAPOLATED
+        unreliable = (fixed * density.extrapolated).sum() > bayes.EXTRAPOLATED
         status |= (
-            field.status
-            | weighed
+            density.status
+            | update_status
             | estimate.status
             | flag(is_unresolved(fixed.reshape(self.shape)), Status.UNRESOLVED)
             | flag(unreliable, Status.OUT_OF_REACH)
@@ -213,29 +223,29 @@ class MovingEngine(MassEngine):
             overflow = ~jnp.isfinite(flow.gauge(lax.stop_gradient(points), interval.t, interval.u))
             status |= flag(overflow.any(), Status.NOT_FINITE)
         if self._may_be_heavy:
-            if coarsest is not None:
-                watched = watched._replace(heavy=watched.heavy | tails.sags(scores))
-            known = lax.stop_gradient((lattice, log_masses, estimate.mean, estimate.cov))
-            wanted = measurement.seen.any() & (watched.heavy | (coarsest is None))
-            watch = partial(tails.watch, watched, score, *known)
-            watched = when(wanted, lambda: lax.stop_gradient(watch()), watched)
-            status |= flag(tails.is_overtaken(watched), Status.OUT_OF_REACH)
-        # Once reported, the share fades over a few steps, as the error does.
-        extrapolated = (
-            field.extrapolated * jnp.where(unreliable, 0.5, 1)
-            if belief.extrapolated.size
-            else belief.extrapolated
-        )
+            heavy = tail_state.heavy
+            if self._widens:
+                heavy |= tails.is_convex(scores)
+            tail_state = tail_state._replace(heavy=heavy)
+            posterior = lax.stop_gradient((lattice, log_masses, estimate.mean, estimate.cov))
+            track = partial(tails.track_far_mode, tail_state, score, *posterior)
+            wanted = measurement.seen.any() & (heavy | (not self._widens))
+            tail_state = when(wanted, lambda: lax.stop_gradient(track()), tail_state)
+            status |= flag(tails.far_mode_matters(tail_state), Status.OUT_OF_REACH)
+        # Once flagged, the extrapolated share decays over a few steps, as the error does.
+        extrapolated = belief.extrapolated  # empty in three and four dimensions
+        if extrapolated.size:
+            extrapolated = density.extrapolated * jnp.where(unreliable, 0.5, 1)
         log_masses, fresh = jnp.maximum(log_masses, LOG_FLOOR), jnp.array(False)
-        after = MovingBelief(lattice, log_masses, extrapolated, belief.components, fresh, watched)
-        # A step that broke down leaves the belief as it was, for later measurements to pick up.
-        sound = jnp.isfinite(estimate.mean).all() & jnp.isfinite(estimate.cov).all()
-        status |= flag(~sound, Status.NOT_FINITE)
-        result = (
-            select(sound, after, belief),
-            estimate._replace(log_likelihood=evidence, status=status),
+        after = MovingBelief(
+            lattice, log_masses, extrapolated, belief.components, fresh, tail_state
         )
-        if not self._samples:
+        # A step that is not finite leaves the belief as it was, so that the filter can recover.
+        finite = jnp.isfinite(estimate.mean).all() & jnp.isfinite(estimate.cov).all()
+        status |= flag(~finite, Status.NOT_FINITE)
+        estimate = estimate._replace(log_likelihood=evidence, status=status)
+        result = select(finite, after, belief), estimate
+        if not self._atomic:
             return result
 
         def on_atoms() -> tuple[MovingBelief, Estimate]:
@@ -246,7 +256,7 @@ class MovingEngine(MassEngine):
 
     def _estimate(self, lattice: Lattice, masses: Array) -> Estimate:
         summary = summarise(masses.reshape(self.shape))
-        status = flag(lax.stop_gradient(summary).truncation_bias() > EDGE, Status.LEFT_GRID)
+        status = flag(lax.stop_gradient(summary).truncation_bias() > TRUNCATION, Status.LEFT_GRID)
         return Estimate(*lattice.moments(summary.mean, summary.cov), jnp.zeros(()), status)
 
     def support(self, belief: MovingBelief) -> Support:
@@ -254,37 +264,35 @@ class MovingEngine(MassEngine):
 
     def masses(self, belief: MovingBelief) -> Array:
         masses = jnp.exp(belief.log_masses)
-        if not self._samples:
+        if not self._atomic:
             return masses
         return jnp.concatenate([masses * ~belief.fresh, belief.components * belief.fresh])
 
     def logs(self, belief: MovingBelief) -> Array | None:
-        return belief.log_masses if self._may_be_heavy and not self._samples else None
+        return belief.log_masses if self._may_be_heavy and not self._atomic else None
 
     def correct_smoothed(
         self, shared: Any, row: Any, masses: Array, estimate: Estimate, later: Estimate, keep: bool
     ) -> Estimate:
-        (belief, inputs), flow = row, self.flow
-        plain = flow.dynamics.has_kernel and not flow.killed
-        kernel, on_nodes = (
-            take(shared, inputs[0][0]) if plain else None,
-            masses[: belief.lattice.size],
-        )
-        mended = narrowed.mend(
+        (belief, (kernel_row, _, _)), kernel = row, None
+        if self.flow.dynamics.has_kernel and not self.flow.killed:
+            kernel = take(shared, kernel_row[0])
+        on_nodes = masses[: belief.lattice.size]
+        corrected = gaussian_smoother.correct(
             belief.lattice, belief.log_masses, on_nodes, estimate, kernel, later, keep
         )
-        return select(belief.fresh, estimate, mended)
+        return select(belief.fresh, estimate, corrected)
 
     def tilted(self, belief: MovingBelief, log_factors: Array) -> MovingBelief:
         on_nodes, on_atoms = jnp.split(log_factors, [belief.lattice.size])
-        components = belief.components * jnp.exp(on_atoms) if self._samples else belief.components
+        components = belief.components * jnp.exp(on_atoms) if self._atomic else belief.components
         return belief._replace(log_masses=belief.log_masses + on_nodes, components=components)
 
     def describe(self, belief: MovingBelief, masses: Array) -> tuple[Estimate, Posterior]:
         lattice = belief.lattice
         masses, weights = jnp.split(masses, [lattice.size])
         estimate = self._estimate(lattice, masses)
-        if self._samples:
+        if self._atomic:
             atoms = self._atoms()
             estimate = select(belief.fresh, bayes.estimate_atoms(self.model, weights), estimate)
             # While there are atoms the lattice is the prior's, whose basis is triangular.
@@ -293,12 +301,18 @@ class MovingEngine(MassEngine):
         return estimate, LatticePosterior(lattice, masses, False)
 
 
-def _in_state(white: Whitening, frame: Lattice) -> Lattice:
-    origin = white.mean + mm(white.root, frame.origin)
-    return Lattice(origin, mm(white.root, frame.basis), frame.shape)
+def _widened(
+    frame: Lattice, trial: Trial, coarsest: Array, state: tails.Tails, measurement: Measurement
+) -> tuple[Lattice, tails.Tails]:
+    """The frame, widened if the likelihood turns out to have heavy tails, and the tails' state."""
+    seen = measurement.seen.any()
+    wanted = tails.should_widen(state) & (seen | state.heavy)
+    widen = partial(tails.widen, frame, trial, coarsest, state.heavy)
+    frame, heavy = lax.stop_gradient(when(wanted, widen, (frame, state.heavy)))
+    return frame, state._replace(rows=state.rows + seen.astype(jnp.int32), heavy=heavy)
 
 
-def _pin(frame: Lattice, white: Whitening) -> Lattice:
+def _hold_nodes(frame: Lattice, white: Whitening) -> Lattice:
     """The same frame, with the derivatives that keep its nodes still in the state's space.
 
     Nodes that moved with the parameters would drift apart from the posterior along a record, and
@@ -306,10 +320,10 @@ def _pin(frame: Lattice, white: Whitening) -> Lattice:
     """
     fixed = lax.stop_gradient(white)
     origin = fixed.mean - white.mean + mm(fixed.root - white.root, frame.origin)
-    basis = mm(white.back, fixed.root - white.root, frame.basis)
+    basis = mm(white.inverse, fixed.root - white.root, frame.basis)
     if len(frame.shape) > 2:  # the transform needs a triangular frame, so only the centre is held
         basis = jnp.zeros_like(basis)
-    return Lattice(frame.origin + mm(white.back, origin), frame.basis + basis, frame.shape)
+    return Lattice(frame.origin + mm(white.inverse, origin), frame.basis + basis, frame.shape)
 
 
 def _log_volume(frame: Lattice) -> Array:

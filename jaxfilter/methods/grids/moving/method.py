@@ -49,8 +49,7 @@ class MovingGrid(Method):
         shape = sizes.lattice_shape(self.points or (default,), n, "MovingGrid")
         sizes.check_lattice(shape, self._max_bytes, "Use fewer `points`")
         if not exact or n == 1:
-            entries = math.prod(shape) ** 2 / (
-                1 if not exact or self.kernel_flow(model).killed else 8
-            )
+            dense = not exact or lattice_flow(model).killed
+            entries = math.prod(shape) ** 2 / (1 if dense else 8)
             sizes.check_size("A prediction", shape, entries, self._max_bytes, "Use fewer `points`")
         return MovingEngine(model, shape)

@@ -1,4 +1,4 @@
-"""MovingPrediction in three and four dimensions, where an axis has few nodes.
+"""The prediction in three and four dimensions, where an axis has few nodes.
 
 The Gaussian with the posterior's moments is predicted in closed form, and only the difference goes
 through the Fourier transform. Truncation, wrap-around and rounding then scale with that
@@ -16,8 +16,8 @@ from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lowe
 from jaxfilter.core.xla import once
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.grids.moving import frames
-from jaxfilter.methods.grids.moving.belief import Field, MovingPrediction
-from jaxfilter.methods.grids.moving.whiten import turn_to_triangle, whiten
+from jaxfilter.methods.grids.moving.belief import FrameDensity, MovingPrediction
+from jaxfilter.methods.grids.moving.whitening import triangularise, whiten
 from jaxfilter.methods.grids.operators import transform
 from jaxfilter.methods.grids.operators.lattice import Lattice, along, max_on_faces, summarise
 
@@ -26,52 +26,51 @@ def _log_normal(rows: Array) -> Array:
     return -0.5 * (reduce(jnp.add, (row**2 for row in jnp.unstack(rows))) + len(rows) * LOG_2PI)
 
 
-def predict(
-    lattice: Lattice, log_masses: Array, extrapolated: Array, kernel: Kernel, steep: bool
-) -> MovingPrediction:
-    """Move log masses (N,) by the Gaussian part of a kernel. If `steep`, they hold exp(−ψ)."""
+def predict(lattice: Lattice, log_masses: Array, kernel: Kernel, gauged: bool) -> MovingPrediction:
+    """Move log masses (N,) by the Gaussian part of a kernel. If `gauged`, they hold exp(−ψ)."""
     shape, n = lattice.shape, len(lattice.shape)
     log_total = jnp.zeros(())
-    if steep:
+    if gauged:
         log_total = lax.stop_gradient(logsumexp(log_masses))
     masses = jnp.exp(log_masses - log_total).reshape(shape)
     mean, cov, _ = summarise(lax.stop_gradient(masses))
     root = cholesky(cov)
     root = jnp.where(diagonal(root).min() > 0.5, root, cholesky(cov + 0.4 * jnp.eye(n)))
-    back = inverse_lower(root)
-    standard = Lattice(-mm(back, mean), back, shape)
-    difference = masses - jnp.exp(_log_normal(standard.points()) - log_diagonal(root)).reshape(
-        shape
-    )
+    inverse_root = inverse_lower(root)
+    standard = Lattice(-mm(inverse_root, mean), inverse_root, shape)
+    gaussian = jnp.exp(_log_normal(standard.points()) - log_diagonal(root))
+    difference = masses - gaussian.reshape(shape)
 
     centre = mm(kernel.A, lattice.origin + mm(lattice.basis, mean)) + kernel.b
-    white, K = turn_to_triangle(*whiten(centre, mm(kernel.A, lattice.basis, root), kernel.Q))
+    white, K = triangularise(*whiten(centre, mm(kernel.A, lattice.basis, root), kernel.Q))
     modes = tuple(size + size % 2 for size in shape)
     periods = jnp.asarray(np.sqrt(2 * np.pi * np.array(modes)), float)
     k = transform.frequencies(modes, periods)
     noise = jnp.exp(-0.5 * transform.quadratic_form(jnp.eye(n) - mm(K, K.T), k)) / periods.prod()
-    spectrum = transform.forward(difference, mm(K, back), k) * noise
-    # What the difference holds on the faces is what it may hold beyond them, unseen.
-    unseen = lax.stop_gradient(max_on_faces(jnp.abs(difference)) / masses.max())
-    level = (eps() / 15 + 0.05 * unseen) * (2 * np.pi) ** (-n / 2)
+    spectrum = transform.forward(difference, mm(K, inverse_root), k) * noise
+    # The difference on the faces estimates the part of it that the lattice truncates.
+    truncated = lax.stop_gradient(max_on_faces(jnp.abs(difference)) / masses.max())
+    floor = (eps() / 15 + 0.05 * truncated) * (2 * np.pi) ** (-n / 2)
 
-    def rough(frame: Lattice) -> Array:
+    def approximate(frame: Lattice) -> Array:
         return _log_normal(frame.points())
 
-    def exact(frame: Lattice) -> Field:
+    def accurate(frame: Lattice) -> FrameDensity:
         offset = frame.origin - mm(K, standard.origin)
         phases = (along(transform.cis(offset[a] * k[a]), a, n) for a in range(n))
-        rest = transform.inverse(
+        moved = transform.inverse(
             spectrum * reduce(jnp.multiply, phases), frame.basis, k, shape, True
         )
         rows = frame.points()
         within = reduce(jnp.logical_and, (jnp.abs(w) < periods[a] / 2 for a, w in enumerate(rows)))
         log_gaussian = once(_log_normal(rows))
-        inverse = jnp.exp(jnp.minimum(-log_gaussian, 40))
-        ratio = 1 + jnp.where(within, rest.ravel(), 0) * inverse
+        reciprocal = jnp.exp(jnp.minimum(-log_gaussian, 40))
+        ratio = 1 + jnp.where(within, moved.ravel(), 0) * reciprocal
         # Ringing that would turn the density negative is cut off, and counted as extrapolated.
         kept = jnp.maximum(ratio, 1e-3)
-        error = lax.stop_gradient((level * inverse + kept - ratio) / kept)
-        return Field(log_gaussian + jnp.log(kept) + log_total, error, jnp.int32(0))
+        error = lax.stop_gradient((floor * reciprocal + kept - ratio) / kept)
+        return FrameDensity(log_gaussian + jnp.log(kept) + log_total, error, jnp.int32(0))
 
-    return MovingPrediction(white, rough, exact, lambda trial: frames.around_moments(trial, shape))
+    return MovingPrediction(
+        white, approximate, accurate, lambda trial: frames.around_moments(trial, shape)
+    )

@@ -1,8 +1,9 @@
 """Likelihoods with heavy tails, under which a second mode can grow far from the first.
 
-After a shift of level, each row is taken for an outlier, while a mode at the new level gains on
-the old one from hundreds below it in logarithm. On a line, the box is made as wide as the cells
-allow, so that it holds that mode and its ancestors. A mode beyond any box is bounded, and flagged.
+After a jump of the state each measurement looks like an outlier, while a mode at the new value
+gains on the old one from a log weight that is hundreds lower. In 1-D the box is made as wide as
+the cells allow, so that it holds that mode from the start. The weight of a mode outside the box
+is bounded from above, and flagged when it may matter.
 """
 
 from collections.abc import Callable
@@ -15,21 +16,21 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm
 from jaxfilter.methods.grids.moving import frames
-from jaxfilter.methods.grids.operators.lattice import Lattice, half_widths, nodes, summarise
+from jaxfilter.methods.grids.operators.lattice import Lattice, summarise
 
 Score = Callable[[Array], Array]  # the log-likelihood at points (n, N)
 
-FLAT = 400.0  # the most that the logarithm of a heavy tail falls over a wide box
-BEND = 0.25  # the most that a log-likelihood may curve over a cell
-RUN = 3  # rows that must agree on a far mode, as outliers seldom do
-PROBES = 48  # on each ray
+HEAVY_DROP = 400.0  # the most that the logarithm of a heavy tail falls over a wide box
+CURVATURE = 0.25  # the largest second difference of a log-likelihood that the cells resolve
+RUN = 3  # consecutive rows that must favour a far mode, as outliers seldom do
+PROBES = 48  # points on each ray of the search for that mode
 
 
 class Tails(NamedTuple):
-    """The rows seen so far, whether their likelihood is heavy, and a mode beyond the box.
+    """The count of measurements, whether the likelihood has heavy tails, and a far mode.
 
-    That mode lies at `offset` from the mean, has gained for `run` rows, and has a log weight of
-    at most `level`.
+    That mode lies outside the box, at `offset` (n,) from the mean. The last `run` rows have
+    favoured it, and its log weight is at most `level`.
     """
 
     rows: Array
@@ -45,38 +46,39 @@ def unknown(n: int) -> Tails:
     return Tails(none, jnp.array(False), jnp.zeros(n), none, jnp.zeros(()))
 
 
-def is_due(tails: Tails) -> Array:
+def should_widen(tails: Tails) -> Array:
     """Whether to try a wide box: at rows 0, 1, 2, 4, 8, …, and always once it is needed."""
     return tails.heavy | (tails.rows & (tails.rows - 1) == 0)
 
 
-def sags(scores: Array) -> Array:
-    """Whether a log-likelihood on a line is convex, as it is in the heavy tail of an outlier."""
+def is_convex(scores: Array) -> Array:
+    """Whether a 1-D log-likelihood is convex and nearly flat, as in the tail of an outlier."""
     first, middle, last = scores[0], scores[len(scores) // 2], scores[-1]
     rise = jnp.abs(last - first)
     return (first + last - 2 * middle > 0.02 * rise + 1e-5 * (1 + jnp.abs(middle))) & (rise < 10)
 
 
 def _second_differences(values: Array, stride: int) -> Array:
-    bends = values[: -2 * stride] - 2 * values[stride:-stride] + values[2 * stride :]
-    return jnp.where(jnp.isfinite(bends), bends, 0)
+    differences = values[: -2 * stride] - 2 * values[stride:-stride] + values[2 * stride :]
+    return jnp.where(jnp.isfinite(differences), differences, 0)
 
 
 def widen(
     frame: Lattice, trial: frames.Trial, coarsest: Array, heavy: Array
 ) -> tuple[Lattice, Array]:
-    """On a line, the frame with the largest cells that resolve everything, if tails are heavy.
+    """The 1-D frame with the largest cells that still resolve the step, if tails are heavy.
 
     Args:
         frame: The frame around the mass.
-        trial: As in `frames`.
+        trial: The predicted log density and the log-likelihood on a frame.
         coarsest: The largest cell that resolves the noise of a step.
-        heavy: Whether the tails are already known to be heavy. The second result is the same.
+        heavy: Whether the tails are already known to be heavy. It is returned, updated.
     """
     size, fine = frame.size, frame.basis[0, 0]
-    level = jnp.add(*trial(frame))
-    spread = jnp.sqrt(summarise(jax.nn.softmax(jnp.where(level < jnp.inf, level, -jnp.inf))).cov)
-    finer = min((512 / size) ** 0.5, 1.0)  # more points buy accuracy as well as reach
+    log_density = jnp.add(*trial(frame))
+    masses = jax.nn.softmax(jnp.where(log_density < jnp.inf, log_density, -jnp.inf))
+    spread = jnp.sqrt(summarise(masses).cov)
+    finer = min((512 / size) ** 0.5, 1.0)  # extra points go to both accuracy and width
 
     def with_cell(cell: Array) -> Lattice:
         return Lattice(frame.origin, jnp.fmax(cell, fine).reshape(1, 1), frame.shape)
@@ -87,8 +89,9 @@ def widen(
         top = jnp.nanmax(scores)
         drop = top - jnp.where(scores > -jnp.inf, scores, top).min()
         convex = _second_differences(scores, max(size // 32, 1)).max() > 1e-3 * (1 + drop)
-        bend = -_second_differences(scores, 1).min() / finer**2
-        return cell * jnp.sqrt(BEND / jnp.maximum(bend, BEND)), heavy | (convex & (drop < FLAT))
+        curvature = -_second_differences(scores, 1).min() / finer**2
+        shrink = jnp.sqrt(CURVATURE / jnp.maximum(curvature, CURVATURE))
+        return cell * shrink, heavy | (convex & (drop < HEAVY_DROP))
 
     first = finer * jnp.minimum(0.5 * spread[0, 0] * fine, coarsest)
     cell, heavy = lax.stop_gradient(lax.fori_loop(0, 2, refine, lax.stop_gradient((first, heavy))))
@@ -96,9 +99,9 @@ def widen(
 
 
 def _far_peak(score: Score, mean: Array, root: Array) -> tuple[Array, Array, Array]:
-    """The offset of the likeliest point on rays from the mean, its gain, and if that is real.
+    """The likeliest point on rays from the mean: its offset, its log-likelihood ratio, and a test.
 
-    It is where it lies above the tangent at the mean, as no log-concave likelihood does.
+    The test is that the log-likelihood rises above its tangent at the mean, as no concave one does.
     """
     n, distances = len(mean), np.geomspace(1.0, 1e4, PROBES)
     directions = jnp.concatenate([root, -root], 1)
@@ -118,29 +121,28 @@ def _far_peak(score: Score, mean: Array, root: Array) -> tuple[Array, Array, Arr
     return directions[:, ray] * near[jnp.argmax(close)], close.max(), excess.max() > 1
 
 
-def watch(
+def track_far_mode(
     tails: Tails, score: Score, lattice: Lattice, log_masses: Array, mean: Array, cov: Array
 ) -> Tails:
-    """Follow a mode that gains beyond the box, from the level of the box's rim."""
-    offset, gain, real = _far_peak(score, mean, cholesky(cov))
-    stayed = jnp.diff(score(mean[:, None] + jnp.stack([0 * mean, tails.offset], 1)))[0]
-    inner = jnp.asarray(half_widths(lattice.shape) - frames.rim(lattice.shape), float)
+    """Update the bound on a far mode: the margin's highest mass, times the likelihood ratios."""
+    offset, gain, not_concave = _far_peak(score, mean, cholesky(cov))
+    log_ratio = jnp.diff(score(mean[:, None] + jnp.stack([0 * mean, tails.offset], 1)))[0]
     root = cholesky(mm(lattice.basis, lattice.basis.T))
-    back = inverse_lower(root)
-    place = mm(mm(back, lattice.basis).T, mm(back, mean + offset - lattice.origin))
-    on_rim = (jnp.abs(nodes(lattice.shape)) > inner[:, None]).any(0)
-    rim = jnp.where(on_rim, log_masses, -jnp.inf).max() - log_masses.max()
-    begins = real & (jnp.abs(place) > inner).any() & (diagonal(root) > 0).all()
-    goes_on = (tails.run > 0) & (stayed > 1)
+    inverse = inverse_lower(root)
+    coordinates = mm(mm(inverse, lattice.basis).T, mm(inverse, mean + offset - lattice.origin))
+    at_edge = jnp.where(frames.in_margin(lattice.shape), log_masses, -jnp.inf).max()
+    at_edge -= log_masses.max()
+    outside = (jnp.abs(coordinates) > frames.interior(lattice.shape)).any()
+    begins = not_concave & outside & (diagonal(root) > 0).all()
+    continues = (tails.run > 0) & (log_ratio > 1)
+    level = jnp.where(begins, at_edge + gain, 0)
     return tails._replace(
-        offset=jnp.where(real, offset, tails.offset),
-        run=jnp.where(goes_on, tails.run + 1, begins.astype(jnp.int32)),
-        level=jnp.where(
-            goes_on, jnp.maximum(tails.level, rim) + stayed, jnp.where(begins, rim + gain, 0)
-        ),
+        offset=jnp.where(not_concave, offset, tails.offset),
+        run=jnp.where(continues, tails.run + 1, begins.astype(jnp.int32)),
+        level=jnp.where(continues, jnp.maximum(tails.level, at_edge) + log_ratio, level),
     )
 
 
-def is_overtaken(tails: Tails) -> Array:
-    """Whether a mode beyond the box may hold mass that matters."""
+def far_mode_matters(tails: Tails) -> Array:
+    """Whether a mode outside the box may hold mass that matters."""
     return (tails.run >= RUN) & (tails.level > -10)

@@ -1,4 +1,4 @@
-"""Dynamics with no exact kernel on a moving grid: each step lands on a lattice made for it."""
+"""The prediction for dynamics with no exact kernel: each step goes onto a lattice fitted to it."""
 
 from typing import Any, NamedTuple
 
@@ -15,19 +15,19 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.methods.grids import nonlinear
 from jaxfilter.methods.grids.moving import frames
 from jaxfilter.methods.grids.moving.belief import LOG_FLOOR
-from jaxfilter.methods.grids.moving.departure import depart
-from jaxfilter.methods.grids.moving.whiten import from_root
+from jaxfilter.methods.grids.moving.node_steps import steps_from_nodes
+from jaxfilter.methods.grids.moving.whitening import from_root
 from jaxfilter.methods.grids.operators import narrow
 from jaxfilter.methods.grids.operators.dense import Dense
-from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, half_widths, nodes
+from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, half_widths
 from jaxfilter.model import cumulants
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import over_points
 from jaxfilter.model.motion import Continuous, DiscreteTime
 from jaxfilter.records.schedule import Interval
 
-MIN_SUBSTEPS = 2  # so that a start where the rate happens to vanish is looked at again
-THINNEST = 0.05  # cells²: a step from a node that lands narrower, as at a fold, is not sampled
+MIN_SUBSTEPS = 2  # so that a rate which happens to vanish at the start is evaluated again
+NARROWEST = 0.05  # cells²: a node's step with less variance, as at a fold of the map, is widened
 
 
 class Transported(NamedTuple):
@@ -40,34 +40,29 @@ class Transported(NamedTuple):
 
 
 def _around_steps(steps: cumulants.Cumulants, masses: Array, shape: Shape) -> nonlinear.Target:
-    """A box around every Gaussian, each as far out as its mass is above the depth."""
+    """A box that covers each weighted Gaussian until it falls `log_range` below the largest."""
     steps, masses = lax.stop_gradient((steps, masses / masses.sum()))
     mean = steps.mean[jnp.argmax(masses)]
     mean += mm(masses, steps.mean - mean[None])
     spread = steps.mean - mean[None]
     within = (masses[:, None, None] * steps.cov).sum(0)
     white = from_root(mean, cholesky(within + mm(spread.T * masses[None], spread)))
-    variances = jax.vmap(lambda cov: diagonal(mm(white.back, cov, white.back.T) + white.idle()))(
-        steps.cov
-    )
-    height = (frames.depth(shape) + safe_log(masses / masses.max()))[:, None]
-    centres, reach = mm(spread, white.back.T), safe_sqrt(2 * jnp.maximum(height, 0) * variances)
+    variances = jax.vmap(white.variances)(steps.cov)
+    height = (frames.log_range(shape) + safe_log(masses / masses.max()))[:, None]
+    centres, reach = mm(spread, white.inverse.T), safe_sqrt(2 * jnp.maximum(height, 0) * variances)
     low = jnp.where(height > 0, centres - reach, jnp.inf).min(0)
     high = jnp.where(height > 0, centres + reach, -jnp.inf).max(0)
-    margin = (high - low) / jnp.asarray(shape, float)
-    frame = frames.box(
-        jnp.zeros(len(shape)), jnp.eye(len(shape)), low - margin, high + margin, shape
-    )
-    cell = diagonal(frame.basis)
-    lattice = Lattice(mean + mm(white.root, frame.origin), white.root * cell[None, :], shape)
-    idle = white.idle() / cell[:, None] / cell[None, :]
-    return nonlinear.Target(lattice, white.back / cell[:, None], jnp.zeros(()), idle)
+    n, one_cell = len(shape), (high - low) / jnp.asarray(shape, float)
+    frame = frames.box(jnp.zeros(n), jnp.eye(n), low - one_cell, high + one_cell, shape)
+    lattice, cell = white.to_state(frame), diagonal(frame.basis)
+    null_cov = white.null_projector() / cell[:, None] / cell[None, :]
+    return nonlinear.Target(lattice, white.inverse / cell[:, None], jnp.zeros(()), null_cov)
 
 
 def _around_markov(
     dynamics: DiscreteTime, points: Array, transported: Transported, interval: Interval
 ) -> nonlinear.Target:
-    """A box around the prediction, which only trials can find."""
+    """A box around the prediction, found by a search, as a density offers no moments."""
     shape, n = transported.lattice.shape, len(points)
     width = mm(jnp.abs(transported.lattice.basis), jnp.asarray(half_widths(shape), float))
     centre = mm(points, transported.masses) / transported.masses.sum()
@@ -87,76 +82,73 @@ def _around_markov(
     )
 
 
-def _land(
+def _apply(
     transported: Transported, operator: Dense, invalid: Array, lattice: Lattice
 ) -> Transported:
+    """The masses after an operator onto a new lattice. `invalid` marks sources that gave NaN."""
     size, shape = lattice.size, lattice.shape
-    inner = jnp.asarray(half_widths(shape) - frames.rim(shape), float)[:, None]
     extra = len(transported.masses) - size
-    extrapolated = jnp.where(
-        jnp.pad((jnp.abs(nodes(shape)) > inner).any(0), (0, extra)), 1, transported.extrapolated
-    )
+    in_margin = jnp.pad(frames.in_margin(shape), (0, extra))
+    extrapolated = jnp.where(in_margin, 1, transported.extrapolated)
     fixed = lax.stop_gradient(transported.masses)
     masses, _ = operator.apply(transported.masses)
-    plain, outside = lax.stop_gradient(
+    mass, extrapolated_mass = lax.stop_gradient(
         mm(jnp.stack([fixed, fixed * extrapolated]), operator.matrix)
     )
-    # Sharpening's ripple is cut from both sides of zero, or the next box would hold its crests.
-    ripple, widened = -lax.stop_gradient(jnp.minimum(masses, 0)), operator.deconvolution.widened
-    crest = 0.0 if widened is None else jnp.where(widened, ripple.max(), 0)
-    known = masses > 1.5 * crest
-    extrapolated = jnp.where(masses > 10 * crest, jnp.clip(safe_divide(outside, plain), 0, 1), 1)
+    # Ringing is cut from both sides of zero, or the next box would grow to cover its positive part.
+    negative, widened = -lax.stop_gradient(jnp.minimum(masses, 0)), operator.deconvolution.widened
+    amplitude = 0.0 if widened is None else jnp.where(widened, negative.max(), 0)
+    known = masses > 1.5 * amplitude
+    extrapolated = jnp.where(
+        masses > 10 * amplitude, jnp.clip(safe_divide(extrapolated_mass, mass), 0, 1), 1
+    )
     total, before = lax.stop_gradient(masses.sum()), fixed.sum()
     gaps = mm(fixed[:size], nonlinear.leaves_gap(operator.matrix[:size], shape).astype(float))
-    rough = (ripple.sum() > 5e-3 * total) | (gaps > nonlinear.GAP_MASS * before)
-    status = flag(rough | ~(jnp.abs(total / before - 1) < 5e-3), Status.UNRESOLVED) | flag(
-        mm(fixed, invalid.astype(float)) > 1e-4 * before, Status.NOT_FINITE
-    )
+    unresolved = (negative.sum() > 5e-3 * total) | (gaps > nonlinear.GAP_MASS * before)
+    status = flag(unresolved | ~(jnp.abs(total / before - 1) < 5e-3), Status.UNRESOLVED)
+    status |= flag(mm(fixed, invalid.astype(float)) > 1e-4 * before, Status.NOT_FINITE)
     masses = jnp.where(known, masses, 0)
     masses *= safe_divide(transported.masses.sum(), masses.sum())
-    landed = Transported(
+    moved = Transported(
         lattice, jnp.pad(masses, (0, extra)), jnp.pad(extrapolated, (0, extra)), status
     )
-    return select(total > 0, landed, transported)._replace(status=transported.status | status)
+    return select(total > 0, moved, transported)._replace(status=transported.status | status)
 
 
-def carry(flow: Flow, transported: Transported, atoms: Array, interval: Interval) -> Transported:
-    """Move masses over an interval, which is not empty. Atoms land on the lattice."""
+def propagate(
+    flow: Flow, transported: Transported, atoms: Array, interval: Interval
+) -> Transported:
+    """Move masses over an interval, which is not empty. Atoms move onto the lattice."""
     dynamics, shape = flow.dynamics, transported.lattice.shape
     # The steps from nodes add up to a smooth density, so each may be narrower than an atom's.
     limits = np.repeat(
-        [THINNEST, narrow.limit(len(shape))], [transported.lattice.size, atoms.shape[1]]
+        [NARROWEST, narrow.limit(len(shape))], [transported.lattice.size, atoms.shape[1]]
     )
 
     def points(transported: Transported) -> Array:
         return jnp.concatenate([transported.lattice.points(), atoms], 1)
 
     def step(transported: Transported, start: Array, h: Array) -> Transported:
-        transported = transported._replace(
-            masses=transported.masses
-            * nonlinear.half_step_survival(flow, points(transported), start, h, interval.u)
-        )
-        masses, steps, invalid, status = depart(
-            flow, transported.lattice, atoms, transported.masses, start, h, interval.u
+        survival = nonlinear.half_step_survival(flow, points(transported), start, h, interval.u)
+        masses, steps, invalid, status = steps_from_nodes(
+            flow, transported.lattice, atoms, transported.masses * survival, start, h, interval.u
         )
         target = _around_steps(steps, jnp.where(invalid, 0, masses), shape)
         operator = nonlinear.gaussian_operator(
             steps, invalid, target, limits, masses / masses.sum()
         )
         transported = transported._replace(masses=masses, status=transported.status | status)
-        transported = _land(transported, operator, invalid, target.lattice)
+        transported = _apply(transported, operator, invalid, target.lattice)
         survival = nonlinear.half_step_survival(flow, points(transported), start + h, h, interval.u)
         return transported._replace(masses=transported.masses * survival)
 
     if nonlinear.by_density(dynamics):
-        target = _around_markov(dynamics, points(transported), transported, interval)
-        return _land(
-            transported,
-            *nonlinear.markov_operator(
-                dynamics, points(transported), target, interval.t, interval.u
-            ),
-            target.lattice,
+        sources = points(transported)
+        target = _around_markov(dynamics, sources, transported, interval)
+        operator, invalid = nonlinear.markov_operator(
+            dynamics, sources, target, interval.t, interval.u
         )
+        return _apply(transported, operator, invalid, target.lattice)
     if not isinstance(dynamics, Continuous):
         return step(transported, interval.start, interval.gap)
 
@@ -172,7 +164,7 @@ def carry(flow: Flow, transported: Transported, atoms: Array, interval: Interval
         transported, left = state
         start = interval.start + (interval.gap - left)
         speed = rate(transported, start)
-        if dynamics.substeps is None:  # the rate can change on the way, so each step plans afresh
+        if dynamics.substeps is None:  # the rate changes, so the count is chosen again each step
             count = cumulants.substeps_for(speed, left, cumulants.BASE**2)
             count = jnp.minimum(jnp.maximum(count, MIN_SUBSTEPS - i), cumulants.BASE**2 - i)
         else:

@@ -1,10 +1,8 @@
 """Smoothed moments that are far narrower than the filter's cells, as after a wide prior.
 
-The smoothed masses are then signed weights of interpolation, and their variance is lost in
-rounding. Where the filter's posterior is Gaussian, the Rauch–Tung–Striebel step is exact.
+The smoothed masses are then signed interpolation weights, and their variance is lost in rounding.
+Where the filter's posterior is Gaussian, the Rauch–Tung–Striebel step is exact and replaces them.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,20 +16,20 @@ from jaxfilter.gaussian.factored import factor
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.grids.operators.lattice import Lattice, narrower_than, nodes, summarise
 
-THIN = 1e-3  # cells², under which the weights are not used if there is another way
-LOST = 1e-4  # cells², under which they are wrong
+NARROW = 1e-3  # cells²: the smoothed variance under which the exact step is preferred
+UNRESOLVED = 1e-4  # cells²: that under which the moments of the masses are wrong
 
 
-def mend(
+def correct(
     lattice: Lattice,
     log_masses: Array,
     smoothed: Array,
     estimate: Estimate,
     kernel: Kernel | None,
     later: Estimate,
-    keep: Any,
+    keep: bool,
 ) -> Estimate:
-    """The smoothed estimate of a step, made right or flagged.
+    """The smoothed estimate of a step, corrected or flagged if it is too narrow.
 
     Args:
         lattice: The filter's lattice.
@@ -40,10 +38,10 @@ def mend(
         estimate: Their moments.
         kernel: The Gaussian kernel to the next step, if there is one.
         later: The smoothed estimate of the next step.
-        keep: Whether the masses themselves are handed out.
+        keep: Whether the masses themselves are returned to the user.
     """
     within = summarise(lax.stop_gradient(smoothed).reshape(lattice.shape)).cov
-    lost = narrower_than(within, LOST)
+    unresolved = narrower_than(within, UNRESOLVED)
     if kernel is not None:
         masses = jnp.exp(log_masses)
         centre, cov, _ = summarise(masses.reshape(lattice.shape))
@@ -56,6 +54,6 @@ def mend(
             mean=mean + mm(G, later.mean - (mm(kernel.A, mean) + kernel.b)),
             cov=symmetrize(given.cov.matrix + mm(G, later.cov, G.T)),
         )
-        estimate = select(gaussian & narrower_than(within, THIN), exact, estimate)
-        lost &= ~gaussian | keep
-    return estimate._replace(status=estimate.status | flag(lost, Status.UNRESOLVED))
+        estimate = select(gaussian & narrower_than(within, NARROW), exact, estimate)
+        unresolved &= ~gaussian | keep
+    return estimate._replace(status=estimate.status | flag(unresolved, Status.UNRESOLVED))
