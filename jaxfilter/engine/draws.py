@@ -1,4 +1,4 @@
-"""Draws from the transition of any dynamics, for `simulate` and `Particles`."""
+"""Draws from the transition of any dynamics, for `simulate`, `Particles` and `EnKF`."""
 
 import abc
 from collections.abc import Callable
@@ -37,12 +37,12 @@ class Sampler(Pytree, abc.ABC):
 
     @property
     def kernel_flow(self) -> Flow | None:
-        """The flow, if the draws rest on its exact kernel."""
+        """The flow, if the draws use its exact kernel."""
         return self.flow if isinstance(self, KernelSampler) else None
 
-    @abc.abstractmethod
     def prepare(self, schedule: Schedule) -> Tables:
         """What does not depend on the points."""
+        return Tables(None, None)
 
     @abc.abstractmethod
     def move(
@@ -64,8 +64,8 @@ def _factor(table: Kernel) -> tuple[Array, Array, Array]:
     return table.A, table.b, jax.vmap(cholesky)(table.Q)
 
 
-def _gaussian(mean: Callable[[Array], Array], cov: Array, space: Space) -> LogDensity:
-    """The density of mean(before) plus noise that may be singular, wrapped in `angles`."""
+def _gaussian_density(mean: Callable[[Array], Array], cov: Array, space: Space) -> LogDensity:
+    """The density of mean(before) plus noise that may be singular, wrapped in any angles."""
     order = angles_last(len(cov), space.angles)
     root = cholesky(cov[order][:, order])[:, :, None]
 
@@ -78,18 +78,18 @@ def _gaussian(mean: Callable[[Array], Array], cov: Array, space: Space) -> LogDe
     return log_density
 
 
-def _gauged(flow: Flow, interval: Interval, space: Space) -> LogDensity:
+def _gauged_density(flow: Flow, interval: Interval, space: Space) -> LogDensity:
     """The density under a potential, from its exact kernel if it is of Beneš type."""
     start, gap, _, u, _ = interval
     kernel, status = flow.kernel(start, gap, u)
     exact = ~flow.breaks_class(flow.probes(start, u), start, u) & (status == 0)
-    spread = _gaussian(lambda x: mm(kernel.A, x) + kernel.b[:, None], kernel.Q, space)
+    gaussian = _gaussian_density(lambda x: mm(kernel.A, x) + kernel.b[:, None], kernel.Q, space)
 
     def log_density(after: Array, before: Array) -> Array:
         source = log_survival(kernel, before) - flow.gauge(before, start, u)
         # NaN where ψ overflows, so that no comparison with it holds.
         source = jnp.where(jnp.isfinite(source), source, jnp.nan)
-        return jnp.where(exact, spread(after, before) + source, -jnp.inf)
+        return jnp.where(exact, gaussian(after, before) + source, -jnp.inf)
 
     return log_density
 
@@ -122,18 +122,18 @@ class KernelSampler(Sampler):
             return mean + mm(root, normals(key, points.shape)), row[1]
         which, noise = jax.random.split(key)
         tilts = mm(potential.slopes, root)
-        heights = potential.offsets + 0.5 * (tilts**2).sum(1)
-        chosen = jax.random.categorical(which, mm(potential.slopes, mean) + heights[:, None], 0)
+        log_weights = potential.offsets + 0.5 * (tilts**2).sum(1)
+        chosen = jax.random.categorical(which, mm(potential.slopes, mean) + log_weights[:, None], 0)
         return mean + mm(root, tilts.T[:, chosen] + normals(noise, points.shape)), row[1]
 
     def log_density(self, shared: Any, row: Any, interval: Interval, space: Space) -> LogDensity:
         if self.flow.gauged:
-            return _gauged(self.flow, interval, space)
+            return _gauged_density(self.flow, interval, space)
         A, b, root = take(shared, row[0])
-        return _gaussian(lambda x: mm(A, x) + b[:, None], mm(root, root.T), space)
+        return _gaussian_density(lambda x: mm(A, x) + b[:, None], mm(root, root.T), space)
 
 
-class JumpSampler(Sampler):
+class DiscreteSampler(Sampler):
     """Exact draws from dynamics in discrete time that have no kernel."""
 
     def prepare(self, schedule: Schedule) -> Tables:
@@ -174,7 +174,7 @@ class JumpSampler(Sampler):
         def pair(after: Array, before: Array) -> Array:
             if isinstance(dynamics, GaussianStep):
                 mean, cov = dynamics.mean_at(before, t, u), dynamics.cov_at(before, t, u)
-                density = _gaussian(lambda _: mean[:, None], cov, space)
+                density = _gaussian_density(lambda _: mean[:, None], cov, space)
                 return density(after[:, None], before[:, None])[0]
             nearest = before + space.minus(after, before) if space.angles else after
             return dynamics.log_prob_at(nearest, before, t, u)
@@ -184,9 +184,6 @@ class JumpSampler(Sampler):
 
 class SubstepSampler(Sampler):
     """Draws from any diffusion, by steps of weak order two."""
-
-    def prepare(self, schedule: Schedule) -> Tables:
-        return Tables(None, None)
 
     def move(
         self, key: Array, shared: Any, row: Any, points: Array, interval: Interval
@@ -200,7 +197,9 @@ class SubstepSampler(Sampler):
     def log_density(
         self, shared: Any, row: Any, interval: Interval, space: Space
     ) -> LogDensity | None:
-        return _gauged(self.flow, interval, space) if self.flow.dynamics.has_kernel else None
+        return (
+            _gauged_density(self.flow, interval, space) if self.flow.dynamics.has_kernel else None
+        )
 
 
 class BenesSampler(Sampler):
@@ -230,9 +229,11 @@ class BenesSampler(Sampler):
         trusted = jnp.abs(self.flow.gauge(probes, zero, None)) < 40
         trusted |= ~trusted.any()
         misfit = jnp.abs(diagonal(G)[None] * diagonal(Fs) + fs**2 - squares[None])
-        across = 1 - jnp.eye(n)
-        fits = (misfit <= tolerance * squares[None]).all(1) & (Fs * across[None] == 0).all((1, 2))
-        tanh = (fits | ~trusted).all() & (G * across == 0).all()
+        off_diagonal = 1 - jnp.eye(n)
+        fits = (misfit <= tolerance * squares[None]).all(1) & (Fs * off_diagonal[None] == 0).all(
+            (1, 2)
+        )
+        tanh = (fits | ~trusted).all() & (G * off_diagonal == 0).all()
         # Under either form, the noise is that of an affine flow.
         F, l = jnp.where(tanh, 0, F), jnp.where(tanh, 0, f - mm(F, probes[:, 0]))
         _, gaps, _, index = schedule.distinct()
@@ -262,12 +263,12 @@ class BenesSampler(Sampler):
         # log(cosh(x)) overflows far from the origin, where its slope is known.
         bias = jnp.where(jnp.isfinite(drift), safe_divide(drift, speed[:, None]), jnp.sign(x))
         sign = jnp.where(jax.random.uniform(which, x.shape, minval=-1) < bias, 1.0, -1.0)
-        travel = b[:, None] + jnp.where(tanh, interval.gap * speed, 0)[:, None] * sign
-        moved = mm(A, points) + travel + mm(root, normals(noise, x.shape))
+        shift = b[:, None] + jnp.where(tanh, interval.gap * speed, 0)[:, None] * sign
+        moved = mm(A, points) + shift + mm(root, normals(noise, x.shape))
         return moved, flag(~(affine | tanh), Status.OUT_OF_CLASS)
 
     def log_density(self, shared: Any, row: Any, interval: Interval, space: Space) -> LogDensity:
-        return _gauged(self.flow, interval, space)
+        return _gauged_density(self.flow, interval, space)
 
 
 def sampler_for(dynamics: Dynamics, n: int) -> Sampler:
@@ -280,8 +281,8 @@ def sampler_for(dynamics: Dynamics, n: int) -> Sampler:
         )
     if dynamics.has_kernel and (not flow.gauged or _log_sum_exp(dynamics) is not None):
         return KernelSampler(flow)
-    if not isinstance(dynamics, Continuous):
-        return JumpSampler(flow)
+    if not dynamics.is_continuous:
+        return DiscreteSampler(flow)
     if dynamics.has_kernel and is_constant(dynamics):
         return BenesSampler(flow)
     return SubstepSampler(flow)

@@ -30,14 +30,14 @@ from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.making import particle_posterior
 from jaxfilter.records.schedule import Interval, Schedule
 
-RIDGE = 100  # roundings, added to the correlations that the smoother inverts
+RIDGE = 100  # in units of eps, added to the diagonal of the correlations that the smoother inverts
 
 
 class EnKF(RandomMethod):
     """A square-root ensemble Kalman filter, for models with many states.
 
     It takes any dynamics that `simulate` can draw from, and a `Sensor` or `Increments`. Channels
-    are taken in one at a time, as in Whitaker and Hamill (2002). It smooths by the ensemble
+    are assimilated one at a time, as in Whitaker and Hamill (2002). It smooths by the ensemble
     Rauch–Tung–Striebel recursion of Raanes (2016). `ok` says that the innovations fit their own
     variance, not that one Gaussian was enough.
 
@@ -88,7 +88,7 @@ class EnKF(RandomMethod):
 
 
 class Ensemble(NamedTuple):
-    """The members (n, N), the bits of the next key, and the evidence that innovations misfit."""
+    """The members (n, N), the bits of the next key, and the CUSUM of `monitor_innovations`."""
 
     members: Array
     bits: Array
@@ -119,7 +119,7 @@ def _analyse(X: Array, Y: Array, residual: Array, taper: Array | None) -> tuple[
     n, Z = len(X), jnp.concatenate([X, Y])
     tapers = None if taper is None else jnp.concatenate([taper, taper[taper.argmax(0)]]).T
 
-    def take_in(carry: tuple[Array, Array], channel: Any) -> tuple[Any, Any]:
+    def assimilate(carry: tuple[Array, Array], channel: Any) -> tuple[Any, Any]:
         (shift, Z), (j, residual, taper) = carry, channel
         innovation, y = residual - shift[j], Z[j]
         s = y @ y + 1
@@ -127,29 +127,29 @@ def _analyse(X: Array, Y: Array, residual: Array, taper: Array | None) -> tuple[
         return (shift + K * innovation, Z - jnp.outer(K, y / (1 + lax.rsqrt(s)))), (innovation, s)
 
     channels = jnp.arange(n, len(Z)), residual, tapers
-    (shift, Z), (innovations, variances) = lax.scan(take_in, (jnp.zeros(len(Z)), Z), channels)
+    (shift, Z), (innovations, variances) = lax.scan(assimilate, (jnp.zeros(len(Z)), Z), channels)
     return shift[:n], Z[:n], innovations, variances
 
 
 def _regress(X: Array, F: Array, changes: Array, taper: Array | None) -> Array:
-    """(X Fᵀ)(F Fᵀ)⁻¹ changes: what changes of the forecast F say of the earlier state X."""
+    """(X Fᵀ)(F Fᵀ)⁻¹ changes: the regression of the earlier anomalies X on the forecast's, F."""
     variances = lax.stop_gradient((F**2).sum(1, keepdims=True))
     unit = jnp.where(variances > 0, lax.rsqrt(variances), 0)
-    F, changes, closeness = F * unit, changes * unit, jnp.ones(())
+    F, changes, overlap = F * unit, changes * unit, jnp.ones(())
     ridge = RIDGE * jnp.finfo(F.dtype).eps
 
     def solve(gram: Array, values: Array) -> Array:
         return cho_solve((jnp.linalg.cholesky(gram + ridge * jnp.eye(len(gram))), True), values)
 
     if taper is not None:
-        # Two states are as close as their tapers overlap. One that no channel reaches stands alone.
+        # Two states are localised by the overlap of their tapers: zero if no channel reaches one.
         rows = taper / jnp.maximum(jnp.linalg.norm(taper, axis=1, keepdims=True), ridge)
-        closeness = jnp.maximum(rows @ rows.T, jnp.eye(len(F)))
+        overlap = jnp.maximum(rows @ rows.T, jnp.eye(len(F)))
     elif len(F) >= F.shape[1]:
-        # The same among the members, where the equations are fewer. The ones fill the null space.
+        # The same in ensemble space, which is smaller. Adding ones removes the null space.
         ridge *= len(F) / F.shape[1]
         return X @ solve(F.T @ F + 1, F.T @ changes)
-    return (X @ F.T * closeness) @ solve(F @ F.T * closeness, changes)
+    return (X @ F.T * overlap) @ solve(F @ F.T * overlap, changes)
 
 
 class EnsembleEngine(Smoothing):
@@ -186,7 +186,7 @@ class EnsembleEngine(Smoothing):
         return Ensemble(moved, jax.random.key_data(key), belief.evidence), status
 
     def _whitened(self, members: Array, measurement: Measurement) -> tuple[Array, Array, Array]:
-        """The anomalies of h and the residual, in units of the noise, and that unit's log det."""
+        """The anomalies of h and the residual, whitened by the noise's root, and its log det."""
         sensor, (_, seen, t, gap, u) = self.model.observation, measurement
         # A row that is missing must not put NaN in a gradient.
         members = jnp.where(seen.any(), members, lax.stop_gradient(members))
@@ -218,8 +218,8 @@ class EnsembleEngine(Smoothing):
         members = jnp.where(seen.any(), _members(mean + correction, X, space), forecast.members)
         squares, channels = (innovations**2 / variances).sum(), seen.sum().astype(float)
         term = -0.5 * (squares + jnp.log(variances).sum() + channels * math.log(math.tau)) - log_det
-        evidence, misfit = monitor_innovations(forecast.evidence, squares, channels)
-        estimate = Estimate(*self._moments(mean + correction, X), term, status | misfit)
+        evidence, inconsistent = monitor_innovations(forecast.evidence, squares, channels)
+        estimate = Estimate(*self._moments(mean + correction, X), term, status | inconsistent)
         return Ensemble(members, forecast.bits, evidence), estimate
 
     def _moments(self, mean: Array, X: Array) -> tuple[Array, Any]:
@@ -227,7 +227,7 @@ class EnsembleEngine(Smoothing):
         return self.model.space.canonical(mean), cov
 
     def posterior(self, belief: Ensemble, interval: Interval) -> Posterior:
-        """The members, spread a little, so that their covariance is the sample covariance."""
+        """The members, scaled about their mean so that their covariance is the sample covariance."""
         (mean, X), size = _centre(belief.members, self.model.space), self.method.members
         points, log_weights = mean[:, None] + math.sqrt(size) * X, jnp.full(size, -math.log(size))
         return particle_posterior(points, log_weights, self.model.angles)
@@ -236,18 +236,18 @@ class EnsembleEngine(Smoothing):
         """The last ensemble, the filter's estimates, and the smoothed members (T, n, N)."""
         space = self.model.space
 
-        def around(step: Step) -> tuple[Array, Array]:
+        def before_and_forecast(step: Step) -> tuple[Array, Array]:
             return step.before.members, step.prediction[0].members
 
         def backward(smoothed: Array, step: Any) -> tuple[Array, Array]:
             (before, forecast), inflated = step
             X, F = _centre(before, space)[1], _centre(forecast, space)[1]
             changes = space.minus(smoothed, forecast)
-            # Inflation stands for noise, through which later rows say less of earlier states.
+            # Inflation acts as process noise, which lowers the smoother's gain.
             damping = jnp.where(inflated, self.method.inflation, 1) ** 2
             return before + _regress(X / damping, F, changes, self._taper), smoothed
 
-        last, estimates, steps = self.filter_record(record, around)
+        last, estimates, steps = self.filter_record(record, before_and_forecast)
         rows = steps, jnp.roll(record.measurements.seen.any(1), 1)
         smoothed = record.scan(backward, last.members, rows, reverse=True)[1]
         return last, estimates, smoothed
@@ -262,6 +262,6 @@ class EnsembleEngine(Smoothing):
         """Draws from the Gaussian that the members' smoothed paths span."""
         _, estimates, members = self._smoothed_members(record)
         mean, X = jax.vmap(lambda each: _centre(each, self.model.space))(members)
-        mixes = jax.random.normal(key, (count, self.method.members))
-        paths = mean[None] + jnp.einsum("ck,tnk->ctn", mixes, X)
+        weights = jax.random.normal(key, (count, self.method.members))
+        paths = mean[None] + jnp.einsum("ck,tnk->ctn", weights, X)
         return self.model.space.canonical(paths, 2), estimates

@@ -1,4 +1,4 @@
-"""Who descends from whom among particles: resampling, and backward sampling."""
+"""The ancestors of particles: resampling, and backward sampling."""
 
 from collections.abc import Callable
 
@@ -30,25 +30,28 @@ def draw_indices(key: Array, weights: Array, count: int) -> Array:
     return ancestors(pool, weights)[jax.random.randint(which, (count,), 0, len(weights), jnp.int32)]
 
 
-def step_back(
+def backward_step(
     key: Array, weights: Array, parents: Array, log_density: Callable[[Array], Array]
 ) -> Array:
     """For each of M paths, an index j drawn in proportion to weights[j] · exp(log_density(j)).
 
     A path's parent is already such a draw, and Metropolis steps that propose from the weights
-    keep it one while they part the paths that share it. So any number of steps is valid, and the
+    leave its law unchanged while they separate paths. So any number of steps is valid, and the
     cost is O(N + M) where weighing every pair would take O(N M).
     """
 
-    def improve(held: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+    def metropolis(current: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
         which, accept = jax.random.split(key)
         proposed = draw_indices(which, weights, len(parents))
         score = log_density(proposed)
-        better = score > held[1] - jax.random.exponential(accept, parents.shape)
-        return (jnp.where(better, proposed, held[0]), jnp.where(better, score, held[1])), None
+        accepted = score > current[1] - jax.random.exponential(accept, parents.shape)
+        return (
+            jnp.where(accepted, proposed, current[0]),
+            jnp.where(accepted, score, current[1]),
+        ), None
 
     keys = jax.random.split(key, PROPOSALS)
-    return lax.scan(improve, (parents, log_density(parents)), keys)[0][0]
+    return lax.scan(metropolis, (parents, log_density(parents)), keys)[0][0]
 
 
 def shares_of(indices: Array, size: int) -> Array:
@@ -56,6 +59,6 @@ def shares_of(indices: Array, size: int) -> Array:
     return jnp.zeros(size, jnp.int32).at[indices].add(1).astype(float) / len(indices)
 
 
-def coincidence(shares: Array, count: int) -> Array:
+def coalescence(shares: Array, count: int) -> Array:
     """The chance that two of `count` paths meet in a particle: one over their effective number."""
     return (count * (shares**2).sum() - 1) / max(count - 1, 1)

@@ -8,15 +8,16 @@ from jax import Array, lax
 from jaxfilter.core.linalg import diagonal, eps, safe_divide
 from jaxfilter.gaussian.space import Space
 
-BATCHES = 32  # they give an error to about an eighth of itself
+BATCHES = 32  # enough to estimate an error to about an eighth of itself
 SMALLEST_BATCH = 8
 
 
 class Cloud(NamedTuple):
     """Points (n, N), their normalised log weights, the effective sample size and a key's bits.
 
-    Under `Switching`, `regimes` holds that of each point. `errors` (n,) are those of the mean, in
-    deviations. `informed` is the largest share of the sample size that measurements have cost.
+    Under `Switching`, `regimes` (N,) holds that of each point. `errors` (n,) are the Monte Carlo
+    errors of the mean, in standard deviations. `informed` is the largest 1 − ESS / N so far, which
+    says how informative the measurements are.
     """
 
     points: Array
@@ -39,19 +40,19 @@ def moments(points: Array, weights: Array, space: Space) -> tuple[Array, Array]:
 
 
 def _batch_sums(values: Array, batches: int) -> Array:
-    """Sums (..., B) over runs of neighbours, of values (..., K, N) for K regimes."""
-    spare = -values.shape[-1] % batches
-    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)])
+    """Sums (..., B) over B runs of neighbours, of values (..., K, N) for K regimes."""
+    padding = -values.shape[-1] % batches
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, padding)])
     return padded.reshape(*values.shape[:-1], batches, -1).sum((-3, -1))
 
 
 def mean_errors(points: Array, weights: Array, mean: Array, cov: Array, space: Space) -> Array:
-    """The Monte Carlo error (n,) of a mean, in deviations, for points (n, K N) and weights (K, N).
+    """The Monte Carlo error (n,) of a mean by batch means, for points (n, K N), weights (K, N).
 
-    Systematic resampling keeps relatives next to each other. So runs of neighbours are nearly
-    independent batches, and their scatter counts the error that was inherited too. It is measured
-    against the variance within the batches, which vanishes once few families are left. No error is
-    put below that of independent draws with these weights.
+    Systematic resampling keeps particles with a common ancestor next to each other. So runs of
+    neighbours are nearly independent batches, and their scatter includes the error of earlier
+    steps. It is in units of the standard deviation within the batches, which vanishes once few
+    ancestors are left. It is at least the error of independent draws with these weights.
     """
     points, weights, mean, variance = lax.stop_gradient((points, weights, mean, diagonal(cov)))
     batches = min(max(weights.shape[1] // SMALLEST_BATCH, 1), BATCHES)
@@ -64,15 +65,15 @@ def mean_errors(points: Array, weights: Array, mean: Array, cov: Array, space: S
     return jnp.where(varies, jnp.sqrt(jnp.maximum(scatter, (weights.sum(0) ** 2).sum())), 0)
 
 
-def inherited(errors: Array, points: Array) -> Array:
-    """The part of earlier errors (n,) that stays, as neighbours are still copies of each other.
+def inherited_errors(errors: Array, points: Array) -> Array:
+    """Earlier errors (n,), times the share of neighbouring points that are still equal.
 
-    A cloud that has become one point has no scatter left to show how it got there.
+    A cloud that has collapsed to one point has no scatter from which to estimate its error.
     """
     copies = (points[:, 1:] == points[:, :-1]).sum(1).astype(float)
     return jnp.nan_to_num(errors) * copies / max(points.shape[1] - 1, 1)
 
 
-def overall(errors: Array) -> Array:
+def rms_error(errors: Array) -> Array:
     """The root mean square over the components that have an error."""
     return jnp.sqrt(safe_divide((errors**2).sum(), (errors > 0).sum().astype(float)))

@@ -1,4 +1,4 @@
-"""The bootstrap filter's step, and its passes backwards."""
+"""The bootstrap filter's step, and its backward passes."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,21 +24,21 @@ from jaxfilter.engine.draws import Sampler, sampler_for
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.particles.ancestry import (
     ancestors,
-    coincidence,
+    backward_step,
+    coalescence,
     draw_indices,
     shares_of,
-    step_back,
 )
 from jaxfilter.methods.particles.cloud import (
     Cloud,
-    inherited,
+    inherited_errors,
     mean_errors,
     moments,
-    overall,
     pick_regime,
+    rms_error,
 )
 from jaxfilter.methods.particles.scores import (
-    Surroundings,
+    CloudContext,
     draw_gaussians,
     draw_prior,
     draw_step,
@@ -54,13 +54,14 @@ from jaxfilter.records.schedule import Interval, Schedule
 if TYPE_CHECKING:
     from jaxfilter.methods.particles.method import Particles
 
-FEWEST_PATHS = 512  # that are traced back, to tell whether they share too few particles
+FEWEST_PATHS = 512  # paths that are traced back at least, to estimate how far they have coalesced
 
 
 class Offspring(NamedTuple):
-    """For each regime, the points (n, N) that it moved and their log weights (N,).
+    """The prediction: for each regime, the moved points (n, N) and their log weights (N,).
 
-    `source` is the cloud that they came from, with the key to go on with.
+    `source` is the cloud before the move and after any resampling, with the next key. `parents`
+    (N,) index the cloud before resampling.
     """
 
     points: list[Array]
@@ -70,20 +71,21 @@ class Offspring(NamedTuple):
     status: Array
 
 
-def _choose(key: Array, log_weights: Array) -> tuple[Array, Array]:
-    """A row for each column of log weights (K, N), and the log weight of the whole column."""
+def _draw_regimes(key: Array, log_weights: Array) -> tuple[Array, Array]:
+    """A regime drawn for each particle from log weights (K, N), and its total log weight."""
     fixed = lax.stop_gradient(log_weights)
     top = jnp.where(fixed.max(0) > -jnp.inf, fixed.max(0), 0)
-    running = jnp.cumsum(jnp.exp(fixed - top[None]), 0)
+    cumulative = jnp.cumsum(jnp.exp(fixed - top[None]), 0)
     levels = jax.random.uniform(key, top.shape)
-    rows = (running[:-1] <= (levels * running[-1])[None]).sum(0, dtype=jnp.int32)
-    return rows, top + safe_log(running[-1]) + tangent_of(pick_regime(rows, list(log_weights)))
+    rows = (cumulative[:-1] <= (levels * cumulative[-1])[None]).sum(0, dtype=jnp.int32)
+    return rows, top + safe_log(cumulative[-1]) + tangent_of(pick_regime(rows, list(log_weights)))
 
 
 class Bootstrap(Smoothing):
     """`Particles` bound to a model.
 
-    Unless it is `scored`, the derivatives of a transition stay with the points, as paths need.
+    If `scored`, derivatives are shared between the points and their weights, as in `scores`.
+    Otherwise they all go through the points, as sampled paths need.
     """
 
     _static = ("scored",)
@@ -98,13 +100,13 @@ class Bootstrap(Smoothing):
         return [sampler_for(part.dynamics, part.dim) for part in self.model.models]
 
     @property
-    def _fewest(self) -> float:
+    def _least_ess(self) -> float:
         """The effective sample size under which a step is degenerate."""
         return min(2 + self.method.count**0.5 / 4, 50)
 
-    def _too_few(self, share: Array) -> Array:
-        """A flag if each of the independent particles stands for too large a share."""
-        return flag(share > 1 / self._fewest, Status.DEGENERATE)
+    def _degeneracy(self, share: Array) -> Array:
+        """`DEGENERATE` if 1 / share, a number of independent particles, is too small."""
+        return flag(share > 1 / self._least_ess, Status.DEGENERATE)
 
     @property
     def estimates_error(self) -> bool:
@@ -118,8 +120,8 @@ class Bootstrap(Smoothing):
         points, log_weights, regimes = drawn[0], scores[0] - float(np.log(count)), None
         if model.switches:
             key, which = jax.random.split(key)
-            chances = safe_log(model.initial_probabilities()) - float(np.log(count))
-            regimes, log_weights = _choose(which, chances[:, None] + jnp.stack(scores))
+            log_initial = safe_log(model.initial_probabilities()) - float(np.log(count))
+            regimes, log_weights = _draw_regimes(which, log_initial[:, None] + jnp.stack(scores))
             points = pick_regime(regimes, list(drawn))
         effective, bits = jnp.full((), count, float), jax.random.key_data(key)
         points, errors = model.space.canonical(points), jnp.zeros(model.dim)
@@ -127,10 +129,10 @@ class Bootstrap(Smoothing):
 
     def prepare(self, schedule: Schedule) -> Tables:
         shared, rows = zip(*(sampler.prepare(schedule) for sampler in self._samplers), strict=True)
-        chain = None
+        log_transition = None
         if self.model.switches:
-            chain = safe_log(jax.vmap(self.model.transition_over)(schedule.intervals.gap))
-        return Tables(shared, (rows, chain))
+            log_transition = safe_log(jax.vmap(self.model.transition_over)(schedule.intervals.gap))
+        return Tables(shared, (rows, log_transition))
 
     def _resample(self, key: Array, belief: Cloud) -> tuple[Cloud, Array]:
         count, space = self.method.count, self.model.space
@@ -141,34 +143,34 @@ class Bootstrap(Smoothing):
         if self.method._jitters:
             cov = moments(belief.points, jnp.exp(belief.log_weights), space)[1]
             root = jnp.asarray(self.method.jitter, float) * cholesky(cov)
-            around = Surroundings(jnp.ones(count), belief.informed, space)
-            points, scores = draw_gaussians(jax.random.fold_in(key, 1), points, root, around)
+            context = CloudContext(jnp.ones(count), belief.informed, space)
+            points, scores = draw_gaussians(jax.random.fold_in(key, 1), points, root, context)
             log_weights += scores
         regimes = take(belief.regimes, parents)
         return belief._replace(points=points, log_weights=log_weights, regimes=regimes), parents
 
     def predict(self, shared: Any, row: Any, belief: Cloud, interval: Interval) -> Offspring:
         key, choice, noise = jax.random.split(self.method.key_from(belief.bits), 3)
-        (rows, chain), count, space = row, self.method.count, self.model.space
+        (rows, log_transition), count, space = row, self.method.count, self.model.space
         informed = jnp.fmax(belief.informed, 1 - belief.effective / count)
         belief = belief._replace(bits=jax.random.key_data(key), informed=informed)
-        thin = belief.effective < self.method.threshold * count
+        depleted = belief.effective < self.method.threshold * count
         kept = belief, jnp.arange(count, dtype=jnp.int32)
         cloud, parents = when(
-            thin & (interval.gap > 0), lambda: self._resample(choice, belief), kept
+            depleted & (interval.gap > 0), lambda: self._resample(choice, belief), kept
         )
-        around = Surroundings(jnp.exp(lax.stop_gradient(cloud.log_weights)), informed, space)
+        context = CloudContext(jnp.exp(lax.stop_gradient(cloud.log_weights)), informed, space)
         points, log_weights, status = [], [], jnp.int32(0)
         for k, sampler in enumerate(self._samplers):
             step, before = (noise, shared[k], rows[k], cloud.points, interval), cloud.log_weights
             if self.scored:
-                moved, scores, flags = draw_step(sampler, *step, around)
+                moved, scores, flags = draw_step(sampler, *step, context)
                 before += scores
             else:
                 moved, flags = sampler.move(*step)
-            if chain is not None:
-                before += chain[:, k][cloud.regimes]
-                # A regime's functions need not be finite where it cannot be reached from.
+            if log_transition is not None:
+                before += log_transition[:, k][cloud.regimes]
+                # A regime's functions need not be finite at particles that cannot switch to it.
                 moved = jnp.where((before > -jnp.inf)[None], moved, cloud.points)
             points.append(space.canonical(moved))
             log_weights.append(before)
@@ -180,9 +182,9 @@ class Bootstrap(Smoothing):
     ) -> tuple[Cloud, Estimate]:
         views = per_regime(measurement)
         parts = zip(self.model.models, views, prediction.points, strict=True)
-        scores = jnp.concatenate([m.observation.log_likelihood(y, x) for m, y, x in parts])
+        likelihoods = jnp.concatenate([m.observation.log_likelihood(y, x) for m, y, x in parts])
         before = jnp.concatenate(prediction.log_weights)
-        joint = jnp.where(before > -jnp.inf, before + scores, -jnp.inf)
+        joint = jnp.where(before > -jnp.inf, before + likelihoods, -jnp.inf)
         # A maximum may skip NaN, so NaN is made the largest value.
         peak = lax.stop_gradient(jnp.where(jnp.isnan(joint), jnp.inf, joint).max())
         usable = jnp.isfinite(peak)
@@ -193,14 +195,14 @@ class Bootstrap(Smoothing):
         source, space = prediction.source, self.model.space
         mean, cov = moments(points, weights, space)
         errors = mean_errors(points, weights.reshape(len(views), -1), mean, cov, space)
-        log_weights, bits, regimes, chances = shifted - jnp.log(total), source.bits, None, None
+        log_weights, bits, regimes, probs = shifted - jnp.log(total), source.bits, None, None
         if self.model.switches:
             key, which = jax.random.split(self.method.key_from(bits))
-            regimes, log_weights = _choose(which, log_weights.reshape(len(views), -1))
+            regimes, log_weights = _draw_regimes(which, log_weights.reshape(len(views), -1))
             points, bits = pick_regime(regimes, prediction.points), jax.random.key_data(key)
             weights = weights.reshape(len(views), -1)
-            chances, weights = weights.sum(1) / total, weights.sum(0)
-        errors = jnp.maximum(errors, inherited(source.errors, points))
+            probs, weights = weights.sum(1) / total, weights.sum(0)
+        errors = jnp.maximum(errors, inherited_errors(source.errors, points))
         effective = lax.stop_gradient(total**2 / mm(weights, weights))
         seen = jnp.stack([view.seen.any() for view in views]).any()
         term = jnp.where(seen, jnp.where(usable, peak + jnp.log(total), -jnp.inf), 0)
@@ -208,11 +210,11 @@ class Bootstrap(Smoothing):
             prediction.status
             | flag(peak == -jnp.inf, Status.OUT_OF_REACH)
             | flag(peak == jnp.inf, Status.NOT_FINITE)
-            | flag(effective < self._fewest, Status.DEGENERATE)
-            | self._too_few(errors.max() ** 2)
+            | flag(effective < self._least_ess, Status.DEGENERATE)
+            | self._degeneracy(errors.max() ** 2)
         )
         cloud = Cloud(points, log_weights, effective, bits, regimes, errors, source.informed)
-        return cloud, Estimate(mean, cov, term, status, overall(errors), chances)
+        return cloud, Estimate(mean, cov, term, status, rms_error(errors), probs)
 
     def posterior(self, belief: Cloud, interval: Interval) -> Posterior:
         return on_circle(ParticlePosterior(belief.points, belief.log_weights), self.model.angles)
@@ -235,9 +237,9 @@ class Bootstrap(Smoothing):
         engine, (tables, _, intervals, *_), clouds = lax.stop_gradient((self, record, clouds))
 
         def step(later: Array, inputs: Any) -> tuple[Array, Array]:
-            t, key, (rows, chain), interval = inputs
+            t, key, (rows, log_transition), interval = inputs
             earlier, after = take(clouds, t - 1), clouds.points[t][:, later]
-            regimes = None if chain is None else clouds.regimes[t][later]
+            regimes = None if log_transition is None else clouds.regimes[t][later]
             densities = [
                 sampler.log_density(tables.shared[k], rows[k], interval, self.model.space)
                 for k, sampler in enumerate(engine._samplers)
@@ -248,11 +250,11 @@ class Bootstrap(Smoothing):
                 each = [unknown if f is None else f(after, before) for f in densities]
                 if regimes is None:
                     return each[0]
-                return pick_regime(regimes, each) + chain[earlier.regimes[which], regimes]
+                return pick_regime(regimes, each) + log_transition[earlier.regimes[which], regimes]
 
             chosen = parents[t][later]
             if any(densities):
-                moved = step_back(key, jnp.exp(earlier.log_weights), chosen, log_density)
+                moved = backward_step(key, jnp.exp(earlier.log_weights), chosen, log_density)
                 chosen = jnp.where(interval.gap > 0, moved, chosen)
             return chosen, chosen
 
@@ -268,37 +270,36 @@ class Bootstrap(Smoothing):
         ends = ancestors(which, lax.stop_gradient(weights))
         paths = self._backward(key, ends, record, clouds, parents)
 
-        def bequeath(later: Array, parents: Array) -> tuple[Array, Array]:
+        def sum_to_parents(later: Array, parents: Array) -> tuple[Array, Array]:
             return (jnp.zeros(count).at[parents].add(later),) * 2
 
         # A score is summed along a particle's own ancestors, so derivatives follow those alone.
-        lineage = record.scan_back(bequeath, weights, parents[1:], weights)
+        ancestral = record.scan_back(sum_to_parents, weights, parents[1:], weights)
 
         def summary(cloud: Cloud, shares: Array) -> tuple[Array, Array, Any]:
-            chances = None
+            probs = None
             if cloud.regimes is not None:
-                chances = jnp.where(cloud.regimes[None] == regimes[:, None], shares[None], 0).sum(1)
-                chances /= chances.sum()
-            return *moments(cloud.points, shares, space), chances
+                probs = jnp.where(cloud.regimes[None] == regimes[:, None], shares[None], 0).sum(1)
+                probs /= probs.sum()
+            return *moments(cloud.points, shares, space), probs
 
         def report(row: tuple[Cloud, Estimate, Array, Array, Array]) -> tuple[Estimate, Array]:
-            cloud, known, passing, descent, is_last = row
-            shares = shares_of(passing, count)
-            mean, cov, chances = jax.tree.map(
+            cloud, forward, indices, ancestral_weights, is_last = row
+            shares = shares_of(indices, count)
+            mean, cov, probs = jax.tree.map(
                 lambda value, other: lax.stop_gradient(value) + tangent_of(other),
                 summary(cloud, shares),
-                summary(cloud, descent),
+                summary(cloud, ancestral_weights),
             )
             errors = mean_errors(cloud.points, shares[None], mean, cov, space)
-            # Where the paths have met in one particle, its scatter says nothing.
+            # Where the paths have coalesced, their scatter underestimates the error.
             errors = jnp.maximum(jnp.where(cloud.errors > 0, mm(shares, shares) ** 0.5, 0), errors)
-            errors = jnp.maximum(errors, inherited(cloud.errors, cloud.points))
-            status = known.status | self._too_few(errors.max() ** 2)
-            smoothed = Estimate(mean, cov, known.log_likelihood, status, overall(errors), chances)
-            log_shares = safe_log(shares)
-            return select(is_last, (known, cloud.log_weights), (smoothed, log_shares))
+            errors = jnp.maximum(errors, inherited_errors(cloud.errors, cloud.points))
+            status = forward.status | self._degeneracy(errors.max() ** 2)
+            smoothed = Estimate(mean, cov, forward.log_likelihood, status, rms_error(errors), probs)
+            return select(is_last, (forward, cloud.log_weights), (smoothed, safe_log(shares)))
 
-        rows = (clouds, filtered, paths, lineage, jnp.arange(len(paths)) == record.last)
+        rows = (clouds, filtered, paths, ancestral, jnp.arange(len(paths)) == record.last)
         smoothed, log_weights = record.map(report, rows)
         posteriors = self.posterior(clouds._replace(log_weights=log_weights), record.intervals)
         return last, smoothed, posteriors if keep else None
@@ -310,7 +311,9 @@ class Bootstrap(Smoothing):
         weights = jnp.exp(lax.stop_gradient(last.log_weights))
         ends = draw_indices(which, weights, max(count, FEWEST_PATHS))
         paths = self._backward(key, ends, record, clouds, parents)
-        meeting = lambda at: coincidence(shares_of(at, len(weights)), len(ends))  # noqa: E731
-        thin = self._too_few(record.map(meeting, paths))
+        coalesced = record.map(
+            lambda at: coalescence(shares_of(at, len(weights)), len(ends)), paths
+        )
+        degenerate = self._degeneracy(coalesced)
         drawn = jnp.take_along_axis(clouds.points, paths[:, None, :count], 2)
-        return drawn.transpose(2, 0, 1), filtered._replace(status=filtered.status | thin)
+        return drawn.transpose(2, 0, 1), filtered._replace(status=filtered.status | degenerate)

@@ -18,7 +18,7 @@ class Particles(RandomMethod):
 
     Its error falls as 1 / √count, and `Result.error` estimates it. It draws transitions in
     antithetic pairs and resamples systematically. `Status.DEGENERATE` marks a step where some
-    component of the state rests on fewer than 2 + √count / 4 independent particles, or 50 if that
+    component of the state depends on fewer than 2 + √count / 4 independent particles, or 50 if that
     is less. The derivatives of its log-likelihood and its moments are right on average.
 
     Under `Switching` each particle tries every regime and keeps one. `smooth` and `sample_paths`
@@ -30,9 +30,9 @@ class Particles(RandomMethod):
         count: The number of particles.
         key: A JAX random key. The same key gives the same result.
         threshold: Resample once the effective sample size is below this share of `count`.
-        jitter: The width, in deviations of the cloud, of a Gaussian kernel that parts the copies
-            which resampling makes. Try 0.3 for a state with little or no process noise. It moves
-            every component, so it does not suit a state of whole numbers.
+        jitter: The width of a Gaussian kernel that separates the copies which resampling makes, in
+            standard deviations of the cloud. Try 0.3 for a state with little or no process noise.
+            It moves every component, so it does not suit a state of whole numbers.
     """
 
     _static = ("count", "_generator")

@@ -1,10 +1,10 @@
-"""Draws whose derivatives are right on average, and vary little.
+"""Draws that give consistent derivatives of the filter's estimates, with a low variance.
 
-A derivative can ride on a particle's place, or on its weight. On the place it is blind to a
-discrete choice, and it grows without limit along an unstable flow. On the weight, which is Fisher's
-identity, it needs a density, and it grows as the noise shrinks. Each draw here comes with a score:
-zero, with the derivative that its log weight is to take. Resampling hands scores on to the
-offspring, as in Ścibior and Wood (2021).
+A derivative can go through a particle's position, by reparameterisation, or through its weight, by
+the score function (Fisher's identity). The first misses any discrete choice, and grows without
+limit along an unstable flow. The second needs a density, and its variance grows as the noise
+shrinks. Each draw here comes with a score: zero, with the derivative that its log weight is to
+take. Resampling passes scores on to the offspring, as in Ścibior and Wood (2021).
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.control import when
+from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
@@ -27,26 +28,20 @@ from jaxfilter.model.priors import Density, Mixture, Prior
 from jaxfilter.records.schedule import Interval
 
 # Noise with this share of the cloud's variance puts half of a derivative on the weights.
-SLIGHT = 0.01
+NOISE_SHARE = 0.01
 
 
-@jax.custom_jvp
+def _less_itself(value: Array) -> Array:
+    return value - lax.stop_gradient(value)
+
+
 def tangent_of(value: Array) -> Array:
     """Zero, with every derivative of `value`. The compiler drops the work of the value itself."""
-    # Plain zeros would not be batched with their tangent, and `grad` of `vmap` needs that.
-    return jnp.where(False, value, 0)
+    return with_derivative(jnp.zeros_like(value), _less_itself, value)
 
 
-@tangent_of.defjvp
-def _tangent_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Inside a scan JAX drops this rule from a second derivative, so its result is spelled out.
-    (value,), (tangent,) = primals, tangents
-    finite = jnp.where(jnp.isfinite(value), value, 0)
-    return finite - lax.stop_gradient(finite), tangent
-
-
-class Surroundings(NamedTuple):
-    """What a draw needs to know of its cloud: weights (N,), `Cloud.informed`, and the space."""
+class CloudContext(NamedTuple):
+    """What a draw needs of the whole cloud: weights (N,), `Cloud.informed`, and the space."""
 
     weights: Array
     informed: Array
@@ -60,14 +55,14 @@ def draw_prior(prior: Prior, keys: Array) -> tuple[Array, Array]:
         log_weights = prior.components()[0]
         chosen = jax.vmap(lambda key: pick(jax.random.split(key)[0], log_weights))(keys)
         return points, tangent_of(log_weights[chosen])
-    if isinstance(prior, Density):  # a point keeps its place in the box, which may move
+    if isinstance(prior, Density):  # a point keeps its relative position in the box, which may move
         volume = jnp.log(jnp.asarray(prior.upper - prior.lower, float)).sum()
         return points, tangent_of(prior.unnormalised(points) - prior.log_normaliser() + volume)
     return points, jnp.zeros(len(keys))
 
 
 def draw_gaussians(
-    key: Array, means: Array, roots: Array, around: Surroundings
+    key: Array, means: Array, roots: Array, context: CloudContext
 ) -> tuple[Array, Array]:
     """Points m + L z and their scores, for means (n, N) and roots (n, n) or (n, n, N).
 
@@ -77,14 +72,14 @@ def draw_gaussians(
     matters, and lets it move in the rest. ε is larger while measurements hardly tell the
     particles apart, since a move then costs little.
     """
-    cov = moments(lax.stop_gradient(means), around.weights, around.space)[1]
+    cov = moments(lax.stop_gradient(means), context.weights, context.space)[1]
     spread = jnp.diag(diagonal(cov))
 
     def one(mean: Array, root: Array, z: Array) -> tuple[Array, Array]:
         fixed = lax.stop_gradient(root)
-        noise = (around.informed + SLIGHT) * mm(fixed, fixed.T)
-        white = inverse_lower(cholesky(noise + SLIGHT * spread))
-        gain = around.informed * mm(mm(white, fixed).T, white)
+        noise = (context.informed + NOISE_SHARE) * mm(fixed, fixed.T)
+        whitener = inverse_lower(cholesky(noise + NOISE_SHARE * spread))
+        gain = context.informed * mm(mm(whitener, fixed).T, whitener)
         point = mean + mm(root, z)
         shift, stretch = -mm(gain, tangent_of(point)), mm(gain, tangent_of(root))
         # log det(I − stretch) to second order, so that Hessians are right too.
@@ -97,14 +92,14 @@ def draw_gaussians(
 
 
 def _gaussian_step(
-    dynamics: GaussianStep, key: Array, points: Array, interval: Interval, around: Surroundings
+    dynamics: GaussianStep, key: Array, points: Array, interval: Interval, context: CloudContext
 ) -> tuple[Array, Array]:
     def root(x: Array) -> Array:
         return cholesky(dynamics.cov_at(x, interval.t, interval.u))
 
     means = over_points(lambda x: dynamics.mean_at(x, interval.t, interval.u), points)
     roots = over_points(root, points) if dynamics.has_state_noise else root(points[:, 0])
-    return draw_gaussians(key, means, roots, around)
+    return draw_gaussians(key, means, roots, context)
 
 
 def _by_density(
@@ -118,23 +113,23 @@ def _by_density(
 
     moved = lax.stop_gradient(draw())
     scores = jax.vmap(dynamics.log_prob_at, (1, 1, None, None))(moved, points, t, u)
-    # A log density of zero everywhere is a placeholder, and only the draws know the parameters.
-    along = when((scores == 0).all(), lambda: tangent_of(draw()), jnp.zeros_like(moved))
-    return moved + tangent_of(along), tangent_of(scores)
+    # A log density that is zero everywhere is a placeholder, so the draws are differentiated.
+    pathwise = when((scores == 0).all(), lambda: tangent_of(draw()), jnp.zeros_like(moved))
+    return moved + tangent_of(pathwise), tangent_of(scores)
 
 
 def _under_potential(
     sampler: Sampler, moved: Array, shared: Any, row: Any, points: Array, interval: Interval
 ) -> tuple[Array, Array]:
-    """Fisher's identity where the exact kernel has a density, as its draws choose a branch."""
+    """Fisher's identity if the exact kernel has a density, as its draws make a discrete choice."""
     flow, (start, gap, t, u, _), fixed = sampler.flow, interval, lax.stop_gradient(moved)
     log_density = sampler.log_density(shared, row, interval, VECTORS)
     assert log_density is not None
     scores = log_density(fixed, points) + flow.gauge(fixed, t, u)
     regular = (diagonal(cholesky(flow.kernel(start, gap, u)[0].Q)) > 0).all()
-    known = regular & jnp.isfinite(scores).all()
-    along = tangent_of(jnp.where(known, 0, moved))
-    return fixed + along, tangent_of(jnp.where(known, scores, 0))
+    has_density = regular & jnp.isfinite(scores).all()
+    pathwise = tangent_of(jnp.where(has_density, 0, moved))
+    return fixed + pathwise, tangent_of(jnp.where(has_density, scores, 0))
 
 
 def draw_step(
@@ -144,15 +139,15 @@ def draw_step(
     row: Any,
     points: Array,
     interval: Interval,
-    around: Surroundings,
+    context: CloudContext,
 ) -> tuple[Array, Array, Array]:
     """`sampler.move` with scores: the new points (n, N), their scores (N,) and a status."""
     flow, dynamics = sampler.flow, sampler.flow.dynamics
     if isinstance(sampler, KernelSampler) and not flow.gauged:
         A, b, root = take(shared, row[0])
-        return *draw_gaussians(key, mm(A, points) + b[:, None], root, around), row[1]
+        return *draw_gaussians(key, mm(A, points) + b[:, None], root, context), row[1]
     if isinstance(dynamics, GaussianStep):
-        moved, scores = _gaussian_step(dynamics, key, points, interval, around)
+        moved, scores = _gaussian_step(dynamics, key, points, interval, context)
     elif isinstance(dynamics, DiscreteTime) and dynamics.has_density:
         moved, scores = _by_density(dynamics, key, points, interval)
     else:
@@ -160,5 +155,5 @@ def draw_step(
         if dynamics.has_kernel:
             return *_under_potential(sampler, moved, shared, row, points, interval), status
         return moved, jnp.zeros(points.shape[1]), status
-    passes = interval.gap > 0
-    return jnp.where(passes, moved, points), jnp.where(passes, scores, 0), jnp.int32(0)
+    advances = interval.gap > 0
+    return jnp.where(advances, moved, points), jnp.where(advances, scores, 0), jnp.int32(0)
