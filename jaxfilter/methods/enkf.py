@@ -227,7 +227,7 @@ class EnsembleEngine(Smoothing):
         return self.model.space.canonical(mean), cov
 
     def posterior(self, belief: Ensemble, interval: Interval) -> Posterior:
-        """The members, scaled about their mean so that their covariance is the sample covariance."""
+        """The members, scaled about their mean to have the unbiased sample covariance."""
         (mean, X), size = _centre(belief.members, self.model.space), self.method.members
         points, log_weights = mean[:, None] + math.sqrt(size) * X, jnp.full(size, -math.log(size))
         return particle_posterior(points, log_weights, self.model.angles)

@@ -46,7 +46,7 @@ class Posterior(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def _rule(self) -> tuple[Array, Array]:
-        """Points (N, n) and weights (N,) of one posterior."""
+        """The quadrature rule of one posterior: points (N, n) and weights (N,)."""
 
     @abc.abstractmethod
     def _log_prob(self, x: Array) -> Array:
@@ -80,7 +80,7 @@ class Posterior(Pytree, abc.ABC):
 
     @property
     def points(self) -> Array:
-        """The points that carry the distribution, of shape (N, n)."""
+        """The points of a quadrature rule for the distribution, of shape (N, n)."""
         return _part_of_rule(self, 0)
 
     @property

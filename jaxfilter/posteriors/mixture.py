@@ -23,8 +23,8 @@ from jaxfilter.posteriors.normal import log_gaussians
 
 RULE_POINTS = 2**14
 MOST_POINTS = 2**21
-EMPTY = -1e29  # a log weight below this marks a component that only fills its place
-STARTS = 32  # of each kind, in the search for the mode
+EMPTY = -1e29  # a log weight below this marks a component that is padding
+STARTS = 32  # of the tallest components, and as many by weight, in the search for the mode
 
 
 def standard_rule(budget: int, n: int) -> tuple[Array, Array]:
@@ -46,13 +46,12 @@ def in_batches(function: Callable[[Array], Array], rows: Array, most: int) -> Ar
     if count <= 1:
         return jax.vmap(function)(rows)
     padded = jnp.pad(rows, ((0, -len(rows) % count), (0, 0)), "edge")
-    return lax.map(jax.vmap(function), padded.reshape(count, -1, rows.shape[1])).ravel()[
-        : len(rows)
-    ]
+    batches = padded.reshape(count, -1, rows.shape[1])
+    return lax.map(jax.vmap(function), batches).ravel()[: len(rows)]
 
 
 def climb(log_prob: Callable[[Array], Array], starts: Array, covs: Array) -> Array:
-    """The highest point reached from the best few starts (M, n), in steps shaped by their covs."""
+    """The mode by gradient ascent from the best few starts (M, n), preconditioned by their covs."""
     best = jnp.argsort(-log_prob(starts))[:4]
     lengths = jnp.array([1.0, 0.0, 0.1, 0.4, 2.0, 5.0, 20.0, 100.0])
 
@@ -72,17 +71,17 @@ def invert(tail: Callable[[Array, Array], Array], ends: Array, q: Array) -> Arra
     """The quantiles q between two ends. `tail(x, 1)` is the mass below x, `tail(x, -1)` above."""
 
     def find(level: Array) -> Array:
-        # Each tail is summed from its own end, where small probabilities keep their digits.
+        # The nearer tail is used, so that a small probability is not lost in 1 − p.
         side, wanted = jnp.where(level > 0.5, -1.0, 1.0), jnp.minimum(level, 1 - level)
 
         def mass(x: Array) -> Array:
             return side * (tail(x, side) - wanted)
 
-        def halve(_: Array, ends: Array) -> Array:
+        def bisect(_: Array, ends: Array) -> Array:
             middle = ends.mean()
             return jnp.where((mass(middle) >= 0) == jnp.array([False, True]), middle, ends)
 
-        x = lax.fori_loop(0, by_precision(36, 64), halve, lax.stop_gradient(ends))[1]
+        x = lax.fori_loop(0, by_precision(36, 64), bisect, lax.stop_gradient(ends))[1]
         x = lax.stop_gradient(x)
         # This adds nothing to the value, and gives it the derivative of an implicit function.
         excess, density = jax.jvp(mass, (x,), (jnp.ones_like(x),))
@@ -92,10 +91,12 @@ def invert(tail: Callable[[Array, Array], Array], ends: Array, q: Array) -> Arra
 
 
 class MixturePosterior(Posterior):
-    """Groups of Gaussians, laid out as in a `Bank`, with normalised weights.
+    """G groups of K Gaussians, each group with one covariance.
 
-    Where the components stand for the cells of a lattice, `blur` is the covariance that fills the
-    gaps between them. Expectations need none. A singular component has its density on its support.
+    The shapes are (G, K) for the normalised log weights, (G, n, K) and (G, n, n).
+
+    Where the components sit on the nodes of a lattice, `blur` is a covariance that fills the gaps
+    between them. Expectations leave it out. A singular component has its density on its support.
     """
 
     _wide = True
@@ -117,7 +118,7 @@ class MixturePosterior(Posterior):
         return self._covs.shape[-1]
 
     @property
-    def _filled(self) -> Array:
+    def _blurred_covs(self) -> Array:
         return self._covs + self._blur[None]
 
     def _rule(self) -> tuple[Array, Array]:
@@ -131,19 +132,17 @@ class MixturePosterior(Posterior):
     def rule_by(self, place: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
         """Points and weights, where `place(cov, nodes)` turns standard nodes into offsets."""
         count = self._log_weights.size
-        # Many components may have drawn together, and then each still needs a rule of its own.
+        # However many components there are, they may coincide, so each needs a rule of its own.
         budget = max(RULE_POINTS // count, min(32, MOST_POINTS // count))
         nodes, log_rule = standard_rule(budget, self.dim)
         offsets = jax.vmap(place, (0, None))(self._covs, nodes)
         points = self._means[:, :, :, None] + offsets[:, :, None, :]
-        log_weights = self._log_weights[:, :, None] + log_rule[None, None]
-        return jnp.moveaxis(points, 1, -1).reshape(-1, self.dim), jax.nn.softmax(
-            log_weights.ravel()
-        )
+        weights = jax.nn.softmax((self._log_weights[:, :, None] + log_rule[None, None]).ravel())
+        return jnp.moveaxis(points, 1, -1).reshape(-1, self.dim), weights
 
     def density(self, angles: int = 0) -> Callable[[Array], Array]:
         """The log density as a function of x (M, n), with the last `angles` components wrapped."""
-        roots = jnp.moveaxis(jax.vmap(cholesky)(self._filled), 0, -1)[..., None]
+        roots = jnp.moveaxis(jax.vmap(cholesky)(self._blurred_covs), 0, -1)[..., None]
         means = jnp.unstack(self._means, axis=1)
 
         def at(x: Array) -> Array:
@@ -165,7 +164,7 @@ class MixturePosterior(Posterior):
 
     def _quantile(self, q: Array) -> Array:
         weights, means = jax.nn.softmax(self._log_weights, axis=None), self._means[:, 0]
-        spreads = safe_sqrt(self._filled[:, 0])
+        spreads = safe_sqrt(self._blurred_covs[:, 0])
         low = jnp.where(weights > 0, means - 9 * spreads, jnp.inf).min()
         high = jnp.where(weights > 0, means + 9 * spreads, -jnp.inf).max()
 
@@ -179,14 +178,14 @@ class MixturePosterior(Posterior):
         return invert(tail, jnp.stack([low, high]), q)
 
     def starts(self) -> tuple[Array, Array]:
-        """The means and covariances of the tallest components, and of some from all the mass."""
-        heights = self._log_weights - log_diagonal(jax.vmap(cholesky)(self._filled))[:, None]
+        """The means and covariances of the tallest components, and of some chosen by weight."""
+        heights = self._log_weights - log_diagonal(jax.vmap(cholesky)(self._blurred_covs))[:, None]
         flat = lax.top_k(heights.ravel(), min(STARTS, heights.size))[1]
         if heights.size > STARTS:
             cdf = jnp.cumsum(jax.nn.softmax(self._log_weights.ravel()))
             flat = jnp.append(flat, jnp.searchsorted(cdf, (jnp.arange(STARTS) + 0.5) / STARTS))
         group, member = jnp.divmod(flat, heights.shape[1])
-        return self._means[group, :, member], self._filled[group]
+        return self._means[group, :, member], self._blurred_covs[group]
 
     def _mode(self) -> Array:
         return climb(self.density(), *self.starts())
@@ -196,12 +195,12 @@ class MixturePosterior(Posterior):
         choice, noise = jax.random.split(key)
         log_weights = self._log_weights.ravel()
         flat = pick(choice, log_weights, (count,))
-        # The rounding of a cumulative sum can give an empty component a sliver.
+        # The rounding of a cumulative sum can make a padding component possible.
         flat = jnp.where(
             log_weights[flat] > EMPTY, flat, jnp.argmax(log_weights).astype(flat.dtype)
         )
         group, member = jnp.divmod(flat, self._log_weights.shape[1])
-        roots = jax.vmap(cholesky)(self._filled)
+        roots = jax.vmap(cholesky)(self._blurred_covs)
         normal = jax.random.normal(noise, (count, self.dim))
         if len(roots) == 1:
             return (group, member), mm(normal, roots[0].T)

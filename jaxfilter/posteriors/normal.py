@@ -12,7 +12,7 @@ from jaxfilter.core.angles import wrapped
 from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide
 from jaxfilter.gaussian.mixtures import WIDE
 
-IMAGES = 4  # on each side: they cover a deviation of `WIDEST`
+IMAGES = 4  # copies 2π apart on each side, which cover a standard deviation of `WIDEST`
 WIDEST = 5.0  # wider than this, a wrapped normal is uniform to 1e-5
 
 
@@ -22,14 +22,14 @@ def angles_last(n: int, angles: tuple[int, ...]) -> np.ndarray:
 
 
 def _log_normal(offset: Array, deviation: Array, slack: Array) -> Array:
-    """log N(offset; 0, deviation²), and the log of an indicator where the deviation is zero."""
+    """log N(offset; 0, deviation²), or at zero deviation the log indicator of |offset| ≤ slack."""
     scale = jnp.where(deviation > 0, deviation, 1)
     smooth = -0.5 * (offset / scale) ** 2 - jnp.log(scale) - 0.5 * LOG_2PI
     return jnp.where(deviation > 0, smooth, jnp.where(jnp.abs(offset) > slack, -jnp.inf, 0))
 
 
 def _log_wrapped_normal(offset: Array, deviation: Array, slack: Array) -> Array:
-    """`_log_normal` summed over every turn, for |offset| ≤ π: by images, or by harmonics."""
+    """The wrapped normal for |offset| ≤ π: by images if narrow, else by its Fourier series."""
     variance = jnp.where(deviation > 0, deviation, 1) ** 2
     exponents = (-2 * np.pi * (np.pi + side * offset) / variance for side in (-1, 1))
     images = jnp.where(deviation > 0, sum(jnp.exp(jnp.maximum(e, -60)) for e in exponents), 0)
@@ -37,10 +37,10 @@ def _log_wrapped_normal(offset: Array, deviation: Array, slack: Array) -> Array:
     cosines = [jnp.ones_like(offset), jnp.cos(offset)]
     for _ in range(3):
         cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
-    ripple = sum(jnp.exp(jnp.maximum(-0.5 * k**2 * wide, -60)) * cosines[k] for k in range(1, 5))
+    harmonics = sum(jnp.exp(jnp.maximum(-0.5 * k**2 * wide, -60)) * cosines[k] for k in range(1, 5))
     narrow = deviation < WIDE
     bulk = jnp.where(narrow, _log_normal(offset, deviation, slack), -LOG_2PI)
-    return bulk + jnp.log(1 + jnp.where(narrow, images, 2 * ripple))
+    return bulk + jnp.log(1 + jnp.where(narrow, images, 2 * harmonics))
 
 
 def log_gaussians(
@@ -52,8 +52,8 @@ def log_gaussians(
     `root` (n, n, ...) broadcasts. `sizes` are the magnitudes that set the rounding of the offsets.
     A singular Gaussian has its density on its support.
 
-    Each component is conditioned on those before it, and each angle but the last branches into
-    its likeliest turns, along a new first axis.
+    Each component is conditioned on those before it. For each angle but the last, that is a sum
+    over its nearest images, along a new first axis.
     """
     shape, n = offsets[0].shape, len(offsets)
     reach = {2: IMAGES, 3: 2, 4: 1}.get(count, 0)

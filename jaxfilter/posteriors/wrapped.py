@@ -1,7 +1,7 @@
 """Posteriors with components on a circle.
 
 Points, draws and modes lie in (−π, π]. Quantiles are counted from the point opposite the circular
-mean and lie within π of that mean, so they increase with their level even across ±π.
+mean and lie within π of that mean, so they increase with q even across ±π.
 """
 
 import jax
@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf, ndtr
 
-from jaxfilter.core.angles import wrap, wrapped
+from jaxfilter.core.angles import wrapped
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_sqrt
-from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.blobs import WeightedBlobs
 from jaxfilter.posteriors.mixture import MixturePosterior, climb, invert
 from jaxfilter.posteriors.normal import IMAGES, WIDEST, angles_last
 from jaxfilter.posteriors.particles import ParticlePosterior, best_draw
 
-UNIFORM = 3.5  # the deviation past which a quadrature rule takes an angle to be uniform
+UNIFORM = 3.5  # the standard deviation past which a quadrature rule takes an angle to be uniform
 
 
 def on_circle(posterior: Posterior, angles: tuple[int, ...]) -> Posterior:
@@ -73,7 +72,7 @@ class WrappedMixture(Posterior):
             return mm(root, nodes)
 
         points, weights = mixture.rule_by(place)
-        return wrap(points[:, np.argsort(order)], self.angles, 1), weights
+        return self._space.canonical(points[:, np.argsort(order)], 1), weights
 
     def _blobs(self) -> WeightedBlobs:
         return self._mixture._blobs()
@@ -88,14 +87,14 @@ class WrappedMixture(Posterior):
     def _quantile(self, q: Array) -> Array:
         mixture = self._mixture
         weights, means = jax.nn.softmax(mixture._log_weights.ravel()), mixture._means.ravel()
-        variances = jnp.repeat(mixture._filled.ravel(), mixture._log_weights.shape[1])
-        centre = mixture_moments(weights, means[None], variances[None, None], (0,))[0][0]
+        variances = jnp.repeat(mixture._blurred_covs.ravel(), mixture._log_weights.shape[1])
+        centre = self._space.moments(weights, means[None], variances[None, None])[0][0]
         turns = jnp.asarray(2 * np.pi * np.arange(-IMAGES, IMAGES + 1), float)
         images = wrapped(means - centre)[None] + turns[:, None]
         spreads = jnp.minimum(safe_sqrt(variances), WIDEST)[None]
 
         def tail(x: Array, side: Array) -> Array:
-            # An image beyond the cut is summed from its other end, where it keeps its digits.
+            # An image beyond the branch cut uses its other tail, which avoids cancellation.
             flip = jnp.where(side * images < -np.pi, -1.0, 1.0)
             inner, outer = (
                 jnp.where(
@@ -112,10 +111,10 @@ class WrappedMixture(Posterior):
     def _mode(self) -> Array:
         order, mixture = self._angles_last()
         peak = climb(mixture.density(len(self.angles)), *mixture.starts())
-        return wrap(peak[np.argsort(order)], self.angles)
+        return self._space.canonical(peak[np.argsort(order)])
 
     def _sample(self, key: Array, count: int) -> Array:
-        return wrap(self._mixture._sample(key, count), self.angles, 1)
+        return self._space.canonical(self._mixture._sample(key, count), 1)
 
 
 class WrappedParticles(Posterior):
@@ -137,11 +136,11 @@ class WrappedParticles(Posterior):
 
     def _rule(self) -> tuple[Array, Array]:
         points, weights = self._particles._rule()
-        return wrap(points, self.angles, 1), weights
+        return self._space.canonical(points, 1), weights
 
     def _log_prob(self, x: Array) -> Array:
         points, weights = self._rule()
-        cov = mixture_moments(weights, points.T, None, self.angles)[1]
+        cov = self._space.moments(weights, points.T)[1]
         cov *= mm(weights, weights) ** (2 / (self.dim + 4))
         kernels = MixturePosterior(self._particles._log_weights[None], points.T[None], cov[None])
         return WrappedMixture(kernels, self.angles)._log_prob(x)
@@ -151,7 +150,7 @@ class WrappedParticles(Posterior):
 
     def _quantile(self, q: Array) -> Array:
         points, weights = self._rule()
-        centre = mixture_moments(weights, points.T, None, (0,))[0][0]
+        centre = self._space.moments(weights, points.T)[0][0]
         offsets = ParticlePosterior(wrapped(points.T - centre), self._particles._log_weights)
         return centre + offsets._quantile(q)
 
@@ -159,4 +158,4 @@ class WrappedParticles(Posterior):
         return best_draw(self)
 
     def _sample(self, key: Array, count: int) -> Array:
-        return wrap(self._particles._sample(key, count), self.angles, 1)
+        return self._space.canonical(self._particles._sample(key, count), 1)

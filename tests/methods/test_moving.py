@@ -135,7 +135,7 @@ def test_an_absurd_measurement_is_handled_or_flagged_and_then_forgotten(case, po
     result, reference = run_linear(*case, points=points, edit=edit)
     assert np.isfinite(result.mean).all() and np.isfinite(result.log_likelihood)
     errors = oracles.standard_errors(result, reference)
-    assert errors.max() < 0.02 or not result.ok
+    assert not result.status[:5].any() and errors[result.status == 0].max() < 0.02
     assert errors[-5:].max() < 0.02 and not result.status[-5:].any()
 
 

@@ -54,7 +54,7 @@ from jaxfilter.records.schedule import Interval, Schedule
 if TYPE_CHECKING:
     from jaxfilter.methods.particles.method import Particles
 
-FEWEST_PATHS = 512  # paths that are traced back at least, to estimate how far they have coalesced
+FEWEST_PATHS = 512  # the fewest that are sampled, to estimate how far paths have coalesced
 
 
 class Offspring(NamedTuple):
