@@ -12,9 +12,7 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.methods.grids.operators.pointwise import underflow
-from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Measurement, Observation
 
 EXTRAPOLATED = 0.02  # the most posterior mass that may come from values which can't be trusted
 NAN_MASS = 1e-9  # the mass on which a function may be NaN unflagged, as far tails leave any domain
@@ -30,26 +28,6 @@ class Weighed(NamedTuple):
     log_evidence: Array
     status: Array
     noise: Array
-
-
-def log_likelihoods(
-    observation: Observation,
-    flow: Flow,
-    measurement: Measurement,
-    points: Array,
-    signals: Array | None = None,
-) -> Array:
-    """The log-likelihood at points (n, N). `signals` are h there, if at hand."""
-    if not isinstance(observation, Additive) or observation.has_state_noise:
-        return observation.log_likelihood(measurement, points)
-    signals = (
-        observation.signals(points, measurement.t, measurement.u) if signals is None else signals
-    )
-    value = observation.score(measurement, signals)
-    if flow.absorbed is None:
-        return value
-    # The kernel has already killed by the energy. With no channel missing, exp(yᵀS⁻¹h) is left.
-    return value + measurement.gap * flow.absorbed.energy(signals, measurement.t, measurement.u)
 
 
 def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:

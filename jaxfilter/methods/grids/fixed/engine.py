@@ -14,6 +14,7 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, ForwardPass, Keep, Record, Tables
 from jaxfilter.kernels import Kernel
 from jaxfilter.methods.grids import bayes
+from jaxfilter.methods.grids.base import MassEngine
 from jaxfilter.methods.grids.fixed import chain, initial, transitions
 from jaxfilter.methods.grids.fixed.transitions import Moved, Plan, Transition
 from jaxfilter.methods.grids.operators.base import when_or_select
@@ -29,7 +30,6 @@ from jaxfilter.methods.grids.operators.periodic import Torus, coordinates_of, de
 from jaxfilter.methods.grids.operators.pointwise import underflow
 from jaxfilter.methods.grids.periodic_posterior import PeriodicPosterior
 from jaxfilter.methods.grids.posterior import LatticePosterior
-from jaxfilter.methods.grids.smoothing import MassEngine
 from jaxfilter.methods.grids.support import Support
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.model import Model
@@ -85,15 +85,12 @@ class GridEngine(MassEngine):
         self.resolved = initial.is_resolved(model.prior, lattice)
 
     def init(self) -> GridBelief:
-        if initial.is_atomic(self.model.prior):
-            weights = initial.atoms_of(self.model.prior)[1]
-            return GridBelief(
-                jnp.zeros(self.lattice.size), weights, jnp.array(True), jnp.ones(()), jnp.zeros(())
-            )
-        masses, deconvolved = initial.discretise(self.model.prior, self.lattice)
-        return GridBelief(
-            masses, jnp.zeros(0), deconvolved, lax.stop_gradient(masses.sum()), jnp.zeros(())
-        )
+        prior, noise = self.model.prior, jnp.zeros(())
+        if initial.is_atomic(prior):
+            masses, weights = jnp.zeros(self.lattice.size), initial.atoms_of(prior)[1]
+            return GridBelief(masses, weights, jnp.array(True), jnp.ones(()), noise)
+        masses, deconvolved = initial.discretise(prior, self.lattice)
+        return GridBelief(masses, jnp.zeros(0), deconvolved, lax.stop_gradient(masses.sum()), noise)
 
     def prepare(self, schedule: Schedule) -> Tables:
         flow, observation = self.flow, self.model.observation
@@ -123,9 +120,8 @@ class GridEngine(MassEngine):
         if irregular and common:
             # Under a vmap over times, one member's irregular gap makes all build an operator.
             slot = batch_max(slot)
-            slot = jnp.where(
-                batch_max((interval.slot > 0) & (interval.slot != slot)), len(branches), slot
-            )
+            differ = batch_max((interval.slot > 0) & (interval.slot != slot))
+            slot = jnp.where(differ, len(branches), slot)
         return lax.switch(slot - 1, branches, masses)
 
     def _move_atoms(self, shared: Any, row: Any, weights: Array, interval: Interval) -> Moved:
@@ -136,13 +132,8 @@ class GridEngine(MassEngine):
         extra = -len(weights) % size
         points = jnp.pad(points, ((0, 0), (0, extra)), "edge").reshape(flow.n, -1, size)
 
-        def part(chunk: tuple[Array, Array]) -> Moved:
-            return transitions.from_points(flow, kernel, chunk[0], lattice, interval).apply(
-                chunk[1]
-            )
-
         def add(total: Moved, chunk: tuple[Array, Array]) -> tuple[Moved, None]:
-            new = part(chunk)
+            new = transitions.from_points(flow, kernel, chunk[0], lattice, interval).apply(chunk[1])
             return Moved(total[0] + new[0], total[1] + new[1], total[2] | new[2]), None
 
         chunks = points.swapaxes(0, 1), jnp.pad(weights, (0, extra)).reshape(-1, size)
@@ -179,13 +170,10 @@ class GridEngine(MassEngine):
 
     def _prediction(self, row: Any, belief: GridBelief, moved: Moved, moves: Array) -> Any:
         """A prediction from moved masses: the belief, the masses, their sum and the lost mass."""
-        flow = self.flow
-        total = lax.stop_gradient(moved.masses.sum())
-        status = (
-            moved.status | flag(~jnp.isfinite(total), Status.NOT_FINITE) | (row[1] if row else 0)
-        )
-        lost = jnp.zeros(())
-        if flow.absorbed is None:
+        total, lost = lax.stop_gradient(moved.masses.sum()), jnp.zeros(())
+        status = moved.status | (row[1] if row else 0)
+        status |= flag(~jnp.isfinite(total), Status.NOT_FINITE)
+        if self.flow.absorbed is None:
             status |= flag(total > 1 + LOST_MASS, Status.UNRESOLVED)
             lost = jnp.where(belief.fresh & ~moves & (belief.atoms.size > 0), 0, 1 - total)
         # Prior mass that was outside the lattice might have moved into it.
@@ -213,9 +201,8 @@ class GridEngine(MassEngine):
         has_mass = (total > underflow()) & (total < jnp.inf)
         predicted = jnp.where(has_mass, moved.masses, 1 / self.lattice.size)
         masses, evidence, status, noise = bayes.weigh(predicted, log_factors, moved.floor)
-        status |= flag(
-            ~has_mass | self._loss_matters(lost, log_factors, evidence), Status.LEFT_GRID
-        )
+        left = ~has_mass | self._loss_matters(lost, log_factors, evidence)
+        status |= flag(left, Status.LEFT_GRID)
         evidence += jnp.where(has_mass, 0, jnp.log(underflow()))
         unresolved = is_unresolved(masses.reshape(shape), self.lattice.angles)
         if not (self.plan.wide and self.resolved):
@@ -237,16 +224,12 @@ class GridEngine(MassEngine):
             status &= ~flag(belief.fresh, Status.OUT_OF_REACH)
         estimate = self._estimate(masses)
         status |= estimate.status | flag(unresolved, Status.UNRESOLVED)
-        result = (
-            belief._replace(masses=masses),
-            estimate._replace(log_likelihood=evidence, status=status),
-        )
+        estimate = estimate._replace(log_likelihood=evidence, status=status)
+        result = belief._replace(masses=masses), estimate
         if belief.atoms.size:
 
             def on_atoms() -> tuple[GridBelief, Estimate]:
-                score = partial(
-                    bayes.log_likelihoods, self.model.observation, self.flow, measurement
-                )
+                score = partial(self.log_likelihoods, measurement)
                 weights, estimate = bayes.weigh_atoms(self.model, belief.atoms, score)
                 return belief._replace(atoms=weights), estimate
 
@@ -288,18 +271,13 @@ class GridEngine(MassEngine):
         return lax.cond(is_differentiated(matrix) > 0, chained, stepwise)
 
     def _score(self, shared: Shared, measurement: Measurement) -> Array:
-        observation, flow = self.model.observation, self.flow
-        return bayes.log_likelihoods(
-            observation, flow, measurement, self.lattice.points(), shared.signals
-        )
+        return self.log_likelihoods(measurement, self.lattice.points(), shared.signals)
 
     def _estimate(self, masses: Array) -> Estimate:
         lattice = self.lattice
         summary = summarise(masses.reshape(lattice.shape))
-        status = flag(
-            lax.stop_gradient(summary).truncation_bias(lattice.angles) > TRUNCATION,
-            Status.LEFT_GRID,
-        )
+        bias = lax.stop_gradient(summary).truncation_bias(lattice.angles)
+        status = flag(bias > TRUNCATION, Status.LEFT_GRID)
         mean, cov = summary[:2]
         if lattice.angles:
             mean, cov = self.model.space.moments(masses, lattice.points())

@@ -11,13 +11,13 @@ from jaxfilter.core.linalg import cholesky, mm, solve_lower
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.engine.contract import MAX_BYTES, Engine, Method
 from jaxfilter.methods.grids import sizes
+from jaxfilter.methods.grids.base import lattice_flow
 from jaxfilter.methods.grids.fixed.engine import GridEngine
 from jaxfilter.methods.grids.fixed.plan import default_threshold, make_plan, periodic_plan
 from jaxfilter.methods.grids.fixed.transitions import to_lattice
 from jaxfilter.methods.grids.nonlinear import check_density
 from jaxfilter.methods.grids.operators.lattice import Lattice, nodes
 from jaxfilter.methods.grids.operators.periodic import Torus
-from jaxfilter.methods.grids.smoothing import lattice_flow
 from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
@@ -119,10 +119,10 @@ class Grid(Method):
         flow, lattice = lattice_flow(model), self._lattice(model.dim)
         if not flow.dynamics.has_kernel:
             raise ValueError("`model` has no exact kernel, so only the dense operator serves it.")
-        move = to_lattice(flow.kernel(jnp.asarray(t0), jnp.asarray(gap), u)[0], lattice)
-        root, at = cholesky(move.cov), nodes(lattice.shape)
+        in_cells = to_lattice(flow.kernel(jnp.asarray(t0), jnp.asarray(gap), u)[0], lattice)
+        root, at = cholesky(in_cells.cov), nodes(lattice.shape)
         targets = np.asarray(solve_lower(root, at))
-        means = np.asarray(solve_lower(root, mm(move.M, at) + move.shift[:, None]))
+        means = np.asarray(solve_lower(root, mm(in_cells.M, at) + in_cells.shift[:, None]))
         bound = 2 * (self.threshold or default_threshold(flow.n))
         kept = sum((((targets - mean[:, None]) ** 2).sum(0) <= bound).sum() for mean in means.T)
         return float(1 - kept / lattice.size**2)

@@ -13,11 +13,11 @@ from jaxfilter.core.linalg import by_precision
 from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.xla import jit
 from jaxfilter.methods.grids import sizes
+from jaxfilter.methods.grids.base import lattice_flow
 from jaxfilter.methods.grids.fixed.transitions import Plan, to_lattice
 from jaxfilter.methods.grids.operators import fourier, narrow, separable, sparse
 from jaxfilter.methods.grids.operators.base import LatticeKernel
 from jaxfilter.methods.grids.operators.lattice import Lattice, Shape
-from jaxfilter.methods.grids.smoothing import lattice_flow
 from jaxfilter.model.dynamics import Discrete, YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
@@ -37,14 +37,14 @@ def _all_kernels(
     flow: Flow, lattice: Lattice, schedule: Schedule
 ) -> tuple[LatticeKernel, Array, Array, Array]:
     table, index, _ = kernel_table(flow, schedule)
-    moves = jax.vmap(to_lattice, (0, None))(table, lattice)
-    coupled = jax.vmap(lambda move: separable.couples_axes(move, lattice.shape))(moves)
+    kernels = jax.vmap(to_lattice, (0, None))(table, lattice)
+    coupled = jax.vmap(lambda kernel: separable.couples_axes(kernel, lattice.shape))(kernels)
     steepness = jnp.zeros(())
     if flow.gauged:
         t, u = take((schedule.intervals.t, schedule.intervals.u), -1)
         psi = flow.gauge(lattice.points(), t, u).reshape(lattice.shape)
         steepness += sum(abs(jnp.diff(psi, axis=a)).max() for a in range(flow.n))
-    return moves, index, coupled, steepness
+    return kernels, index, coupled, steepness
 
 
 def _survey(flow: Flow, lattice: Lattice, schedule: Schedule | None) -> Any:
@@ -52,11 +52,11 @@ def _survey(flow: Flow, lattice: Lattice, schedule: Schedule | None) -> Any:
     survey = None if schedule is None else evaluate_now(_all_kernels, flow, lattice, schedule)
     if survey is None:
         return None
-    moves, index, coupled, steepness = survey
+    kernels, index, coupled, steepness = survey
     used = np.unique(index[index > 0])
-    if not used.size or not all(np.isfinite(np.asarray(part)[used]).all() for part in moves[:3]):
+    if not used.size or not all(np.isfinite(np.asarray(part)[used]).all() for part in kernels[:3]):
         return None
-    return take(moves, used), coupled[used].any(), float(steepness)
+    return take(kernels, used), coupled[used].any(), float(steepness)
 
 
 def _is_diagonal(flow: Flow) -> bool:
@@ -139,9 +139,9 @@ def make_plan(
     if auto and flow.n > 1 and by_axis and _is_diagonal(flow):
         return Plan("separable")
 
-    moves, coupled, steepness = _survey(flow, lattice, schedule) or (None, None, np.inf)
+    kernels, coupled, steepness = _survey(flow, lattice, schedule) or (None, None, np.inf)
     limit = narrow.limit(flow.n) if threshold is None else 0.49
-    variances = np.zeros(1) if moves is None else np.linalg.eigvalsh(moves.cov)
+    variances = np.zeros(1) if kernels is None else np.linalg.eigvalsh(kernels.cov)
     wide = bool(variances.min() > 1.01 * limit)
     if operator == "separable" or (auto and flow.n > 1 and by_axis and coupled is np.False_):
         if coupled:
@@ -152,8 +152,8 @@ def make_plan(
         return _separable(shape, copies, max_bytes, wide and threshold is None)
 
     threshold = threshold or default_threshold(flow.n)
-    if moves is not None:
-        reach = sparse.source_reach(moves, threshold, limit)
+    if kernels is not None:
+        reach = sparse.source_reach(kernels, threshold, limit)
     else:
         reach = np.eye(flow.n), np.full(flow.n, stencil or np.inf)
     tiling = sparse.choose_tiling(shape, *reach)
@@ -174,7 +174,7 @@ def make_plan(
             return banded
         if size**2 <= affordable and sizes.fits(whole, max_bytes):
             return dense(wide and limit == narrow.limit(flow.n))
-    layout = fourier.choose_layout(shape, moves)
+    layout = fourier.choose_layout(shape, kernels)
     tables = sum(2 * m * s for m, s in zip(layout.modes, shape, strict=True))
     entries = 4 * math.prod(layout.modes) + 2 * tables
     sizes.check_size("The Fourier operator", shape, entries, max_bytes, "Use fewer `points`")

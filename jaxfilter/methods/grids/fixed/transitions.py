@@ -157,14 +157,14 @@ def to_lattice(kernel: Kernel, lattice: Lattice) -> LatticeKernel:
 def _lattice_kernel(
     flow: Flow, kernel: Kernel, sources: Array, lattice: Lattice, interval: Interval
 ) -> LatticeKernel:
-    move = to_lattice(kernel, lattice)
+    in_cells = to_lattice(kernel, lattice)
     if not flow.killed:
-        return move
+        return in_cells
     source = log_survival(kernel, sources) - flow.gauge(sources, interval.start, interval.u)
     target = flow.gauge(lattice.points(), interval.t, interval.u).reshape(lattice.shape)
     # Where ψ overflowed the kernel is set to zero. Mass that goes there is lost, and so flagged.
     source, target = (jnp.where(jnp.isfinite(a), a, -1e4) for a in (source, target))
-    return move._replace(source=source, target=target)
+    return in_cells._replace(source=source, target=target)
 
 
 def from_points(
@@ -176,8 +176,8 @@ def from_points(
         return SingleStep(wrapped.affine(*kernel[:3], sources, lattice))
     if kernel is not None:
         coordinates = mm(target.inverse, sources - lattice.origin[:, None])
-        move = _lattice_kernel(flow, kernel, sources, lattice, interval)
-        return SingleStep(dense.from_points(move, coordinates, lattice.shape))
+        in_cells = _lattice_kernel(flow, kernel, sources, lattice, interval)
+        return SingleStep(dense.from_points(in_cells, coordinates, lattice.shape))
     if nonlinear.by_density(flow.dynamics):
         operator, invalid = nonlinear.markov_operator(
             flow.dynamics, sources, target, interval.t, interval.u
@@ -213,16 +213,16 @@ def build(
             wrapped.separable_affine(*kernel[:3], lattice),
             status=flag(coupled, Status.OUT_OF_CLASS),
         )
-    move = _lattice_kernel(flow, kernel, lattice.points(), lattice, interval)
-    if move.source is not None:
-        move = move._replace(source=move.source.reshape(shape))
+    in_cells = _lattice_kernel(flow, kernel, lattice.points(), lattice, interval)
+    if in_cells.source is not None:
+        in_cells = in_cells._replace(source=in_cells.source.reshape(shape))
     if plan.operator == "dense":
-        return SingleStep(dense.from_points(move, nodes(shape), shape, plan.wide))
+        return SingleStep(dense.from_points(in_cells, nodes(shape), shape, plan.wide))
     if plan.operator == "separable":
-        coupled = flag(separable.couples_axes(move, shape), Status.OUT_OF_CLASS)
-        return SingleStep(separable.build(move, shape, plan.wide), status=coupled)
+        coupled = flag(separable.couples_axes(in_cells, shape), Status.OUT_OF_CLASS)
+        return SingleStep(separable.build(in_cells, shape, plan.wide), status=coupled)
     if plan.operator == "sparse":
-        banded = sparse.Sparse(move, shape, plan.tiling, plan.threshold, plan.limit, plan.wide)
+        banded = sparse.Sparse(in_cells, shape, plan.tiling, plan.threshold, plan.limit, plan.wide)
         dropped = banded.dropped
         return SingleStep(banded, None if dropped is None else {Status.TRUNCATED: dropped / 1e-3})
-    return SingleStep(fourier.Fourier(move, shape, plan.layout))
+    return SingleStep(fourier.Fourier(in_cells, shape, plan.layout))

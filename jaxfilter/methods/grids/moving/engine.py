@@ -16,6 +16,7 @@ from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate, Tables
 from jaxfilter.kernels import Kernel, identity
 from jaxfilter.methods.grids import bayes
+from jaxfilter.methods.grids.base import MassEngine
 from jaxfilter.methods.grids.moving import (
     gaussian_smoother,
     initial,
@@ -41,7 +42,6 @@ from jaxfilter.methods.grids.operators.lattice import (
     summarise,
 )
 from jaxfilter.methods.grids.posterior import LatticePosterior
-from jaxfilter.methods.grids.smoothing import MassEngine
 from jaxfilter.methods.grids.support import Support
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Likelihood, Measurement
@@ -186,7 +186,7 @@ class MovingEngine(MassEngine):
     ) -> tuple[MovingBelief, Estimate]:
         belief, (white, approximate, accurate, search), status, interval, coarsest = prediction
         flow = self.flow
-        score = partial(bayes.log_likelihoods, self.model.observation, flow, measurement)
+        score = partial(self.log_likelihoods, measurement)
 
         def gauge(points: Array) -> Array | float:
             if not (flow.gauged and flow.dynamics.has_kernel):

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxfilter.engine.contract import MAX_BYTES, Engine, Method, Unsupported
 from jaxfilter.methods.grids import sizes
+from jaxfilter.methods.grids.base import lattice_flow
 from jaxfilter.methods.grids.moving.engine import MovingEngine
 from jaxfilter.methods.grids.nonlinear import check_density
-from jaxfilter.methods.grids.smoothing import lattice_flow
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.records.schedule import Schedule

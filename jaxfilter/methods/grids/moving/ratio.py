@@ -43,9 +43,9 @@ def _log_taps(variance: Array, size: int) -> tuple[Array, Array]:
     offsets, wide = jnp.arange(1 - size, size, dtype=float), jnp.maximum(variance, 0.25)
     # The samples' sum and variance by Poisson's formula, whose third term is below 1e-19.
     q = jnp.exp(-2 * np.pi**2 * wide)
-    ripple = 1 + 2 * (q + q**4)
-    sampled = wide - 8 * np.pi**2 * wide**2 * (q + 4 * q**4) / ripple
-    return -0.5 * (offsets**2 / wide + jnp.log(2 * np.pi * wide * ripple**2)), variance / sampled
+    total = 1 + 2 * (q + q**4)
+    sampled = wide - 8 * np.pi**2 * wide**2 * (q + 4 * q**4) / total
+    return -0.5 * (offsets**2 / wide + jnp.log(2 * np.pi * wide * total**2)), variance / sampled
 
 
 def _convolve_axis(values: Array, variance: Array, a: int) -> Array:

@@ -32,18 +32,18 @@ class Dense(Operator):
 
 
 def from_points(
-    move: LatticeKernel,
+    kernel: LatticeKernel,
     sources: Array,
     shape: Shape,
     wide: bool = False,
     limit: float | None = None,
 ) -> Dense:
     """The operator from any points, of shape (n, K), onto a lattice."""
-    move, deconvolution = widen(move, wide, limit)
+    kernel, deconvolution = widen(kernel, wide, limit)
     corner = jnp.asarray(half_widths(shape), float)[:, None]  # so that nodes are whole numbers
-    means = mm(move.M, sources) + move.shift[:, None] + corner
-    log_entries = log_samples((nodes(shape) + corner)[:, None, :], means[:, :, None], move.cov)
-    if move.source is not None and move.target is not None:
+    means = mm(kernel.M, sources) + kernel.shift[:, None] + corner
+    log_entries = log_samples((nodes(shape) + corner)[:, None, :], means[:, :, None], kernel.cov)
+    if kernel.source is not None and kernel.target is not None:
         # Added in the log domain, since exp(ψ) alone overflows.
-        log_entries += move.source.reshape(-1, 1) + move.target.reshape(1, -1)
+        log_entries += kernel.source.reshape(-1, 1) + kernel.target.reshape(1, -1)
     return Dense(jnp.exp(log_entries), deconvolution, shape)

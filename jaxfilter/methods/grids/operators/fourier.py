@@ -48,13 +48,13 @@ class Split(NamedTuple):
     modes: Array  # how many it takes to cover the frequencies that are not negligible
 
 
-def _split(move: LatticeKernel, shape: Shape, order: Shape) -> Split:
+def _split(kernel: LatticeKernel, shape: Shape, order: Shape) -> Split:
     n, rows = len(shape), np.array(order)
-    L, T = move.M[rows], jnp.eye(n)
+    L, T = kernel.M[rows], jnp.eye(n)
     for a in range(n - 1, 0, -1):
         multiples = safe_divide(L[:, a], L[a, a]) * (np.arange(n) < a)
         L, T = L - multiples[:, None] * L[a][None], T - multiples[:, None] * T[a][None]
-    shift, cov = mm(T, move.shift[rows]), mm(T, move.cov[rows][:, rows], T.T)
+    shift, cov = mm(T, kernel.shift[rows]), mm(T, kernel.cov[rows][:, rows], T.T)
     half = jnp.asarray(half_widths(shape), float)
     depth = by_precision(5.8, 8.0)  # standard deviations at which a Gaussian is lost in rounding
     extent = mm(jnp.abs(T), half[rows]) + mm(jnp.abs(L), half) + jnp.abs(shift)
@@ -68,27 +68,27 @@ def _split(move: LatticeKernel, shape: Shape, order: Shape) -> Split:
     return Split(jnp.tril(L), T, shift, cov, *lax.stop_gradient((periods, modes)))
 
 
-def _modes_needed(moves: LatticeKernel, shape: Shape, orders: tuple[Shape, ...]) -> Array:
-    return jnp.stack([jax.vmap(lambda m, o=o: _split(m, shape, o).modes)(moves) for o in orders])
+def _modes_needed(kernels: LatticeKernel, shape: Shape, orders: tuple[Shape, ...]) -> Array:
+    return jnp.stack([jax.vmap(lambda m, o=o: _split(m, shape, o).modes)(kernels) for o in orders])
 
 
 _modes_needed_compiled = jax.jit(_modes_needed, static_argnums=(1, 2))
 
 
-def choose_layout(shape: Shape, moves: LatticeKernel | None) -> Layout:
-    """A layout that serves a stack of concrete moves, or a generous one if they are unknown."""
+def choose_layout(shape: Shape, kernels: LatticeKernel | None) -> Layout:
+    """A layout that serves a stack of concrete kernels, or a generous one if they are unknown."""
     n = len(shape)
     plain = tuple(range(n))
     orders: tuple[Shape, ...]
-    if moves is None:
+    if kernels is None:
         orders = (plain, plain[::-1]) if n == 2 else (plain,)
         growth = {1: 1.5, 2: 2.0}.get(n, 1.4)
         return Layout(orders, tuple(_even(growth * size + 8) for size in shape))
     orders = (plain,)
-    needed = _evaluate(moves, shape, orders)
+    needed = _evaluate(kernels, shape, orders)
     if needed[0].max(0).prod() > 2**n * math.prod(shape):
         orders = tuple(itertools.permutations(plain)) if n < 4 else _swaps(n)
-        needed = _evaluate(moves, shape, orders)
+        needed = _evaluate(kernels, shape, orders)
     best = needed.prod(2).argmin(0)
     modes = np.minimum(needed[best, np.arange(len(best))].max(0), 4 * max(shape))
     return Layout(tuple(orders[i] for i in np.unique(best)), tuple(map(_even, modes)))
@@ -100,8 +100,8 @@ def _swaps(n: int) -> tuple[Shape, ...]:
     return tuple(order for order in orders if all(order[order[a]] == a for a in range(n)))
 
 
-def _evaluate(moves: LatticeKernel, shape: Shape, orders: tuple[Shape, ...]) -> np.ndarray:
-    needed: Any = evaluate_now(lambda m: _modes_needed_compiled(m, shape, orders), moves)
+def _evaluate(kernels: LatticeKernel, shape: Shape, orders: tuple[Shape, ...]) -> np.ndarray:
+    needed: Any = evaluate_now(lambda m: _modes_needed_compiled(m, shape, orders), kernels)
     return np.nan_to_num(needed.astype(float), nan=1e9, posinf=1e9)
 
 
@@ -110,19 +110,19 @@ def _even(count: float) -> int:
 
 
 class Fourier(Operator):
-    """The split of a move for each order of a layout, and which of them is best."""
+    """The split of a kernel for each order of a layout, and which of them is best."""
 
     _static = ("shape", "layout")
 
-    def __init__(self, move: LatticeKernel, shape: Shape, layout: Layout) -> None:
+    def __init__(self, kernel: LatticeKernel, shape: Shape, layout: Layout) -> None:
         self.shape, self.layout = shape, layout
-        self.splits = [_split(move, shape, order) for order in layout.orders]
+        self.splits = [_split(kernel, shape, order) for order in layout.orders]
         wanted = jnp.stack([split.modes / np.array(layout.modes) for split in self.splits]).max(1)
         self.best = jnp.argmin(jnp.nan_to_num(wanted, nan=jnp.inf))
         factors = None
-        if move.source is not None and move.target is not None:
-            middle = lax.stop_gradient(move.target.max() + move.target.min()) / 2
-            factors = jnp.exp(move.source + middle), jnp.exp(move.target - middle)
+        if kernel.source is not None and kernel.target is not None:
+            middle = lax.stop_gradient(kernel.target.max() + kernel.target.min()) / 2
+            factors = jnp.exp(kernel.source + middle), jnp.exp(kernel.target - middle)
         self.factors = factors
 
     def _convolve(self, which: int, values: Array) -> Array:

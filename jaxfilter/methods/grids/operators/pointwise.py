@@ -70,16 +70,18 @@ class Deconvolution(NamedTuple):
 
 
 def widen(
-    move: LatticeKernel, wide: bool, limit: float | None = None
+    kernel: LatticeKernel, wide: bool, limit: float | None = None
 ) -> tuple[LatticeKernel, Deconvolution]:
     """A kernel wide enough to sample, and what undoes the widening. `wide` rules out the need."""
     if wide:
-        return move, Deconvolution(None)
-    widened = narrower_than(move.cov, limit or narrow.limit(len(move.cov)))
-    move = move._replace(cov=move.cov + widened * narrow.widening() * jnp.eye(len(move.cov)))
-    if move.target is None:
-        return move, Deconvolution(widened)
+        return kernel, Deconvolution(None)
+    widened = narrower_than(kernel.cov, limit or narrow.limit(len(kernel.cov)))
+    kernel = kernel._replace(
+        cov=kernel.cov + widened * narrow.widening() * jnp.eye(len(kernel.cov))
+    )
+    if kernel.target is None:
+        return kernel, Deconvolution(widened)
     # Deconvolution goes axis by axis, so it can carry only the separable part of the factor.
-    gauges, remainder = main_effects(move.target)
-    move = move._replace(target=move.target - widened * remainder)
-    return move, Deconvolution(widened, gauges, remainder.reshape(-1))
+    gauges, remainder = main_effects(kernel.target)
+    kernel = kernel._replace(target=kernel.target - widened * remainder)
+    return kernel, Deconvolution(widened, gauges, remainder.reshape(-1))

@@ -55,34 +55,34 @@ class Separable(Operator):
         return values.reshape(-1), floor
 
 
-def couples_axes(move: LatticeKernel, shape: Shape) -> Array:
+def couples_axes(kernel: LatticeKernel, shape: Shape) -> Array:
     """Whether dropping the off-diagonal entries would move mass visibly."""
     off = 1 - jnp.eye(len(shape))
-    spread = safe_sqrt(diagonal(move.cov))
-    sheared = mm(jnp.abs(move.M) * off, jnp.asarray(half_widths(shape), float)) > 1e-4
-    correlated = jnp.abs(move.cov) * off > 1e-5 * spread[:, None] * spread[None, :]
+    spread = safe_sqrt(diagonal(kernel.cov))
+    sheared = mm(jnp.abs(kernel.M) * off, jnp.asarray(half_widths(shape), float)) > 1e-4
+    correlated = jnp.abs(kernel.cov) * off > 1e-5 * spread[:, None] * spread[None, :]
     return sheared.any() | correlated.any()
 
 
-def build(move: LatticeKernel, shape: Shape, wide: bool = False) -> Separable:
-    """The operator for the diagonal part of a move."""
+def build(kernel: LatticeKernel, shape: Shape, wide: bool = False) -> Separable:
+    """The operator for the diagonal part of a kernel."""
     sources: Sequence[Array | None] = [None] * len(shape)
     targets, factors = sources, None
-    if move.source is not None and move.target is not None:
-        sources, before = main_effects(move.source)
-        targets, after = main_effects(move.target)
+    if kernel.source is not None and kernel.target is not None:
+        sources, before = main_effects(kernel.source)
+        targets, after = main_effects(kernel.target)
         factors = jnp.exp(before), jnp.exp(after)
     matrices, widened = [], jnp.array(False)
     for a, size in enumerate(shape):
         one = slice(a, a + 1)
         line = LatticeKernel(
-            move.M[one, one], move.shift[one], move.cov[one, one], sources[a], targets[a]
+            kernel.M[one, one], kernel.shift[one], kernel.cov[one, one], sources[a], targets[a]
         )
         operator = dense.from_points(
             line, axis(size)[None], (size,), wide, narrow.limit(len(shape))
         )
         constant = None
-        if move.source is None and not wide:
+        if kernel.source is None and not wide:
             constant = ((line.M == 1) & (line.cov == 0)).all() & (line.shift == 0).all()
         matrices.append(axis_matrix(operator, constant))
         if operator.deconvolution.widened is not None:

@@ -59,10 +59,10 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
 
 
 def source_reach(
-    move: LatticeKernel, threshold: float, limit: float
+    kernel: LatticeKernel, threshold: float, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The arguments of `choose_tiling` that serve a stack of concrete moves."""
-    M, cov = np.asarray(move.M, float), np.asarray(move.cov, float)
+    """The arguments of `choose_tiling` that serve a stack of concrete kernels."""
+    M, cov = np.asarray(kernel.M, float), np.asarray(kernel.cov, float)
     n = M.shape[-1]
     if (
         not (np.isfinite(M).all() and np.isfinite(cov).all())
@@ -87,7 +87,7 @@ class Sparse(Operator):
 
     def __init__(
         self,
-        move: LatticeKernel,
+        kernel: LatticeKernel,
         shape: Shape,
         tiling: Tiling,
         threshold: float,
@@ -95,15 +95,15 @@ class Sparse(Operator):
         wide: bool = False,
     ) -> None:
         self.shape, self.tiling, self.threshold = shape, tiling, threshold
-        move, deconvolution = widen(move, wide, limit)
+        kernel, deconvolution = widen(kernel, wide, limit)
         self.deconvolution = deconvolution
         corner = jnp.asarray(half_widths(shape), float)[:, None]
-        targets, sources = _windows(move, shape, tiling)
+        targets, sources = _windows(kernel, shape, tiling)
         self.index = _flat(sources, shape)
-        centres = mm(move.M, nodes(shape)) + move.shift[:, None] + corner
+        centres = mm(kernel.M, nodes(shape)) + kernel.shift[:, None] + corner
         at, means = targets.astype(float)[:, :, :, None], once(centres[:, self.index])[:, :, None]
-        log_entries = log_samples(at, means, move.cov)
-        exponent = 0.5 * squared_distance(cholesky(move.cov), deviations(at, means))
+        log_entries = log_samples(at, means, kernel.cov)
+        exponent = 0.5 * squared_distance(cholesky(kernel.cov), deviations(at, means))
         on_lattice = (targets < np.array(shape, np.int32)[:, None, None]).all(0)[:, :, None]
         log_entries = jnp.where((exponent <= threshold) & on_lattice, log_entries, -jnp.inf)
         dropped = None
@@ -111,13 +111,13 @@ class Sparse(Operator):
         if not (wide and threshold > LOSSLESS):
             kept = jnp.zeros(math.prod(shape)).at[self.index].add(jnp.exp(log_entries).sum(1))
             # Near the edge a row also loses mass to the outside, which must not be restored.
-            reach = jnp.sqrt(2 * threshold * diagonal(move.cov))[:, None]
+            reach = jnp.sqrt(2 * threshold * diagonal(kernel.cov))[:, None]
             inner = (jnp.abs(centres - corner) + reach <= corner).all(0)
             dropped = lax.stop_gradient(jnp.where(inner, 1 - kept, 0))
             log_entries -= jnp.log(jnp.where(inner & (kept > 0), kept, 1))[self.index][:, None]
-        if move.source is not None and move.target is not None:
-            gauge = move.target.reshape(-1)[_flat(targets, shape)][:, :, None]
-            log_entries += move.source.reshape(-1)[self.index][:, None] + gauge
+        if kernel.source is not None and kernel.target is not None:
+            gauge = kernel.target.reshape(-1)[_flat(targets, shape)][:, :, None]
+            log_entries += kernel.source.reshape(-1)[self.index][:, None] + gauge
         self.dropped = dropped
         self.blocks = jnp.exp(log_entries)
 
@@ -152,12 +152,12 @@ def _by_tile(a: Array, b: Array) -> Array:
     return with_vector(partial(lax.dot_general, dimension_numbers=axes), a, b).reshape(-1)
 
 
-def _windows(move: LatticeKernel, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:
+def _windows(kernel: LatticeKernel, shape: Shape, tiling: Tiling) -> tuple[Array, Array]:
     """Node numbers, axis by axis: targets (n, tiles, tile) and sources (n, tiles, window)."""
     tile, window, size = (np.array(s, np.int32)[:, None] for s in (*tiling, shape))
     first = product(*map(jnp.arange, tiling.counts(shape))) * tile
     centres = first + jnp.asarray((tile - size) / 2, float)
-    M, shift = lax.stop_gradient((move.M, move.shift))
+    M, shift = lax.stop_gradient((kernel.M, kernel.shift))
     inverse = jnp.nan_to_num(mm(inverse_and_log_det(M)[0], centres - shift[:, None]))
     # Not quite the nearest, so that the ties of a symmetric window never depend on rounding.
     start = jnp.floor(inverse + jnp.asarray((size - window) / 2 + 0.487, float))

@@ -1,4 +1,4 @@
-"""Smoothing and path sampling for every engine that carries masses.
+"""What both grids share: the likelihood on points, smoothing and path sampling.
 
 The smoothed mass of a node is the derivative of the later log-likelihood in the logarithm of its
 filtered mass. So the backward pass is the adjoint of the forward step, whatever its operator, and
@@ -23,7 +23,7 @@ from jaxfilter.methods.grids.posterior import soften
 from jaxfilter.methods.grids.support import Place, Support
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Increments
+from jaxfilter.model.observations import Additive, Increments, Measurement
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval
 
@@ -60,6 +60,21 @@ class MassEngine(Smoothing):
     @abc.abstractmethod
     def describe(self, belief: Belief, masses: Array) -> tuple[Estimate, Posterior]:
         """The moments, the status and the posterior of other masses on a belief's points."""
+
+    def log_likelihoods(
+        self, measurement: Measurement, points: Array, signals: Array | None = None
+    ) -> Array:
+        """The log-likelihood (N,) at points (n, N). `signals` are h there, if at hand."""
+        observation, absorbed = self.model.observation, self.flow.absorbed
+        if not isinstance(observation, Additive) or observation.has_state_noise:
+            return observation.log_likelihood(measurement, points)
+        if signals is None:
+            signals = observation.signals(points, measurement.t, measurement.u)
+        value = observation.score(measurement, signals)
+        if absorbed is None:
+            return value
+        # The kernel has already killed by the energy. With no channel missing, exp(yᵀS⁻¹h) is left.
+        return value + measurement.gap * absorbed.energy(signals, measurement.t, measurement.u)
 
     def posterior(self, belief: Belief, interval: Interval) -> Posterior:
         return self.describe(belief, self.masses(belief))[1]
@@ -111,11 +126,8 @@ class MassEngine(Smoothing):
         final = report(last, end)
         smoothed, posteriors = record.scan_back(step, (end, final[0]), rows, final)
         status = filtered.status | smoothed.status
-        return (
-            last,
-            filtered._replace(mean=smoothed.mean, cov=smoothed.cov, status=status),
-            posteriors,
-        )
+        estimates = filtered._replace(mean=smoothed.mean, cov=smoothed.cov, status=status)
+        return last, estimates, posteriors
 
     def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
         (last, filtered, beliefs), tables = self.filter_record(record, belief_after), record.tables
@@ -136,11 +148,8 @@ class MassEngine(Smoothing):
         def back_by_adjoint(later: Place, row: Any) -> tuple[Place, Array]:
             belief, inputs, keys = row
             adjoint, support = self._adjoint(tables.shared, belief, inputs), self.support(belief)
-            places = lax.map(
-                lambda pair: support.draw_before(pair[0], adjoint, pair[1]),
-                (keys, later),
-                batch_size=batch,
-            )
+            draw = lambda pair: support.draw_before(pair[0], adjoint, pair[1])  # noqa: E731
+            places = lax.map(draw, (keys, later), batch_size=batch)
             return places, support.locate(places)
 
         rows = take(beliefs, slice(-1)), take(record.rows, slice(1, None)), keys[1:]
