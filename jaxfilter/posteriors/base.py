@@ -14,7 +14,7 @@ from jaxfilter.core.control import full_precision
 from jaxfilter.core.pytree import Pytree, is_traced, take
 from jaxfilter.core.xla import jit
 from jaxfilter.gaussian.space import Space, space_of
-from jaxfilter.posteriors.blobs import WeightedBlobs, of_points
+from jaxfilter.posteriors.gaussians import WeightedGaussians, of_points
 
 
 class Posterior(Pytree, abc.ABC):
@@ -28,7 +28,7 @@ class Posterior(Pytree, abc.ABC):
     """
 
     angles: tuple[int, ...] = ()
-    _wide: ClassVar[bool] = False  # whether a blob may be as wide as the whole distribution
+    _wide: ClassVar[bool] = False  # whether one of `_gaussians` may be as wide as the whole
 
     @property
     @abc.abstractmethod
@@ -68,8 +68,8 @@ class Posterior(Pytree, abc.ABC):
     def _sample(self, key: Array, count: int) -> Array:
         """Draws of shape (count, n) from one posterior."""
 
-    def _blobs(self) -> WeightedBlobs:
-        """One posterior as Gaussian blobs."""
+    def _gaussians(self) -> WeightedGaussians:
+        """One posterior as weighted Gaussians."""
         return of_points(*self._rule())
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Any:

@@ -18,7 +18,7 @@ from jaxfilter.core.linalg import (
 )
 from jaxfilter.core.quadrature import normal_rule, per_axis, pick
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.posteriors.normal import log_gaussians
 
 RULE_POINTS = 2**14
@@ -124,10 +124,10 @@ class MixturePosterior(Posterior):
     def _rule(self) -> tuple[Array, Array]:
         return self.rule_by(lambda cov, nodes: mm(cholesky(cov), nodes))
 
-    def _blobs(self) -> WeightedBlobs:
+    def _gaussians(self) -> WeightedGaussians:
         roots = jnp.repeat(jax.vmap(cholesky, out_axes=-1)(self._covs), self._means.shape[2], -1)
         means = jnp.moveaxis(self._means, 1, 0).reshape(self.dim, -1)
-        return WeightedBlobs(jax.nn.log_softmax(self._log_weights.ravel()), means, roots)
+        return WeightedGaussians(jax.nn.log_softmax(self._log_weights.ravel()), means, roots)
 
     def rule_by(self, place: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
         """Points and weights, where `place(cov, nodes)` turns standard nodes into offsets."""

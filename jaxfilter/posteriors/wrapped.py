@@ -13,7 +13,7 @@ from jax.scipy.special import erf, ndtr
 from jaxfilter.core.angles import wrapped
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_sqrt
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.posteriors.mixture import MixturePosterior, climb, invert
 from jaxfilter.posteriors.normal import IMAGES, WIDEST, angles_last
 from jaxfilter.posteriors.particles import ParticlePosterior, best_draw
@@ -74,8 +74,8 @@ class WrappedMixture(Posterior):
         points, weights = mixture.rule_by(place)
         return self._space.canonical(points[:, np.argsort(order)], 1), weights
 
-    def _blobs(self) -> WeightedBlobs:
-        return self._mixture._blobs()
+    def _gaussians(self) -> WeightedGaussians:
+        return self._mixture._gaussians()
 
     def _log_prob(self, x: Array) -> Array:
         order, mixture = self._angles_last()

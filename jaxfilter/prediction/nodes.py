@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxfilter.core.linalg import safe_divide, safe_sqrt
 from jaxfilter.core.quadrature import normal_rule, per_axis
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.posteriors.mixture import RULE_POINTS
 
 FEWEST_NODES = 32  # of a Gaussian, for moments
@@ -53,7 +53,7 @@ def for_moments(posterior: Posterior, most: int) -> tuple[Array, Array]:
     if not posterior._wide:
         points, weights = posterior._rule()
         return points.T, weights
-    blobs = posterior._blobs()
+    blobs = posterior._gaussians()
     n, count = blobs.means.shape
     nodes, log_rule = _rule(int(np.clip(RULE_POINTS // count, FEWEST_NODES, most)), n)
     points = blobs.means[:, :, None] + jnp.einsum("ijc,jk->ick", blobs.roots, nodes)
@@ -61,8 +61,8 @@ def for_moments(posterior: Posterior, most: int) -> tuple[Array, Array]:
 
 
 def sliced(
-    blobs: WeightedBlobs, rise: Callable[[Array, Array], Array], channels: int
-) -> WeightedBlobs:
+    blobs: WeightedGaussians, rise: Callable[[Array, Array], Array], channels: int
+) -> WeightedGaussians:
     """Each Gaussian cut into thin slices across the direction in which one channel rises.
 
     Along that direction the slices lie evenly and overlap, so that a linear channel keeps its law
@@ -94,7 +94,7 @@ def sliced(
     along, across = directions[:, parent], jnp.asarray(_even_normals(n, len(index)), float)
     white = across + along * (place * jnp.sqrt(1 - width**2) - (along * across).sum(0))[None]
     roots = blobs.roots[:, :, parent]
-    return WeightedBlobs(
+    return WeightedGaussians(
         jax.nn.log_softmax(blobs.log_weights[parent] + jnp.log(spacing) - 0.5 * place**2),
         blobs.means[:, parent] + (roots * white[None]).sum(1),
         (roots * (width[None] * along)[None]).sum(1, keepdims=True),

@@ -15,7 +15,7 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Observation
 from jaxfilter.model.structure import is_affine
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.prediction import nodes
 from jaxfilter.records.schedule import Interval
 
@@ -81,7 +81,7 @@ class LinearReading(Reading):
         self.posterior, self.H, self.d, self.R = posterior, H, d, R
 
     def joint(self) -> Joint:
-        blobs = self.posterior._blobs()
+        blobs = self.posterior._gaussians()
         roots = jnp.einsum("mn,ndc->mdc", self.H, blobs.roots)
         covs = jnp.einsum("adc,bdc->abc", roots, roots) + self.R[:, :, None]
         return Joint(blobs.weights, mm(self.H, blobs.means) + self.d[:, None], covs)
@@ -120,7 +120,7 @@ class CurvedReading(Reading):
         covs = jnp.where(jnp.isfinite(covs), covs, 0)
         return Joint(jnp.where(good, weights, 0), jnp.where(good[None], means, 0), covs)
 
-    def _over(self, blobs: WeightedBlobs) -> Marginals:
+    def _over(self, blobs: WeightedGaussians) -> Marginals:
         """The mean and the deviation of every channel within each blob, by cubature."""
         n, d, _ = blobs.roots.shape
         steps = (
@@ -133,7 +133,7 @@ class CurvedReading(Reading):
         return _defined(blobs.log_weights, means[0] + shift, variances)
 
     def pieces(self) -> Marginals:
-        blobs = self.posterior._blobs()
+        blobs = self.posterior._gaussians()
         if not self.posterior._wide:
             return self._over(blobs)
         m = len(jax.eval_shape(self._given, blobs.means)[0])
@@ -171,7 +171,7 @@ class DrawnReading(Reading):
     ) -> None:
         self.posterior, self.observation, self.interval = posterior, observation, interval
         which, within, noise = jax.random.split(key, 3)
-        blobs = posterior._blobs()
+        blobs = posterior._gaussians()
         shares = jnp.cumsum(lax.stop_gradient(blobs.weights))
         levels = (jnp.arange(count, dtype=float) + 1 - jax.random.uniform(which)) / count
         parent = jnp.searchsorted(shares, shares[-1] * levels)

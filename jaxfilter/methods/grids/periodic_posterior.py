@@ -9,7 +9,7 @@ from jaxfilter.methods.grids.operators.lattice import Lattice
 from jaxfilter.methods.grids.operators.periodic import centring, roll
 from jaxfilter.methods.grids.posterior import LatticePosterior, trapezoid_quantiles
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.posteriors.wrapped import kept_angles
 
 MARGIN = 3  # nodes repeated past each end of a periodic axis, for interpolation
@@ -44,8 +44,8 @@ class PeriodicPosterior(Posterior):
         points, weights = self._cut._rule()
         return self._space.canonical(points, 1), weights
 
-    def _blobs(self) -> WeightedBlobs:
-        return self._centred()._blobs()
+    def _gaussians(self) -> WeightedGaussians:
+        return self._centred()._gaussians()
 
     def _log_prob(self, x: Array) -> Array:
         lattice = self._cut.lattice

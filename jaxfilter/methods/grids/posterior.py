@@ -28,7 +28,7 @@ from jaxfilter.methods.grids.operators.lattice import (
     summarise,
 )
 from jaxfilter.posteriors.base import Posterior
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 
 NODE_VARIANCE = 0.25  # cells²: Gaussians of this variance on every node sum to a constant within 1%
 
@@ -56,10 +56,10 @@ class LatticePosterior(Posterior):
     def _rule(self) -> tuple[Array, Array]:
         return self.lattice.points().T, self.masses
 
-    def _blobs(self) -> WeightedBlobs:
+    def _gaussians(self) -> WeightedGaussians:
         centres, width = soften(self.masses.reshape(self.lattice.shape), NODE_VARIANCE)
         roots = (width * self.lattice.basis)[:, :, None]
-        return WeightedBlobs(safe_log(self.masses), self.lattice.at(centres), roots)
+        return WeightedGaussians(safe_log(self.masses), self.lattice.at(centres), roots)
 
     def _log_masses(self) -> Array:
         floor = np.log(np.finfo(self.masses.dtype).tiny)
