@@ -20,9 +20,9 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.records import clock as clocks
 from jaxfilter.records.measurements import as_inputs
 from jaxfilter.records.schedule import Schedule
+from jaxfilter.records.stamps import nanoseconds
 
 
 def simulate(
@@ -123,7 +123,7 @@ def _schedule(model: AnyModel, times: Any, inputs: Any, t0: Any, time_unit: Any)
                 f"`{type(part.observation).__name__}` has no `sample`, so its measurements cannot "
                 "be drawn. Pass sample=lambda key, x: ... beside `log_prob`."
             )
-    return time_record(model, None, times, inputs, t0, clocks.nanoseconds(time_unit)).schedule
+    return time_record(model, None, times, inputs, t0, nanoseconds(time_unit)).schedule
 
 
 def _check_shapes(model: AnyModel, schedule: Schedule) -> None:

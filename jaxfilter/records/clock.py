@@ -14,10 +14,9 @@ from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import Status, flag
 from jaxfilter.records.schedule import Interval, Schedule
 from jaxfilter.records.stamps import Stamps
-from jaxfilter.records.stamps import nanoseconds as nanoseconds
 
 MAX_COMMON = 5  # gaps that get an operator of their own
-SLIGHT = 1e-3  # of the mean gap: so little rounding of a time is not looked into
+NEGLIGIBLE = 1e-3  # of the mean gap: less rounding of a time than this is ignored
 
 
 class Clock(NamedTuple):
@@ -106,16 +105,16 @@ def _traced_gaps(stamps: Stamps, clock: Clock) -> tuple[Any, Any, Any]:
 
 
 def _time_error(stamps: Stamps, clock: Clock, times: Any, gaps: Any) -> Any:
-    """The largest error of the times in the working precision, or None if it is surely slight."""
+    """The largest error of the times in the working precision, or None if it is negligible."""
     if not is_traced(times):
         error = np.abs(times - times.astype(real())).max()
-        return np.asarray(error, real()) if error > SLIGHT * (gaps.mean() or 1) else None
+        return np.asarray(error, real()) if error > NEGLIGIBLE * (gaps.mean() or 1) else None
     if is_traced(stamps.values) and jnp.issubdtype(stamps.values.dtype, jnp.floating):
         return None  # they came rounded
     high, middle, low = split(stamps.at(0)) - clock.epoch
     offsets = jnp.asarray(_offsets_and_gaps(stamps)[0], float)
     error = jax.lax.stop_gradient(jnp.abs((high - times) + offsets + (middle + low)).max())
-    return jnp.where(error > SLIGHT * jnp.where(gaps.any(), gaps.mean(), 1), error, 0)
+    return jnp.where(error > NEGLIGIBLE * jnp.where(gaps.any(), gaps.mean(), 1), error, 0)
 
 
 def make_schedule(

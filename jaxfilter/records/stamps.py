@@ -1,7 +1,8 @@
-"""Times as people have them, read as numbers without losing digits."""
+"""Numbers, dates and durations, read as times without losing digits."""
 
 import datetime
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,9 +13,7 @@ from jaxfilter.records.masks import has_mask
 
 UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 UNIT_NAMES = dict(week="W", day="D", d="D", hour="h", minute="m", min="m", second="s")
-_ISO_DATE = re.compile(r"\d{4}-(\d\d|W\d\d)|\d{8}T")
-_ZONED = re.compile(r"(.*[T ][\d:.]+?) ?(?:Z|([+-])(\d\d):?(\d\d)?)")
-_NO_DATE = np.datetime64("NaT", "D")
+_ISO_DATE = re.compile(r"\d{4}-\d\d")  # without the dash, NumPy reads "20240101" as a year
 
 
 class Stamps(NamedTuple):
@@ -34,7 +33,7 @@ class Stamps(NamedTuple):
         return self._replace(values=self.values[index], low=low)
 
 
-def _seconds_and_rest(array: Any) -> tuple[Any, Any]:
+def _seconds_and_nanoseconds(array: Any) -> tuple[Any, Any]:
     """Whole seconds apart from the nanoseconds, which alone overflow outside 1678 to 2262."""
     seconds = array.astype(f"{array.dtype.kind}8[s]")
     if array.dtype in ("m8[Y]", "m8[M]"):  # of the calendar's mean length, and not to be subtracted
@@ -50,11 +49,10 @@ def nanoseconds(time_unit: Any) -> int | None:
     if isinstance(time_unit, str):
         code = time_unit if time_unit in UNITS else UNIT_NAMES.get(time_unit.removesuffix("s"))
         length = None if code is None else np.timedelta64(1, code)  # type: ignore[call-overload]
-    if isinstance(length, datetime.timedelta):
-        length = _as_date(length)
+    length = _as_scalar(length)
     if isinstance(length, np.timedelta64) and not np.isnat(length):
         code = np.datetime_data(length.dtype)[0]
-        seconds, rest = _seconds_and_rest(length)
+        seconds, rest = _seconds_and_nanoseconds(length)
         count = int(seconds) * 10**9 + int(rest)
         if count > 0 and (code not in ("ps", "fs", "as") or length.astype("m8[ns]") == length):
             return count
@@ -64,57 +62,31 @@ def nanoseconds(time_unit: Any) -> int | None:
     )
 
 
-def _from_iso(text: str) -> Any:
-    if not re.match(r"\d{4}-\d\d", text):  # the compact and the week forms, which NumPy misreads
-        return _as_date(datetime.datetime.fromisoformat(text))
-    zoned = _ZONED.fullmatch(text)
-    if zoned is None:
-        return np.datetime64(text)
-    local, sign, hours, minutes = zoned.groups()
-    ahead = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
-    return np.datetime64(local) - np.timedelta64(ahead, "m")
-
-
-def _as_date(stamp: Any) -> Any:
-    """A NumPy datetime in UTC, or a NumPy timedelta. A period counts by its start."""
-    if isinstance(stamp, np.datetime64 | np.timedelta64):
-        return stamp
-    if isinstance(stamp, str):
-        return _from_iso(stamp.strip()) if stamp.strip() not in ("", "NaT") else _NO_DATE
-    if hasattr(stamp, "start_time"):
-        stamp = stamp.start_time
-    if hasattr(stamp, "to_numpy"):  # a pandas scalar, which converts to UTC itself
+def _as_scalar(stamp: Any) -> Any:
+    """A date or a duration as NumPy's scalar, in UTC. A period counts by its start."""
+    stamp = getattr(stamp, "start_time", stamp)
+    if hasattr(stamp, "to_numpy"):  # a pandas scalar, whose nanoseconds NumPy would drop
         return stamp.to_numpy()
     if isinstance(stamp, datetime.timedelta):
         return np.timedelta64(stamp)
-    if not isinstance(stamp, datetime.date):
-        return _NO_DATE  # None, NaN or NA
-    if isinstance(stamp, datetime.datetime) and stamp.tzinfo is not None:
-        stamp = stamp.astimezone(datetime.UTC).replace(tzinfo=None)
-    return np.datetime64(stamp)
+    if isinstance(stamp, str) and not _ISO_DATE.match(stamp):
+        raise ValueError(f"got {stamp!r}")
+    return np.datetime64(stamp) if isinstance(stamp, str | datetime.date) else stamp
 
 
-def _is_date(item: Any) -> bool:
-    if isinstance(item, str):
-        return _ISO_DATE.match(item.strip()) is not None
-    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
-    return isinstance(item, kinds) or hasattr(item, "start_time")
-
-
-def _as_numpy(times: Any, unit: int | None, name: str) -> np.ndarray:
+def _as_numpy(times: Any, name: str) -> np.ndarray:
     array = np.asarray(times)
     if array.dtype.kind not in "OUST":
         return array
     items = (array.astype(str) if array.dtype.kind == "S" else array).ravel().tolist()
-    compact = unit is not None and all(isinstance(i, str) and len(i) == 8 for i in items)
-    if not (any(map(_is_date, items)) or (items and compact and "".join(items).isdigit())):
-        return np.array(items).reshape(array.shape)
     try:
-        return np.array([_as_date(item) for item in items]).reshape(array.shape)
-    except (TypeError, ValueError) as error:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*timezone")  # NumPy warns as it converts to UTC
+            return np.array([_as_scalar(item) for item in items]).reshape(array.shape)
+    except ValueError as error:
         raise ValueError(
-            f"`{name}` holds something that is not a date ({error}). Write dates as ISO 8601, such "
-            "as '2026-01-31' or '2026-01-31T12:00:00Z'."
+            f"`{name}` holds a string that is not a date such as '2026-01-31' or "
+            f"'2026-01-31T12:00:00Z' ({error}). Convert other spellings with `pandas.to_datetime`."
         ) from None
 
 
@@ -125,7 +97,7 @@ def _two_floats(whole: Any) -> tuple[Any, Any]:
 
 
 def _in_units(dates: np.ndarray, unit: int) -> tuple[Any, Any]:
-    seconds, rest = (np.atleast_1d(part) for part in _seconds_and_rest(dates))
+    seconds, rest = (np.atleast_1d(part) for part in _seconds_and_nanoseconds(dates))
     if max(np.abs(seconds).max(initial=0), unit // 10**9) >= 9 * 10**9:
         seconds, rest = seconds.astype(object), rest.astype(object)
     total = seconds * 10**9 + rest
@@ -143,7 +115,7 @@ def read_stamps(times: Any, unit: int | None, name: str) -> Stamps:
     missing = ValueError(f"`{name}` has missing or infinite entries. Drop those rows.")
     if has_mask(times):
         raise missing
-    array = _as_numpy(times, unit, name)
+    array = _as_numpy(times, name)
     if array.dtype.kind in "Mm":
         if unit is None:
             raise ValueError(
@@ -183,5 +155,9 @@ def times_or_index(ys: Any, times: Any, time_unit: Any) -> Any:
         candidates = [index.get_level_values(k) for k in range(index.nlevels)]
     else:
         return None
-    dated = (c for c in candidates if any(map(_is_date, np.asarray(c).ravel()[:8])))
-    return next(dated, None)
+    labels = [np.asarray(c) for c in candidates if np.asarray(c).dtype.kind in "MmOUST"]
+    if not labels:
+        return None
+    # Beside dates, a level of strings is a name. Alone, it must be read as dates or refused.
+    dates = _as_numpy(min(labels, key=lambda a: any(isinstance(i, str) for i in a[:1])), "ys.index")
+    return None if dates.dtype.kind in "iuf" else dates

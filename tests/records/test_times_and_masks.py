@@ -1,4 +1,4 @@
-"""Dates in every spelling give the gaps that they mean, and a mask is never lost."""
+"""Dates in every container give the gaps that they mean, and a mask is never lost."""
 
 import datetime
 import decimal
@@ -31,7 +31,6 @@ def gaps(times, unit="D", ys=YS, t0=None):
         np.array(DAYS, "S"),
         pd.Series(DAYS),
         ["2026-01", "2026-02", "2026-03"],
-        ["20260101", "20260201", "20260301"],
         ["2026-01-01T00:00Z", "2026-02-01 01:30:00+01:30", "2026-02-28T19:00:00.000-0500"],
         pd.period_range("2026-01", periods=3, freq="M"),
         pd.Series(DATES.to_period("D")),
@@ -55,6 +54,22 @@ def test_a_dated_index_stands_for_times(index):
     np.testing.assert_array_equal(gaps(None, ys=series), GAPS)
     np.testing.assert_array_equal(gaps(None, ys=series.to_frame()), GAPS)
     np.testing.assert_array_equal(gaps(None, None, series), [0, 1, 1])
+
+
+def test_a_level_of_names_beside_the_dates_is_ignored():
+    series = pd.Series(YS, pd.MultiIndex.from_product([["north"], DATES]))
+    np.testing.assert_array_equal(gaps(None, ys=series), GAPS)
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y/%m/%d", "%m/%d/%Y", "%d-%m-%Y", "%G-W%V", "%j"])
+def test_other_spellings_are_refused(form):
+    strings = list(DATES.strftime(form))
+    with pytest.raises(ValueError, match=r"`times` .*pandas\.to_datetime"):
+        gaps(strings)
+    with pytest.raises(ValueError, match=r"`t0` .*pandas\.to_datetime"):
+        gaps(DAYS, t0=strings[0])
+    with pytest.raises(ValueError, match=r"`ys\.index` .*pandas\.to_datetime"):
+        gaps(None, ys=pd.Series(YS, strings))
 
 
 def test_polars_columns():
@@ -93,11 +108,11 @@ def test_single_nanoseconds_survive(precision):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (["2026-01-01", "soon", "2026-01-03"], "`times` holds something that is not a date.*ISO"),
-        (["2026-01-01", None, "2026-01-03"], "`times` has missing"),
+        (["2026-01-01", "soon", "2026-01-03"], "`times` holds a string that is not a date"),
+        (["2026-01-01", None, "2026-01-03"], "`times` .*missing"),
         (pd.PeriodIndex(["2026-01-01", None, "2026-01-03"], freq="D"), "`times` has missing"),
         ([0.0, np.ma.masked, 2.0], "`times` has missing"),
-        (["a", "b", "c"], "`times` must hold numbers, datetimes or ISO"),
+        ([1j, None, 2], "`times` must hold numbers, datetimes or ISO"),
     ],
 )
 def test_bad_times(times, message):
