@@ -1,5 +1,8 @@
 """Product quadrature rules, with nodes of shape (n, N), and drawing from weighted points."""
 
+from functools import cache
+from statistics import NormalDist
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +41,21 @@ def normal_rule(size: int, n: int, reach: float = 9.0) -> tuple[Array, Array]:
         product(*[jnp.asarray(nodes, float)] * n),
         product(*[jnp.asarray(log_weights, float)] * n).sum(0),
     )
+
+
+@cache
+def even_normals(n: int, count: int) -> np.ndarray:
+    """Normals (n, count) that are even over any run: a scrambled Halton sequence."""
+    primes = [p for p in range(2, 20 * n) if all(p % q for q in range(2, int(p**0.5) + 1))][:n]
+    rng, rows = np.random.default_rng(0), []
+    for base in primes:
+        index, level, unit = np.arange(count), np.zeros(count), 1.0
+        while unit * count > 0.5:
+            unit /= base
+            index, digit = np.divmod(index, base)
+            level += unit * rng.permutation(base)[digit]
+        rows.append(np.vectorize(NormalDist().inv_cdf)(level + unit / 2))
+    return np.array(rows)
 
 
 def pick(key: Array, log_weights: Array, shape: tuple[int, ...] = ()) -> Array:

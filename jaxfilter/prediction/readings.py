@@ -113,8 +113,17 @@ class CurvedReading(Reading):
         exposure = _exposure(self.observation, gap)
         return exposure * signals, exposure * covs
 
+    def _difference(self, points: Array, others: Array) -> Array:
+        return self.observation.space.minus(self._given(points)[0], self._given(others)[0])
+
     def joint(self) -> Joint:
-        points, weights = nodes.for_moments(self.posterior, self.most)
+        if self.posterior._wide:
+            points, weights = nodes.for_moments(
+                self.posterior._blobs(), self._difference, self.most
+            )
+        else:
+            points, weights = self.posterior._rule()
+            points = points.T
         means, covs = self._given(points)
         good = jnp.isfinite(means).all(0) & jnp.isfinite(covs).all((0, 1))
         covs = jnp.where(jnp.isfinite(covs), covs, 0)
@@ -136,15 +145,12 @@ class CurvedReading(Reading):
         blobs = self.posterior._gaussians()
         if not self.posterior._wide:
             return self._over(blobs)
-        m = len(jax.eval_shape(self._given, blobs.means)[0])
+        directions = nodes.gradient_directions(blobs, self._difference)
+        m = directions.shape[1]
 
         def channel(j: Array) -> Marginals:
-            def rise(ahead: Array, behind: Array) -> Array:
-                return self.observation.space.minus(self._given(ahead)[0], self._given(behind)[0])[
-                    j
-                ]
-
-            return jax.tree.map(lambda a: a[j], self._over(nodes.sliced(blobs, rise, m)))
+            each = self._over(nodes.sliced(blobs, directions[:, j], m))
+            return jax.tree.map(lambda a: a[j], each)
 
         return lax.map(channel, jnp.arange(m))
 

@@ -111,6 +111,44 @@ def test_counts_sit_at_the_middle_of_their_jump_and_have_gradients():
     assert jax.grad(lambda rate: run(rate).mean[0, 0])(3.0) == pytest.approx(np.exp(0.25), rel=0.06)
 
 
+def lognormal(variance):
+    return np.exp(variance / 2), (np.exp(variance) - 1) * np.exp(variance)
+
+
+# A sensor of n standard normal states, and the mean and variance of its first channel.
+CURVED = {
+    "exponential": (3, lambda x: jnp.exp(2 * x[0]), lognormal(4.0)),
+    "oblique": (6, lambda x: jnp.exp(x[2:].sum()), lognormal(4.0)),
+    "sum": (4, lambda x: jnp.exp(1.5 * x).sum(), 4 * np.array(lognormal(2.25))),
+    "channels": (4, lambda x: jnp.exp(1.5 * x[::-1]), lognormal(2.25)),
+    "chi-squared": (8, lambda x: (x**2).sum(), (8.0, 16.0)),
+    "quartic": (20, lambda x: x[7] ** 4, (3.0, 96.0)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [*((name, jf.EKF()) for name in CURVED), ("exponential", None), ("chi-squared", None)],
+)
+def test_moments_past_two_states(name, method):
+    n, h, (mean, variance) = CURVED[name]
+    model = jf.Model(jf.Gaussian(np.zeros(n), 1.0), jf.Discrete(0.9, 0.19), jf.Sensor(h, 0.01))
+    found = jf.predict(model, np.full((10, np.size(h(np.zeros(n)))), np.nan), method=method)
+    np.testing.assert_allclose(found.mean[:, 0], mean, atol=0.02 * variance**0.5)
+    np.testing.assert_allclose(found.cov[:, 0, 0], variance + 0.01, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_linear_channels_beside_a_nonlinear_one_keep_their_singular_covariance():
+    H = np.array([[1.0, 0, 2], [0, 1, -1], [1, 1, 1]])  # the last row is the sum of the others
+    sensor = jf.Sensor(lambda x: jnp.append(H @ x, jnp.exp(x[0])), 1e-3)
+    model = jf.Model(jf.Gaussian(np.zeros(3), 1.0), jf.Discrete(0.9, 0.19), sensor)
+    found = jf.predict(model, np.full((1, 4), np.nan), method=jf.EKF())
+    np.testing.assert_allclose(found.cov[0, :3, :3], H @ H.T + 1e-3 * np.eye(3), atol=1e-4)
+    np.testing.assert_allclose(found.cov[0, 3, :3], np.exp(0.5) * H[:, 0], atol=0.02)
+
+
 def tracker(noise=0.2):
     sensor = jf.Sensor(np.array([[1.0, 0.0], [1.0, 2.0]]), noise * np.array([[1, 0.5], [0.5, 2]]))
     dynamics = jf.Affine([[0.0, 1.0], [0.0, -0.3]], [0.0, 0.5], lambda t, u: jnp.array([0, u]))
