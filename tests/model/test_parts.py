@@ -15,6 +15,23 @@ LINE = jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.9, 0.1), jf.Sensor(1.0, 0.5
 RAMP = jf.Density(lambda x: jnp.log(x[0]), 0.0, 2.0)
 
 
+@pytest.mark.slow
+def test_dynamics_that_are_infinite_far_from_the_prior_are_not_flagged():
+    """A tram's speed, mass and drag in SI units. Force over mass is infinite at a mass of zero."""
+    rng, speed, ys = np.random.default_rng(10), 0.0, []
+    forces = 25e3 * np.tile(np.repeat([1.0, 0.0, -0.5], [15, 15, 10]), 3)
+    for k, force in enumerate(forces):
+        if k:
+            speed += force / 41e3 - 0.013 * speed + 0.02 * rng.normal()
+        ys.append(speed + 0.1 * rng.normal())
+    move = jf.Discrete(lambda x, t, u: x.at[0].add(u / x[1] - x[2] * x[0]), [4e-4, 0.0, 0.0])
+    prior = jf.Gaussian([0.0, 35e3, 0.01], [0.01, 5e3**2, 0.004**2])
+    result = jf.filter(jf.Model(prior, move, jf.Sensor([[1.0, 0, 0]], 0.01)), ys, inputs=forces)
+    deviations = np.sqrt(np.diag(result.cov[-1]))
+    assert result.ok and deviations[1] < 500
+    assert (np.abs(result.mean[-1] - np.array([speed, 41e3, 0.013])) < 3 * deviations).all()
+
+
 @pytest.mark.parametrize("size", [3, 2100])
 def test_the_density_of_a_mixture_of_any_size(size):
     means, x = np.linspace(-2, 2, size), np.linspace(-4, 4, 2100)
