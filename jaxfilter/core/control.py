@@ -70,10 +70,14 @@ def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int, dep
 
 
 def repeat_while(
-    body: Callable[[Array, T], T], carry: T, condition: Callable[[T], Array], base: int
+    body: Callable[[Array, T], T],
+    carry: T,
+    condition: Callable[[T], Array],
+    base: int,
+    depth: int = 2,
 ) -> T:
-    """Like `repeat`, for as long as a condition on the carry holds, up to base² times."""
-    return _nested(body, carry, lambda _, carry: condition(carry), base, 2)
+    """Like `repeat`, for as long as a condition on the carry holds, up to base ** depth times."""
+    return _nested(body, carry, lambda _, carry: condition(carry), base, depth)
 
 
 @jax.custom_jvp

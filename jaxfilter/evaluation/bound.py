@@ -12,14 +12,16 @@ from jax import Array, lax
 from jaxfilter.core.control import full_precision, repeat
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, real
 from jaxfilter.core.pytree import is_traced, select, take
+from jaxfilter.core.runge_kutta import runge_kutta
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.scan import loop
+from jaxfilter.engine.transitions import appends_increments
 from jaxfilter.evaluation import information
 from jaxfilter.evaluation.information import Paths
 from jaxfilter.inference.problem import check_model, first_row
 from jaxfilter.inference.simulate import plan
 from jaxfilter.model import arguments
-from jaxfilter.model.cumulants import STEP_RATE, rate
+from jaxfilter.model.cumulants import rate, substeps_for
 from jaxfilter.model.dynamics import Affine, NonAdditive
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.keys import as_key
@@ -97,14 +99,13 @@ def cramer_rao(
     """
     key, runs = as_key(key), arguments.count(runs, "runs", 2)
     check_model(model)
-    if not isinstance(model, Model):
+    if model.switches:
         raise ValueError(
             "`model` has no Cramér–Rao bound: a Switching's regime is discrete, so it has no "
             "derivative. Bound each of its `models`, or compare methods by `evaluate`."
         )
     dynamics = model.dynamics
-    moments = isinstance(dynamics, GaussianStep | NonAdditive)
-    if isinstance(dynamics, DiscreteTime) and not (moments or dynamics.has_density):
+    if isinstance(dynamics, DiscreteTime) and not (dynamics.has_moments or dynamics.has_density):
         raise ValueError(
             f"`model` has no Cramér–Rao bound: its {type(dynamics).__name__} dynamics have no "
             "`log_prob` to differentiate. Give one, or state them as NonAdditive."
@@ -157,38 +158,26 @@ def _support_moves(log_prob: Callable[[Array, Array], Array], ys: Array, xs: Arr
     return _fault((jnp.isfinite(here) & (there == -jnp.inf)).any(), Fault.SUPPORT)
 
 
-def _integrates(model: Model) -> bool:
-    """Whether ∫ h dt over each interval is carried after the state."""
-    return isinstance(model.observation, Increments) and isinstance(model.dynamics, Continuous)
-
-
 def _diffused(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
-    """Substeps of half a flow by Runge and Kutta's rule, the noise, and half a flow again."""
-    dynamics, observation, n, (start, gap, _, u, _) = (
-        model.dynamics,
-        model.observation,
-        model.dim,
-        interval,
-    )
+    """Substeps by Strang splitting: the drift for half a substep, the noise, and the drift."""
+    dynamics, observation, n = model.dynamics, model.observation, model.dim
+    start, gap, _, u, _ = interval
     assert isinstance(dynamics, Continuous)
     fixed, xs, now, v = lax.stop_gradient((dynamics, paths.states[:, :n], start, u))
     # Not the fastest path's, which near a boundary may be infinite.
     speed = jnp.nanquantile(jax.vmap(lambda x: rate(fixed, x, now, v))(xs), 0.9)
-    wanted = jnp.ceil(jnp.nan_to_num(speed) * lax.stop_gradient(gap) / STEP_RATE)
-    count = jnp.clip(wanted, max(FEWEST, dynamics.substeps or 1), BASE**2)
+    fewest = min(max(FEWEST, dynamics.substeps or 1), BASE**2)
+    count = jnp.maximum(substeps_for(speed, gap, BASE**2), fewest)
     h = gap / count
 
-    def slope(x: Array, t: Array) -> Array:
+    def slope(x: Array, t: Array) -> tuple[Array, None]:
         drift = dynamics.drift_at(x[:n], t, u)
-        if not isinstance(observation, Increments):
-            return drift
-        return jnp.concatenate([drift, observation.signal_at(x[:n], t, u)])
+        if isinstance(observation, Increments):
+            drift = jnp.concatenate([drift, observation.signal_at(x[:n], t, u)])
+        return drift, None
 
     def half_flow(x: Array, t: Array) -> Array:
-        a = slope(x, t)
-        b = slope(x + h / 4 * a, t + h / 4)
-        c = slope(x + h / 4 * b, t + h / 4)
-        return x + h / 12 * (a + 2 * b + 2 * c + slope(x + h / 2 * c, t + h / 2))
+        return runge_kutta(slope, x, t, h / 2)[0]
 
     def substep(k: Array, paths: Paths) -> Paths:
         t = start + k * h
@@ -200,8 +189,8 @@ def _diffused(key: Array, model: Model, paths: Paths, interval: Interval) -> tup
 
         return information.shocked(jax.random.fold_in(key, k), paths, step, n)
 
-    moved = repeat(substep, paths, jnp.where(gap > 0, count, 0).astype(jnp.int32), BASE)
-    return moved, _fault(wanted * STEP_RATE > BASE**2, Fault.STIFF)
+    moved = repeat(substep, paths, jnp.where(gap > 0, count, 0), BASE)
+    return moved, _fault(speed * gap > BASE**2, Fault.STIFF)
 
 
 def _moved(
@@ -258,7 +247,7 @@ def _measured(key: Array, model: Model, paths: Paths, interval: Interval) -> tup
     exposure = observation.exposure(gap)
 
     def mean(x: Array) -> Array:
-        return x[n:] if _integrates(model) else exposure * observation.signal_at(x, t, u)
+        return x[n:] if appends_increments(model) else exposure * observation.signal_at(x, t, u)
 
     def cov(x: Array) -> Array:
         return exposure * observation.cov_at(len(mean(x)), t, u, x[:n])
@@ -267,7 +256,7 @@ def _measured(key: Array, model: Model, paths: Paths, interval: Interval) -> tup
     flat = (values != values[:1]).any(0) & (slopes == 0).all((0, 2))
     exact = (diagonal(jax.vmap(cholesky)(covs)) == 0).any() & jnp.isfinite(covs).all()
     after = information.sensed(paths, mean, cov, observation.has_state_noise)
-    if isinstance(observation, Increments):
+    if observation.is_integral:
         after = select(gap > 0, after, paths)
     return after, _fault(flat.any(), Fault.FLAT) | _fault(exact, Fault.EXACT)
 
@@ -280,7 +269,7 @@ def _bound(key: Array, model: Model, schedule: Schedule, runs: int) -> tuple[Arr
     root, fault = _prior_root(model.prior)
     xs = jax.vmap(model.prior.draw)(jax.random.split(first, runs))
     extra, table, index = 0, None, None
-    if _integrates(model):
+    if appends_increments(model):
         assert isinstance(model.observation, Additive)
         extra = model.observation.channels(n, take(schedule.intervals.u, 0))
     elif isinstance(model.dynamics, Affine):

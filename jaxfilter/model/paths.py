@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.control import batch_max
+from jaxfilter.core.control import repeat_while
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
@@ -97,22 +97,6 @@ def _step(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any, z: Array) 
     return jnp.where(inside | ~jnp.isfinite(there).all(), moved, x)
 
 
-def _until_done(body: Callable[[Array, Any], tuple[Array, Any]], busy: Array, carry: Any) -> Any:
-    """A while loop with reverse mode: nested scans skip whole blocks once nothing is busy."""
-
-    def block(level: int, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        if level == 0:
-            busy, carry = body(*state[1:])
-            return batch_max(busy), state[1] + 1, carry
-
-        def part(state: Any, _: None) -> tuple[Any, None]:
-            return lax.cond(state[0], lambda s: block(level - 1, s), lambda s: s, state), None
-
-        return lax.scan(jax.checkpoint(part, prevent_cse=False), state, length=BASE)[0]
-
-    return block(DEPTH, (batch_max(busy), jnp.int32(0), carry))[2]
-
-
 def walk(
     key: Array,
     dynamics: Continuous,
@@ -144,14 +128,15 @@ def walk(
         moved = _Walk(x, elapsed, path.integral + area, path.rushed | rushed)
         return select(path.elapsed < 1, moved, path)
 
-    def body(index: Array, paths: _Walk) -> tuple[Array, _Walk]:
+    def substep(index: Array, carry: tuple[Array, _Walk]) -> tuple[Array, _Walk]:
         z = normals(jax.random.fold_in(key, index), points.shape)
-        paths = jax.vmap(advance, in_axes=-1, out_axes=-1)(paths, z)
+        paths = jax.vmap(advance, in_axes=-1, out_axes=-1)(carry[1], z)
         return (paths.elapsed < 1).any(), paths
 
     size = points.shape[1]
     area = jnp.zeros((len(jax.eval_shape(along, points[:, 0], start)), size))
     elapsed = jnp.full(size, gap <= 0, points.dtype)
-    paths = _until_done(body, gap > 0, _Walk(points, elapsed, area, jnp.zeros(size, bool)))
+    first = gap > 0, _Walk(points, elapsed, area, jnp.zeros(size, bool))
+    _, paths = repeat_while(substep, first, lambda carry: carry[0], BASE, DEPTH)
     rushed = (paths.rushed | (paths.elapsed < 1)).any()
     return paths.x, paths.integral, flag(rushed, Status.LONG_STEP)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxfilter.core.control import repeat
 from jaxfilter.core.linalg import mm, safe_divide
+from jaxfilter.core.runge_kutta import runge_kutta
 from jaxfilter.core.status import Status, flag
 from jaxfilter.gaussian.factored import factor
 from jaxfilter.gaussian.kalman import Normal
@@ -69,21 +69,15 @@ def integrate(
     count = dynamics.substeps or _default_substeps(coefficients, rate, first, interval)
     h = interval.gap / jnp.asarray(count, float)
 
+    def slope(now: Moments, t: Array) -> tuple[Moments, Array]:
+        f, D, G = coefficients(now, t)
+        DQ = mm(D, now.Q[:n])
+        return Moments(f, mm(D, now.A[:n]), DQ + DQ.T + G), D
+
     def substep(i: Array, carry: Any) -> Any:
         (now, fastest), t = carry, interval.start + h * jnp.asarray(i, float)
-
-        def stage(sums: Any, rule: Array) -> tuple[Any, Array]:
-            (slope, total), (node, weight) = sums, rule
-            trial = jax.tree.map(lambda a, k: a + node * h * k, now, slope)
-            f, D, G = coefficients(trial, t + node * h)
-            DQ = mm(D, trial.Q[:n])
-            slope = Moments(f, mm(D, trial.A[:n]), DQ + DQ.T + G)
-            return (slope, jax.tree.map(lambda a, k: a + weight * h * k, total, slope)), D
-
-        zeros = jax.tree.map(jnp.zeros_like, now)
-        rule = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
-        (_, total), slopes = lax.scan(stage, (zeros, zeros), rule)
-        return jax.tree.map(jnp.add, now, total), jnp.fmax(fastest, rate(now, t, slopes[-1]))
+        after, slopes = runge_kutta(slope, now, t, h)
+        return after, jnp.fmax(fastest, rate(now, t, slopes[-1]))
 
     if isinstance(count, int):
         last, fastest = lax.fori_loop(0, count, substep, (first, jnp.zeros(())))
