@@ -20,7 +20,7 @@ from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening, whitening
 from jaxfilter.methods.gaussian_sum.merge import merge
-from jaxfilter.methods.gaussian_sum.points import halton_normals
+from jaxfilter.core.quadrature import even_normals
 from jaxfilter.methods.gaussian_sum.propagation import LinearTransition
 
 POINTS = 4096  # the quadrature points of a smoothed posterior
@@ -67,7 +67,7 @@ def _quadrature_points(gaussians: Gaussians, space: Space) -> tuple[Array, Array
     counts = jnp.zeros(gaussians.size).at[drawn].add(1)
     weights = gaussians.weights[drawn] / counts[drawn]
     weights /= weights.sum()
-    half = halton_normals(len(gaussians.means), POINTS // 2)
+    half = even_normals(len(gaussians.means), POINTS // 2)
     normals = jnp.asarray(np.stack([half, -half], -1).reshape(-1, POINTS), float)
     roots = batched.cholesky(gaussians.covs)[:, :, drawn]
     within = batched.weighted_sum(gram(roots), weights)

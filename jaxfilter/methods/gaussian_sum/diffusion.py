@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxfilter.core.control import repeat
 from jaxfilter.core.linalg import cholesky, diagonal
 from jaxfilter.core.pytree import select
+from jaxfilter.core.runge_kutta import runge_kutta
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.scan import rematerialised
 from jaxfilter.gaussian.sigma import Map
@@ -64,14 +65,10 @@ def count_substeps(
 def _drift_flow(dynamics: Continuous, t: Array, length: Array, u: Any) -> Map:
     """The flow of the drift from t to t + length, by one step of fourth-order Runge–Kutta."""
 
-    def add_slope(carry: Any, rule: Array) -> tuple[Any, None]:
-        (points, slope, change), (node, weight) = carry, rule
-        drift = lambda x: dynamics.drift_at(x, t + node * length, u)  # noqa: E731
-        slope = over_points(drift, points + node * length * slope)
-        return (points, slope, change + weight * length * slope), None
+    def slope(points: Array, t: Array) -> tuple[Array, None]:
+        return over_points(lambda x: dynamics.drift_at(x, t, u), points), None
 
-    rule = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
-    return lambda x: x + lax.scan(add_slope, (x, 0 * x, 0 * x), rule)[0][2]
+    return lambda points: runge_kutta(slope, points, t, length)[0]
 
 
 def diffusion_propagator(

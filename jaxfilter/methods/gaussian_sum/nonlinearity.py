@@ -19,7 +19,7 @@ from jaxfilter.gaussian.batched import diagonals, mapped, times, total, transpos
 from jaxfilter.gaussian.sigma import Map, at_points
 from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening
-from jaxfilter.methods.gaussian_sum.points import halton_normals
+from jaxfilter.core.quadrature import even_normals
 
 PROBES = 4  # in each component: two pairs, with forward and backward differences
 PROBE_SPREAD = 1.15  # in standard deviations of the component, so that some probes reach its tails
@@ -66,7 +66,7 @@ class Nonlinearity(NamedTuple):
 
 def probe_normals(n: int, size: int) -> np.ndarray:
     """Quasi-random standard normals (n, PROBES, size), one vector for each probe."""
-    return halton_normals(n, size * PROBES).reshape(n, size, PROBES).mT
+    return even_normals(n, size * PROBES).reshape(n, size, PROBES).mT
 
 
 def along_steps(function: Map, probes: Probes) -> tuple[Array, Array]:

@@ -16,21 +16,6 @@ Rule = tuple[np.ndarray, np.ndarray]  # N sets of K nodes (k, N, K), and their l
 _quantile = np.vectorize(NormalDist().inv_cdf)
 
 
-@cache
-def halton_normals(n: int, count: int) -> np.ndarray:
-    """Normals (n, count) from a scrambled Halton sequence, so any consecutive run is even too."""
-    primes = [p for p in range(2, 20 * n) if all(p % q for q in range(2, int(p**0.5) + 1))][:n]
-    rng, rows = np.random.default_rng(0), []
-    for base in primes:
-        index, level, unit = np.arange(count), np.zeros(count), 1.0
-        while unit * count > 0.5:
-            unit /= base
-            index, digit = np.divmod(index, base)
-            level += unit * rng.permutation(base)[digit]
-        rows.append(_quantile(level + unit / 2))
-    return np.array(rows)
-
-
 def _spacing(generator: np.ndarray, count: int) -> float:
     """Σ_j log(least squared distance between a rank-1 lattice's points on its first j axes)."""
     squares = ((np.arange(1, count)[:, None] * generator[None] / count + 0.5) % 1 - 0.5) ** 2
