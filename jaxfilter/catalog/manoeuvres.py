@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxfilter.catalog.linear import coordinated_turn
-from jaxfilter.core.pytree import is_traced
+from jaxfilter.catalog.sensors import positive_scalar
 from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Discrete
 from jaxfilter.model.model import Model
@@ -45,13 +45,6 @@ def unicycle(cov: Any) -> Discrete:
     return Discrete(_drive, cov)
 
 
-def _duration(value: Any, name: str) -> Any:
-    value = arguments.numbers(value, name)
-    if value.ndim or (not is_traced(value) and not value > 0):
-        raise ValueError(f"`{name}` must be a positive scalar, got {value}.")
-    return value
-
-
 def manoeuvring_target(
     prior: Prior,
     observation: Observation,
@@ -84,7 +77,6 @@ def manoeuvring_target(
     begin, end = np.zeros((2, len(models), len(models)))
     begin[0] = [-1] + [1 / len(turns)] * len(turns)
     end[1:] = np.c_[np.ones(len(turns)), -np.eye(len(turns))]
-    rates = begin / _duration(straight_time, "straight_time") + end / _duration(
-        turn_time, "turn_time"
-    )
-    return Switching(models, rates=rates)
+    straight_time = positive_scalar(straight_time, "straight_time")
+    turn_time = positive_scalar(turn_time, "turn_time")
+    return Switching(models, rates=begin / straight_time + end / turn_time)

@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
 from jaxfilter.core.linalg import LOG_2PI, by_precision, safe_sqrt
+from jaxfilter.core.pytree import is_traced
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function
 from jaxfilter.model.observations import Likelihood, Sensor
@@ -130,20 +131,21 @@ def _volatility_sample(variance: Array, component: int, key: Array, x: Array) ->
     return jnp.exp(_log_mean(variance, component, x) / 2) * jax.random.normal(key)
 
 
-def _positive(value: Any, name: str) -> Any:
+def positive_scalar(value: Any, name: str) -> Any:
+    """The value as an array. Its sign is checked unless it is traced."""
     value = arguments.numbers(value, name)
-    if value.ndim or (isinstance(value, np.ndarray) and value <= 0):
+    if value.ndim or (not is_traced(value) and not value > 0):
         raise ValueError(f"`{name}` must be a positive scalar, got {value}.")
     return value
 
 
 def poisson(rate: Any = 1.0, component: int = 0) -> Likelihood:
     """Counts y ~ Poisson(rate · exp x[component])."""
-    bound = _positive(rate, "rate"), arguments.count(component, "component", 0)
+    bound = positive_scalar(rate, "rate"), arguments.count(component, "component", 0)
     return Likelihood(Partial(_poisson_log_prob, *bound), Partial(_poisson_sample, *bound))
 
 
 def volatility(scale: Any = 1.0, component: int = 0) -> Likelihood:
     """Returns y ~ N(0, scale² · exp x[component])."""
-    bound = _positive(scale, "scale") ** 2, arguments.count(component, "component", 0)
+    bound = positive_scalar(scale, "scale") ** 2, arguments.count(component, "component", 0)
     return Likelihood(Partial(_volatility_log_prob, *bound), Partial(_volatility_sample, *bound))

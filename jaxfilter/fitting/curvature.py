@@ -49,14 +49,12 @@ class Curvature(NamedTuple):
     """What a survey found.
 
     Attributes:
-        steps: The probe's length along each axis, a good start for the next survey.
         basis: Columns in which the loss has unit curvature.
         gain: How much lower the minimum is expected to be.
         stderr: Standard errors: infinite where the loss is flat, and NaN on an edge or a saddle.
         best: The lowest point that was seen.
     """
 
-    steps: np.ndarray
     basis: np.ndarray
     gain: float
     stderr: np.ndarray
@@ -146,5 +144,4 @@ def survey(loss: Loss, at: Point, guess: np.ndarray) -> Curvature:
     variance[(vectors[:, values < -100 * floor] ** 2).sum(1) > 1e-3] = np.nan
     stderr = np.where(edge, np.nan, np.inf)
     stderr[curved] = np.sqrt(variance)
-    steps = np.where(steps > 0, steps, guess)
-    return Curvature(steps, basis, max(gain, at.loss - best.loss - at.noise), stderr, best)
+    return Curvature(basis, max(gain, at.loss - best.loss - at.noise), stderr, best)

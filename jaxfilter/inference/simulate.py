@@ -16,7 +16,6 @@ from jaxfilter.inference.problem import check_model, first_row, time_record
 from jaxfilter.inference.trajectory import trajectory
 from jaxfilter.model.flow import Flow, check_class
 from jaxfilter.model.keys import as_key
-from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
@@ -68,10 +67,8 @@ def simulate(
     schedule = _schedule(model, times, inputs, t0, time_unit)
     if schedule is None:
         u = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), as_inputs(inputs, 0))
-        one, today = (
-            plan(model, [0.0], u, 0.0, None),
-            recorded(model, model.dim, take(u, 0), keys=key),
-        )
+        one = plan(model, [0.0], u, 0.0, None)
+        today = recorded(model, model.dim, take(u, 0), keys=key)
         shapes = jax.eval_shape(partial(trajectory, padding=None, exact=False), key, today, one)
         *drawn, status = (jnp.zeros((0, *a.shape[1:]), a.dtype) for a in shapes)
     else:
@@ -94,9 +91,8 @@ def _draw(key: Array, model: AnyModel, schedule: Schedule) -> Any:
 
     # The test of the class and the substeps take longer to compile than all the rest, and a drift
     # that the sampler recognises needs neither.
-    if isinstance(model, Model) and isinstance(
-        sampler_for(model.dynamics, model.dim), BenesSampler
-    ):
+    sampler = sampler_for(model.models[0].dynamics, model.dim)
+    if not model.switches and isinstance(sampler, BenesSampler):
         drawn = run(exact=True)
         if not drawn[-1].any():
             return jax.device_put(drawn)

@@ -96,7 +96,7 @@ def transition_log_prob(
             f"`dynamics` is a {type(dynamics).__name__} with no density. State it as Markov with "
             "a `log_prob`."
         )
-    if not (dynamics.has_kernel or isinstance(dynamics, DiscreteTime)):
+    if dynamics.is_continuous and not dynamics.has_kernel:
         raise ValueError(
             "`dynamics` is an SDE or has `substeps`, so its density has no closed form. State it "
             "as Affine, Benes or Yau if it is one; else `forecast` from Gaussian(x0, 0.0) on a "

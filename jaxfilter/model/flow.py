@@ -18,6 +18,7 @@ from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm, saf
 from jaxfilter.core.pytree import Pytree, select
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit, once
+from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.kernels.kernel import Coefficients, Kernel, gaussian
 from jaxfilter.model.dynamics import Discrete, YauType
 from jaxfilter.model.functions import is_constant, over_points
@@ -104,8 +105,8 @@ class Flow(Pytree):
         fine = jnp.zeros((), jnp.int32)
         if isinstance(self.dynamics, Discrete):
             step, t, origin = self.dynamics, start + gap, jnp.zeros(self.n)
-            A = jax.jacfwd(step.mean_at)(origin, t, u)
-            moved = gaussian(A, step.mean_at(origin, t, u), step.cov_at(origin, t, u))
+            A, b = tangent(lambda x: step.mean_at(x, t, u), origin)
+            moved = gaussian(A, b, step.cov_at(origin, t, u))
             return select(gap > 0, moved, kernels.identity(self.n)), fine
         if is_constant(self):
             return kernels.solve(self.coefficients(start, u), gap), fine

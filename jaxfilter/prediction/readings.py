@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_log, safe_sqrt
 from jaxfilter.engine.transitions import appends_increments, increment_kernel
+from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import over_points
 from jaxfilter.model.model import Model
@@ -239,13 +240,6 @@ def is_integrated(model: Any, u: Any) -> bool:
     return model.dynamics.has_matrix and _is_linear(model, u)
 
 
-def _matrices(observation: Additive, n: int, t: Array, u: Any) -> tuple[Array, Array, Array]:
-    """H, d and R of an affine sensor."""
-    d = observation.signal_at(jnp.zeros(n), t, u)
-    H = jax.jacfwd(observation.signal_at)(jnp.zeros(n), t, u)
-    return H, d, observation.cov_at(len(d), t, u)
-
-
 def of_integral(model: Model, before: Posterior, interval: Interval) -> Reading:
     """An increment that `is_integrated`, by the kernel of the state and its integral together."""
     n, observation, (start, gap, _, u, _) = model.dim, model.observation, interval
@@ -263,6 +257,7 @@ def of_state(
         return DrawnReading(posterior, observation, interval, key, effort.draws)
     if not _is_linear(model, interval.u):
         return CurvedReading(posterior, observation, interval, effort.nodes)
-    exposure = _exposure(observation, interval.gap)
-    matrices = _matrices(observation, model.dim, interval.t, interval.u)
-    return LinearReading(posterior, *(exposure * part for part in matrices))
+    _, gap, t, u, _ = interval
+    H, d = tangent(lambda x: observation.signal_at(x, t, u), jnp.zeros(model.dim))
+    R, s = observation.cov_at(len(d), t, u), _exposure(observation, gap)
+    return LinearReading(posterior, s * H, s * d, s * R)
