@@ -25,9 +25,9 @@ def _drive(x: Array, t: Array, u: Any) -> Array:
         )
     distance, turn = odometry[0], odometry[1]
     # A series near zero, where the quotient's derivatives would lose their digits.
-    slight = jnp.abs(turn) < 0.1
-    half = jnp.where(slight, 1, turn / 2)
-    chord = distance * jnp.where(slight, 1 - turn**2 / 24 + turn**4 / 1920, jnp.sin(half) / half)
+    small = jnp.abs(turn) < 0.1
+    half = jnp.where(small, 1, turn / 2)
+    chord = distance * jnp.where(small, 1 - turn**2 / 24 + turn**4 / 1920, jnp.sin(half) / half)
     course = x[2] + turn / 2
     change = jnp.stack([chord * jnp.cos(course), chord * jnp.sin(course), turn])
     return x + jnp.pad(change, (0, len(x) - 3))

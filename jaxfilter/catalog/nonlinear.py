@@ -52,7 +52,7 @@ def _double_well(rate: Array, well: Array, x: Array) -> Array:
 def double_well(
     rate: Any = 1.0, diffusion: Any = 1.0, well: Any = 1.0, substeps: int | None = None
 ) -> SDE:
-    """dx = rate · x (well² − x²) dt + dW, which rests near ±well."""
+    """dx = rate · x (well² − x²) dt + dW, whose stable points are ±well."""
     numbers = arguments.numbers(rate, "rate"), arguments.numbers(well, "well")
     return SDE(Partial(_double_well, *numbers), diffusion, substeps)
 

@@ -36,7 +36,7 @@ from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 DRAWS = 8  # of a row at each state, where its information is found by its score
 FEWEST = 8  # substeps, which leave the variance of an integral of the noise 0.4% short
 BASE = 32  # an interval has at most BASE² substeps
-NUDGE = 0.1  # of the way to another path's state, to see whether a density's support moves
+PERTURBATION = 0.1  # of the way to another path's state, to see whether a density's support moves
 STEIN = 0.1  # by which a prior's score may miss E[s (x − mean)] = −1, as quadrature is coarse
 
 
@@ -114,11 +114,11 @@ def cramer_rao(
     if schedule is None:
         return jnp.zeros((0, model.dim, model.dim))
     t, u = first_row(schedule)
-    today = recorded(model, model.dim, u, keys=key)
+    traced = recorded(model, model.dim, u, keys=key)
     x = jax.ShapeDtypeStruct((model.dim,), real())
-    row = jax.eval_shape(type(today.observation).draw, today.observation, key, x, t, u)
-    today = recorded(today, model.dim, u, jax.ShapeDtypeStruct((1, *row.shape), row.dtype), key)
-    bound, faults = _bound(key, today, schedule, runs)
+    row = jax.eval_shape(type(traced.observation).draw, traced.observation, key, x, t, u)
+    traced = recorded(traced, model.dim, u, jax.ShapeDtypeStruct((1, *row.shape), row.dtype), key)
+    bound, faults = _bound(key, traced, schedule, runs)
     if not is_traced(faults) and (found := np.bitwise_or.reduce(np.asarray(faults))):
         first = next(fault for fault in Fault if fault & found)
         raise ValueError(f"`model` has no Cramér–Rao bound: {REASONS[first]}")
@@ -145,20 +145,22 @@ def _prior_root(prior: Prior) -> tuple[Array, Array]:
         weights = jnp.exp(log_weights)
     slopes = jax.grad(lambda x: prior.log_density(x).sum())(points)
     scores = root.T @ jnp.where(weights[None] > 0, slopes, 0)
-    white, idle = inverse_lower(root) @ (points - mean[:, None]), jnp.diag(diagonal(root) == 0)
-    misfit = (scores * weights[None]) @ white.T + jnp.eye(len(mean)) - idle
-    unit = inverse_lower(cholesky((scores * weights[None]) @ scores.T + idle))
+    white, known = inverse_lower(root) @ (points - mean[:, None]), jnp.diag(diagonal(root) == 0)
+    misfit = (scores * weights[None]) @ white.T + jnp.eye(len(mean)) - known
+    unit = inverse_lower(cholesky((scores * weights[None]) @ scores.T + known))
     return root @ unit.T, _fault(~(jnp.abs(misfit) < STEIN).all(), Fault.PRIOR)
 
 
 def _support_moves(log_prob: Callable[[Array, Array], Array], ys: Array, xs: Array) -> Array:
     """A fault if what was drawn at a state is impossible at one nearby."""
-    nearby = xs + NUDGE * (jnp.roll(xs, 1, 0) - xs)
+    nearby = xs + PERTURBATION * (jnp.roll(xs, 1, 0) - xs)
     here, there = (jax.vmap(log_prob)(ys, at) for at in (xs, nearby))
     return _fault((jnp.isfinite(here) & (there == -jnp.inf)).any(), Fault.SUPPORT)
 
 
-def _diffused(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
+def _predict_diffusion(
+    key: Array, model: Model, paths: Paths, interval: Interval
+) -> tuple[Paths, Array]:
     """Substeps by Strang splitting: the drift for half a substep, the noise, and the drift."""
     dynamics, observation, n = model.dynamics, model.observation, model.dim
     start, gap, _, u, _ = interval
@@ -187,45 +189,47 @@ def _diffused(key: Array, model: Model, paths: Paths, interval: Interval) -> tup
             root = cholesky(h * dynamics.diffusion_at(x[:n], t + h / 2, u))
             return half_flow(x + jnp.pad(root @ w, (0, len(x) - n)), t + h / 2)
 
-        return information.shocked(jax.random.fold_in(key, k), paths, step, n)
+        return information.predict_by_noise(jax.random.fold_in(key, k), paths, step, n)
 
     moved = repeat(substep, paths, jnp.where(gap > 0, count, 0), BASE)
     return moved, _fault(speed * gap > BASE**2, Fault.STIFF)
 
 
-def _moved(
+def _predict(
     key: Array, model: Model, paths: Paths, interval: Interval, kernel: Any
 ) -> tuple[Paths, Array]:
     """The paths after an interval that is not empty, and a fault."""
-    dynamics, n, t, u, fine = model.dynamics, model.dim, interval.t, interval.u, jnp.int32(0)
+    dynamics, n, t, u, no_fault = model.dynamics, model.dim, interval.t, interval.u, jnp.int32(0)
     if kernel is not None:
         root = cholesky(kernel.Q)
-        return information.shocked(
+        return information.predict_by_noise(
             key, paths, lambda x, w: kernel.A @ x + kernel.b + root @ w, n
-        ), fine
+        ), no_fault
     if isinstance(dynamics, GaussianStep):
 
         def step(x: Array, w: Array) -> Array:
             return dynamics.mean_at(x, t, u) + cholesky(dynamics.cov_at(x, t, u)) @ w
 
-        return information.shocked(key, paths, step, n, dynamics.has_state_noise), fine
+        return information.predict_by_noise(key, paths, step, n, dynamics.has_state_noise), no_fault
     if isinstance(dynamics, NonAdditive):
         root = cholesky(dynamics.noise_at(t, u))
-        return information.shocked(
+        return information.predict_by_noise(
             key, paths, lambda x, w: dynamics.step_at(x, root @ w, t, u), len(root)
-        ), fine
+        ), no_fault
     if not isinstance(dynamics, DiscreteTime):
-        return _diffused(key, model, paths, interval)
+        return _predict_diffusion(key, model, paths, interval)
 
     def log_prob(after: Array, x: Array) -> Array:
         return dynamics.log_prob_at(after, x, t, u)
 
     keys = jax.random.split(key, len(paths.states))
     after = jax.vmap(lambda key, x: dynamics.draw(key, x, t, u))(keys, paths.states)
-    return information.jumped(paths, after, log_prob), _support_moves(log_prob, after, paths.states)
+    return information.predict_by_density(paths, after, log_prob), _support_moves(
+        log_prob, after, paths.states
+    )
 
 
-def _measured(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
+def _update(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
     """The paths after a row, and a fault."""
     observation, n, xs, (_, gap, t, u, _) = model.observation, model.dim, paths.states, interval
     if not isinstance(observation, Additive):
@@ -243,7 +247,7 @@ def _measured(key: Array, model: Model, paths: Paths, interval: Interval) -> tup
         fault = _support_moves(log_prob, ys[:, 0], xs) | _fault(
             jnp.isinf(ys).any(), Fault.UNDEFINED
         )
-        return information.scored(paths, ys, log_prob), fault
+        return information.update_by_density(paths, ys, log_prob), fault
     exposure = observation.exposure(gap)
 
     def mean(x: Array) -> Array:
@@ -255,7 +259,7 @@ def _measured(key: Array, model: Model, paths: Paths, interval: Interval) -> tup
     values, slopes, covs = jax.vmap(lambda x: (mean(x), jax.jacfwd(mean)(x), cov(x)))(xs)
     flat = (values != values[:1]).any(0) & (slopes == 0).all((0, 2))
     exact = (diagonal(jax.vmap(cholesky)(covs)) == 0).any() & jnp.isfinite(covs).all()
-    after = information.sensed(paths, mean, cov, observation.has_state_noise)
+    after = information.update_by_sensor(paths, mean, cov, observation.has_state_noise)
     if observation.is_integral:
         after = select(gap > 0, after, paths)
     return after, _fault(flat.any(), Fault.FLAT) | _fault(exact, Fault.EXACT)
@@ -279,10 +283,10 @@ def _bound(key: Array, model: Model, schedule: Schedule, runs: int) -> tuple[Arr
     def step(carry: tuple[Paths, Array], inputs: Any) -> tuple[Any, Any]:
         (paths, faults), ((move, measure), interval, index) = carry, inputs
         paths = Paths(paths.states * state[None], paths.variations * state[None, :, None])
-        moved = _moved(move, model, paths, interval, take(table, index))
+        moved = _predict(move, model, paths, interval, take(table, index))
         paths, fault = select(interval.gap > 0, moved, (paths, jnp.int32(0)))
         paths = paths._replace(states=model.space.canonical(paths.states, 1))
-        paths, other = _measured(measure, model, paths, interval)
+        paths, other = _update(measure, model, paths, interval)
         valid = model.dynamics.is_valid(paths.states[0, :n], interval.t, interval.u) | (
             interval.gap == 0
         )

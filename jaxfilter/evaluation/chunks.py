@@ -64,15 +64,15 @@ def compile_over_runs(
 def compile_within_memory(
     function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Array]
 ) -> Any:
-    """Narrow the groups until the compiler's own account of the program is within `MEMORY`."""
+    """Narrow the groups until the compiler's estimate of their memory is within `MEMORY`."""
     count = len(rows[0]) // mesh.size
     while True:
         width = math.ceil(count / math.ceil(count / width))
         program = compile_over_runs(function, mesh, width, rows)
-        account = program.memory_analysis()
-        if account is None or width == 1:  # some backends give none
+        analysis = program.memory_analysis()
+        if analysis is None or width == 1:  # some backends give none
             return program
-        room = MEMORY - account.argument_size_in_bytes - account.output_size_in_bytes
-        if account.temp_size_in_bytes <= room:
+        room = MEMORY - analysis.argument_size_in_bytes - analysis.output_size_in_bytes
+        if analysis.temp_size_in_bytes <= room:
             return program
-        width = max(int(MARGIN * width * room / max(account.temp_size_in_bytes, 1)), 1)
+        width = max(int(MARGIN * width * room / max(analysis.temp_size_in_bytes, 1)), 1)

@@ -27,8 +27,8 @@ from jaxfilter.core.linalg import (
 from jaxfilter.model.paths import normals
 
 RIDGE = 1e-4  # of the usual noise: less than this, in variance, is not used to steer a path
-FAINT = 1e-5  # of a state's variance: a smaller part of its noise may be only rounding
-IDLE = 1e-3  # the root of an information given to every new parameter, as some may move nothing
+NEGLIGIBLE = 1e-5  # of a state's variance: a smaller part of its noise may be only rounding
+FLOOR = 1e-3  # the root of an information given to every new parameter, as some may move nothing
 
 
 class Paths(NamedTuple):
@@ -49,7 +49,7 @@ def _mean(values: Array) -> Array:
     return values[0] + (values - values[:1]).mean(0)
 
 
-def informed(states: Array, variations: Array, scores: Array) -> Paths:
+def _add_information(states: Array, variations: Array, scores: Array) -> Paths:
     """Take in new information, and keep the n parameters that move the mean state.
 
     Args:
@@ -58,7 +58,7 @@ def informed(states: Array, variations: Array, scores: Array) -> Paths:
         scores: Z of shape (R, q, p), where the new information is E[ZᵀZ].
     """
     runs, n, p = variations.shape
-    known = jnp.diag(jnp.where(jnp.arange(p) < n, 1, IDLE))
+    known = jnp.diag(jnp.where(jnp.arange(p) < n, 1, FLOOR))
     root = jnp.linalg.qr(jnp.concatenate([scores.reshape(-1, p) / runs**0.5, known]), "r")
     unit = solve_triangular(root, jnp.eye(p))
     if p > n:
@@ -71,7 +71,7 @@ def _along(function: Callable[[Array], Array], x: Array, S: Array) -> Array:
     return jax.vmap(lambda column: jax.jvp(function, (x,), (column,))[1], 1, -1)(S)
 
 
-def _spread_scores(A: Array) -> Array:
+def _covariance_scores(A: Array) -> Array:
     """The scores (k², p) of a Gaussian whose root varies as L A, for A of shape (k, k, p)."""
     return (A + A.swapaxes(0, 1)).reshape(-1, A.shape[2]) / 2**0.5
 
@@ -88,10 +88,10 @@ def _steering(gains: Array, wanted: Array) -> tuple[Array, Array]:
     """
     (_, n, k), covs = gains.shape, gains @ gains.mT
     cov, pivots = _mean(covs), diagonal(jax.vmap(cholesky)(covs)) ** 2
-    full = (pivots > FAINT * diagonal(covs)).all(1).mean(dtype=float) > 0.5
+    full = (pivots > NEGLIGIBLE * diagonal(covs)).all(1).mean(dtype=float) > 0.5
     root, deviations = cholesky(cov), safe_sqrt(diagonal(cov) + (wanted**2).sum(1))
     white = jnp.where(full, inverse_lower(root), jnp.diag(safe_divide(1.0, deviations)))
-    used = (_mean(gains**2) > FAINT * diagonal(cov)[:, None]).any(0)
+    used = (_mean(gains**2) > NEGLIGIBLE * diagonal(cov)[:, None]).any(0)
     units = white[None] @ (gains * used[None, None])
     scale = lax.stop_gradient(safe_divide(1.0, safe_sqrt(_mean(units**2).sum(0))))
     units *= scale[None, None]
@@ -103,19 +103,19 @@ def _steering(gains: Array, wanted: Array) -> tuple[Array, Array]:
     return steering, jnp.where(full, padded[0], padded[1])
 
 
-def shocked(
+def predict_by_noise(
     key: Array, paths: Paths, step: Callable[[Array, Array], Array], k: int, scaled: bool = False
 ) -> Paths:
     """Move by x⁺ = step(x, w) with w ~ N(0, I) of shape (k,).
 
     `scaled` says that the step is m(x) + L(x) w, so that a variation of w can undo that of L.
     """
-    runs, calm = len(paths.states), jnp.zeros(k)
+    runs, no_noise = len(paths.states), jnp.zeros(k)
 
-    def gain(x: Array, w: Array = calm) -> Array:
+    def gain(x: Array, w: Array = no_noise) -> Array:
         return jax.jacfwd(step, 1)(x, w)
 
-    def drift(x: Array, S: Array, w: Array = calm) -> Array:
+    def drift(x: Array, S: Array, w: Array = no_noise) -> Array:
         return _along(lambda x: step(x, w), x, S)
 
     gains, wanted = jax.vmap(gain)(paths.states), _mean(jax.vmap(drift)(*paths))
@@ -128,23 +128,25 @@ def shocked(
         if scaled:
             A = jnp.pad(jnp.einsum("kn,njp->kjp", steer, _along(gain, x, S)), ((0, 0), (0, 0), new))
             varied -= gain(x) @ jnp.einsum("kjp,j->kp", A, w)
-            scores = jnp.concatenate([scores, _spread_scores(A)])
+            scores = jnp.concatenate([scores, _covariance_scores(A)])
         return step(x, w), varied, scores
 
-    return informed(*jax.vmap(one)(*paths, steering, fresh, normals(key, (k, runs)).T))
+    return _add_information(*jax.vmap(one)(*paths, steering, fresh, normals(key, (k, runs)).T))
 
 
-def jumped(paths: Paths, after: Array, log_prob: Callable[[Array, Array], Array]) -> Paths:
+def predict_by_density(
+    paths: Paths, after: Array, log_prob: Callable[[Array, Array], Array]
+) -> Paths:
     """Move to the states `after`, whose log density given those before is `log_prob`."""
     runs, n = after.shape
     later, earlier = jax.vmap(jax.grad(log_prob, (0, 1)))(after, paths.states)
     sizes = lax.stop_gradient((later**2).mean(0) ** -0.5)
     scores = jnp.concatenate([(earlier[:, None] @ paths.variations)[:, 0], later * sizes[None]], 1)
     varied = jnp.broadcast_to(jnp.pad(jnp.diag(sizes), ((0, 0), (n, 0))), (runs, n, 2 * n))
-    return informed(after, varied, scores[:, None])
+    return _add_information(after, varied, scores[:, None])
 
 
-def sensed(
+def update_by_sensor(
     paths: Paths, mean: Callable[[Array], Array], cov: Callable[[Array], Array], scaled: bool
 ) -> Paths:
     """Measure y ~ N(mean(x), cov(x)). `scaled` says that `cov` depends on x."""
@@ -155,12 +157,12 @@ def sensed(
         if not scaled:
             return shifts
         A = solve_lower(root, _along(lambda x: cholesky(cov(x)), x, S))
-        return jnp.concatenate([shifts, _spread_scores(A)])
+        return jnp.concatenate([shifts, _covariance_scores(A)])
 
-    return informed(*paths, jax.vmap(scores)(*paths))
+    return _add_information(*paths, jax.vmap(scores)(*paths))
 
 
-def scored(paths: Paths, ys: Array, log_prob: Callable[[Array, Array], Array]) -> Paths:
+def update_by_density(paths: Paths, ys: Array, log_prob: Callable[[Array, Array], Array]) -> Paths:
     """Measure by any density, from D draws (R, D, ...) of the row at each state."""
     slopes = jax.vmap(jax.vmap(jax.grad(log_prob, 1), (0, None)))(ys, paths.states)
-    return informed(*paths, slopes @ paths.variations / ys.shape[1] ** 0.5)
+    return _add_information(*paths, slopes @ paths.variations / ys.shape[1] ** 0.5)

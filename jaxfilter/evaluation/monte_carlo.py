@@ -20,7 +20,7 @@ from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.evaluation import chunks
 from jaxfilter.evaluation.report import Report
-from jaxfilter.evaluation.scoring import Tally, Track, as_track, estimator, measure, predictor
+from jaxfilter.evaluation.scoring import Accumulator, Track, as_track, estimator, measure, predictor
 from jaxfilter.inference.problem import check_model, first_row
 from jaxfilter.inference.simulate import plan
 from jaxfilter.inference.trajectory import draw
@@ -151,13 +151,13 @@ def evaluate(
         width = chunks.likely_width(jax.eval_shape(estimators[name], row, np.int32(0), key))
         keys = key if callable(method) else method
         filtering = compiled(partial(estimate, name), keys, width, ys, index)
-        tallies[name].compile_seconds = time.perf_counter() - began
+        accumulators[name].compile_seconds = time.perf_counter() - began
         if not nis or predictors[name] is None:
             return filtering, None
         return filtering, compiled(predictors[name], keys, width, ys, index)
 
-    tallies, simulator, programs = {k: Tally() for k in methods}, None, {}
-    troubles = np.zeros(len(schedule), np.int32)
+    accumulators, simulator, programs = {k: Accumulator() for k in methods}, None, {}
+    simulation_status = np.zeros(len(schedule), np.int32)
     with progress_bar(progress, "evaluate", "run", runs) as bar:
         for first in range(0, runs, size):
             numbered = np.arange(first, first + size, dtype=np.int32)
@@ -166,24 +166,26 @@ def evaluate(
             simulator = simulator or compiled(simulated, key, size, index)
             xs, ys, status = jax.block_until_ready(simulator(index))
             tracks = {}
-            for name, tally in tallies.items():
+            for name, accumulator in accumulators.items():
                 if name not in programs:
                     programs[name] = programs_of(name, ys, index)
                 (filtering, predicting), began = programs[name], time.perf_counter()
                 tracks[name] = jax.block_until_ready(filtering(ys, index))
-                tally.seconds += time.perf_counter() - began
+                accumulator.seconds += time.perf_counter() - began
                 if predicting is not None:
                     squares, channels = jax.block_until_ready(predicting(ys, index))
                     tracks[name] = tracks[name]._replace(nis=squares, channels=channels)
             base = None if reference is None else tracks[reference]
             sums, flags = jax.device_get(summarise(index, xs, status, [*tracks.values()], base))
-            count, troubles = min(size, runs - first), troubles | flags
-            for tally, (numbers, series) in zip(tallies.values(), sums, strict=True):
-                tally.add({k: column[:count] for k, column in numbers.items()}, series)
+            count, simulation_status = min(size, runs - first), simulation_status | flags
+            for accumulator, (numbers, series) in zip(accumulators.values(), sums, strict=True):
+                accumulator.add({k: column[:count] for k, column in numbers.items()}, series)
             bar.update(count)
-    if troubles.any():
-        message = f"Some simulated runs are inaccurate.\n{explain(troubles)}"
+    if simulation_status.any():
+        message = f"Some simulated runs are inaccurate.\n{explain(simulation_status)}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    scores = {name: tally.score() for name, tally in tallies.items()}
-    channels = np.fmax.reduce([tally.series("channels") for tally in tallies.values()])
+    scores = {name: accumulator.score() for name, accumulator in accumulators.items()}
+    channels = np.fmax.reduce(
+        [accumulator.series("channels") for accumulator in accumulators.values()]
+    )
     return Report(scores, runs, times, reference, level, channels)

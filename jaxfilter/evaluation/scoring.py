@@ -19,7 +19,7 @@ from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction.predict import nis_alone, refusal
 
 Estimator = Callable[[Array, Array, Array], Any]  # of one run's ys, index and key
-LACKING = -1.0  # no score is negative, and a NaN would trip `jax.debug_nans`
+ABSENT = -1.0  # no score is negative, and a NaN would trip `jax.debug_nans`
 
 
 class Track(NamedTuple):
@@ -115,11 +115,11 @@ def as_track(name: str, output: Any, steps: int, n: int) -> Track:
 def measure(
     xs: Array, track: Track, reference: Track | None, z: float, space: Space = VECTORS
 ) -> tuple[dict, dict]:
-    """One run's numbers, `LACKING` for those it lacks, and its series as terms and counts."""
+    """One run's numbers, `ABSENT` where undefined, and its series as terms and counts."""
     error = space.minus(track.mean, xs, 1)
     squares = (error**2).sum(1)
     good = track.finite & jnp.isfinite(squares).all()
-    nees = coverage = distance = jnp.asarray(LACKING)
+    nees = coverage = distance = jnp.asarray(ABSENT)
     series = {"squares": (error**2, good)}
     if track.cov is not None:
         white = jax.vmap(lambda cov, e: solve_lower(cholesky(cov), e))(track.cov, error)
@@ -131,7 +131,7 @@ def measure(
         apart = space.minus(track.mean, reference.mean, 1)
         if reference.cov is not None:
             apart = safe_divide(apart, safe_sqrt(diagonal(reference.cov)))
-        distance = jnp.where(reference.finite, (apart**2).mean(), LACKING)
+        distance = jnp.where(reference.finite, (apart**2).mean(), ABSENT)
     if track.nis is not None and track.channels is not None:
         counted = good & jnp.isfinite(track.nis) & (track.channels > 0)
         series |= {"nis": (track.nis, counted), "channels": (track.channels, counted)}
@@ -142,11 +142,11 @@ def measure(
         for key, (values, counted) in series.items()
     }
     averages = {"mse": squares.mean(), "nees": nees, "coverage": coverage, "distance": distance}
-    numbers = {key: jnp.where(good, value, LACKING) for key, value in averages.items()}
+    numbers = {key: jnp.where(good, value, ABSENT) for key, value in averages.items()}
     return numbers | {"flagged": ~track.ok, "failed": ~good}, terms
 
 
-class Tally:
+class Accumulator:
     """Running means and spreads in float64, of a size that does not grow with the runs."""
 
     def __init__(self) -> None:

@@ -36,7 +36,7 @@ class Point(NamedTuple):
 Loss = Callable[[np.ndarray], Point]
 
 
-class Verdict(NamedTuple):
+class Optimum(NamedTuple):
     """Where a search ended, the standard error of the loss there, and those of the parameters."""
 
     point: Point
@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """What a survey found.
+    """What the Hessian at a point says about the minimum.
 
     Attributes:
         basis: Columns in which the loss has unit curvature.
@@ -74,16 +74,16 @@ def _probe(loss: Loss, at: Point, axis: int, step: float, target: float) -> tupl
         point = loss(at.x + step * unit)
         if point.valid:
             found = point
-            bend = step * abs(point.gradient[axis] - at.gradient[axis])
+            curvature = step * abs(point.gradient[axis] - at.gradient[axis])
             change = abs(point.loss - at.loss) - at.noise
-            # A slope that fades with nothing gained, as for the logarithm of a vanishing variance.
-            fades = abs(point.gradient[axis]) < 0.1 * abs(at.gradient[axis])
-            if fades and change < 0.01 * target and bend > 0.1 * target:
+            # The slope decays with no gain, as for the logarithm of a vanishing variance.
+            decays = abs(point.gradient[axis]) < 0.1 * abs(at.gradient[axis])
+            if decays and change < 0.01 * target and curvature > 0.1 * target:
                 return point, "flat"
-            bend = max(bend, change - step * abs(at.gradient[axis]))
-            if 0.2 < bend / target < 5 or (bend > target and step == least):
+            curvature = max(curvature, change - step * abs(at.gradient[axis]))
+            if 0.2 < curvature / target < 5 or (curvature > target and step == least):
                 return point, "curved"
-            factor = float(np.clip(np.sqrt(target / max(bend, 1e-300)), 1e-3, 30))
+            factor = float(np.clip(np.sqrt(target / max(curvature, 1e-300)), 1e-3, 30))
         else:
             blocked, factor = True, 0.1
         short, long = (step, long) if factor > 1 else (short, step)
@@ -97,7 +97,7 @@ def _probe(loss: Loss, at: Point, axis: int, step: float, target: float) -> tupl
     return found, "edge" if blocked else "flat" if np.isinf(long) else "curved"
 
 
-def survey(loss: Loss, at: Point, guess: np.ndarray) -> Curvature:
+def measure_curvature(loss: Loss, at: Point, guess: np.ndarray) -> Curvature:
     """Measure the Hessian, starting from probes of the guessed lengths."""
     # Where the loss jumps so does its gradient, and probes must reach far enough to outweigh that.
     size, target = len(at.x), max(by_precision(1e-2, 1e-5), min(20 * at.jumps, 0.5))
@@ -129,15 +129,15 @@ def survey(loss: Loss, at: Point, guess: np.ndarray) -> Curvature:
     inner = unit[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), floor))[None]
     basis[np.ix_(curved, curved)] = inner
     if (values < -floor).any():
-        way_down = basis[:, np.flatnonzero(curved)[0]] * np.sqrt(target)
-        visit(at.x + way_down)
-        visit(at.x - way_down)
+        descent = basis[:, np.flatnonzero(curved)[0]] * np.sqrt(target)
+        visit(at.x + descent)
+        visit(at.x - descent)
     # Only an edge at zero can be a minimum. Another may be aslant, or an overflow on the way down.
     to_zero = np.abs(at.gradient) * np.maximum(steps, np.abs(at.x))
     gain = 0.5 * ((at.gradient @ basis)[curved] ** 2).sum() + to_zero[edge].sum()
     # A loss that changes by steps, or not at all, gives a search no slope to follow.
-    blind = (at.gradient == 0) & (np.diag(hessian) == 0)
-    if blind.all() or (blind & (np.array(kinds) == "curved")).any():
+    no_slope = (at.gradient == 0) & (np.diag(hessian) == 0)
+    if no_slope.all() or (no_slope & (np.array(kinds) == "curved")).any():
         gain = np.inf
     variance = (inner**2).sum(1)
     variance[(vectors[:, values < floor] ** 2).sum(1) > 1e-3] = np.inf

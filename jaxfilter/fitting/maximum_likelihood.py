@@ -19,14 +19,14 @@ from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.engine.contract import Method
 from jaxfilter.fitting import monte_carlo, search
 from jaxfilter.fitting.batches import arrange
-from jaxfilter.fitting.curvature import Loss, Point, Verdict, survey
+from jaxfilter.fitting.curvature import Loss, Optimum, Point, measure_curvature
 from jaxfilter.fitting.parameters import Layout
 from jaxfilter.fitting.surface import Steps
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model import arguments
 from jaxfilter.model.switching import AnyModel
 
-LEARNING_RATE = 0.02  # for the weights of a network, where L-BFGS cannot bear a noisy gradient
+LEARNING_RATE = 0.02  # for the weights of a network, where L-BFGS fails on a noisy gradient
 
 
 class Fit(Pytree):
@@ -46,14 +46,14 @@ class Fit(Pytree):
 
     log_likelihood_stderr: float = 0.0
 
-    def __init__(self, params: Any, verdict: Verdict, stderr: Any, history: Any) -> None:
+    def __init__(self, params: Any, optimum: Optimum, stderr: Any, history: Any) -> None:
         self.params = params
-        self.log_likelihood = -verdict.point.loss
-        self.log_likelihood_stderr = verdict.loss_stderr
-        self.converged = verdict.converged
+        self.log_likelihood = -optimum.point.loss
+        self.log_likelihood_stderr = optimum.loss_stderr
+        self.converged = optimum.converged
         self.stderr = stderr
         self.history = np.array(history)
-        self.status = verdict.point.status
+        self.status = optimum.point.status
 
     @property
     def ok(self) -> bool:
@@ -79,7 +79,7 @@ class Fit(Pytree):
         return "\n".join(lines)
 
 
-def _lay_out(build: Callable[[Any], AnyModel], params: Any) -> tuple[Layout, AnyModel]:
+def _layout_and_model(build: Callable[[Any], AnyModel], params: Any) -> tuple[Layout, AnyModel]:
     """The numbers to fit, and the model at the start."""
     layout = Layout(params)
     try:
@@ -114,7 +114,7 @@ class _Task(NamedTuple):
     log: Callable[[float], None]
 
 
-def _begin(task: _Task, start: Point) -> None:
+def _log_start(task: _Task, start: Point) -> None:
     if not start.valid:
         raise ValueError(
             "The log-likelihood or its gradient is not finite at the starting `params`. Start "
@@ -123,7 +123,7 @@ def _begin(task: _Task, start: Point) -> None:
     task.log(start.loss)
 
 
-def _differentiated(task: _Task, method: Method | None) -> tuple[Loss, Point, Iterator[Point]]:
+def _loss_and_steps(task: _Task, method: Method | None) -> tuple[Loss, Point, Iterator[Point]]:
     """The loss with its gradient, the start, and the steps that the task's optimiser would take."""
     layout, data = task.layout, task.data
 
@@ -147,41 +147,41 @@ def _differentiated(task: _Task, method: Method | None) -> tuple[Loss, Point, It
         return Point(x.astype(float), total, gradient.astype(float), noise, status, jumps)
 
     start = loss(layout.start)
-    _begin(task, start)
-    steps = search.walk(task.optimizer, lambda *a: traced(*a)[0], data, loss, start, layout)
+    _log_start(task, start)
+    steps = search.optax_steps(task.optimizer, lambda *a: traced(*a)[0], data, loss, start, layout)
     return loss, start, steps
 
 
-def _with_exact_filter(task: _Task, method: Method | None, stderr: bool) -> Verdict:
-    loss, start, points = _differentiated(task, method)
+def _with_exact_filter(task: _Task, method: Method | None, stderr: bool) -> Optimum:
+    loss, start, points = _loss_and_steps(task, method)
     rest = (loss, start, task.layout, task.steps, task.tolerance, lambda at: task.log(at.loss))
-    outcome = search.minimise(*rest) if task.optimizer is None else search.follow(points, *rest)
+    outcome = search.minimise(*rest) if task.optimizer is None else search.best_of(points, *rest)
     end, gain, curvature = outcome
     if stderr and curvature is None:
-        curvature = survey(loss, end, 0.01 * task.layout.scale(end.x, by_leaf=True))
+        curvature = measure_curvature(loss, end, 0.01 * task.layout.scale(end.x, by_leaf=True))
     converged = bool(gain < max(task.tolerance, end.jumps))
-    return Verdict(end, 0.0, converged, None if curvature is None else curvature.stderr)
+    return Optimum(end, 0.0, converged, None if curvature is None else curvature.stderr)
 
 
 def _train(task: _Task, method: Particles) -> np.ndarray:
-    """Where an optimiser ends. The lowest of its losses would only be the luckiest."""
+    """Where an optimiser ends. The lowest of its noisy losses would be biased."""
     import optax
 
     if task.optimizer is None:
         rate = optax.cosine_decay_schedule(LEARNING_RATE, max(task.steps, 1))
         task = task._replace(optimizer=optax.adam(rate))
-    _, at, points = _differentiated(task, method)
+    _, at, points = _loss_and_steps(task, method)
     for at in islice(points, task.steps if at.gradient.any() else 0):  # noqa: B020
         task.log(at.loss)
     return at.x
 
 
-def _with_particles(task: _Task, method: Particles) -> Verdict:
+def _with_particles(task: _Task, method: Particles) -> Optimum:
     """Draws may have no derivative, so only the log-likelihood itself can tell convergence."""
     x, steps = task.layout.start, task.steps
     runs = monte_carlo.Runs(lambda *a: task.scored(*a)[:2], task.data, method, x)
     if task.optimizer is None and len(x) <= monte_carlo.MOST:
-        _begin(task, runs.start(x))
+        _log_start(task, runs.start(x))
     else:
         x, steps = _train(task, method), 0
     scale = task.layout.scale(x, by_leaf=False)
@@ -247,7 +247,7 @@ def fit(
     if not tolerance > 0:
         raise ValueError(f"`tolerance` must be positive, got {tolerance}.")
     steps = arguments.count(steps, "steps", 0)
-    layout, model = _lay_out(build, params)
+    layout, model = _layout_and_model(build, params)
     score, data, chosen = arrange(model, ys, times, method, inputs, t0, time_unit, batched)
 
     @full_precision
@@ -264,15 +264,15 @@ def fit(
 
         task = _Task(scored, data, layout, optimizer, steps, tolerance, log)
         if isinstance(chosen, Particles):
-            verdict = _with_particles(task, chosen)
-            history[-1] = verdict.point.loss
+            optimum = _with_particles(task, chosen)
+            history[-1] = optimum.point.loss
         else:
-            verdict = _with_exact_filter(task, method, bool(stderr))
+            optimum = _with_exact_filter(task, method, bool(stderr))
     errors = None
-    if verdict.stderr is not None and stderr is not False:
+    if optimum.stderr is not None and stderr is not False:
         with jax.debug_nans(False):  # NaN is the standard error on an edge
-            errors = layout.tree(verdict.stderr, others=False)
-    result = Fit(layout.tree(verdict.point.x), verdict, errors, history)
+            errors = layout.tree(optimum.stderr, others=False)
+    result = Fit(layout.tree(optimum.point.x), optimum, errors, history)
     if not result.ok:
         message = f"The fit rests on a filter that is flagged at its `params`.\n{result.explain()}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -12,7 +12,7 @@ from jaxfilter.core.linalg import real
 from jaxfilter.core.reuse import reused
 from jaxfilter.core.status import Status
 from jaxfilter.fitting import surface
-from jaxfilter.fitting.curvature import Point, Verdict
+from jaxfilter.fitting.curvature import Optimum, Point
 from jaxfilter.methods.particles import Particles
 
 MOST = 20  # parameters, as a round of the search runs the filter about once for each pair
@@ -88,12 +88,12 @@ class Runs:
 
 def search(
     runs: Runs, x: np.ndarray, scale: np.ndarray, steps: surface.Steps, tolerance: float
-) -> Verdict:
+) -> Optimum:
     """The search from x, with more particles for as long as the noise is large."""
     if len(x) > MOST:
-        return Verdict(*runs.average(x), False, None)
+        return Optimum(*runs.average(x), False, None)
     while True:
         end = surface.minimise(lambda x: runs.point(x).loss, x, scale, steps, tolerance)
         x = end.x
-        if end.noise <= surface.NOISIEST or not runs.refine():
-            return Verdict(*runs.average(x), end.converged, end.stderr)
+        if end.noise <= surface.MOST_NOISE or not runs.refine():
+            return Optimum(*runs.average(x), end.converged, end.stderr)

@@ -12,21 +12,21 @@ class Ranges(NamedTuple):
     """Masks of the parameters that are searched by their logarithm, and by their log odds."""
 
     positive: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
 
     def free(self, x: np.ndarray) -> np.ndarray:
         """The coordinates of parameters."""
-        odds = x / np.where(self.chance, 1 - x, 1)
+        odds = x / np.where(self.probability, 1 - x, 1)
         return np.where(self.positive, np.log(np.where(self.positive, odds, 1)), x)
 
     def bound(self, free: np.ndarray) -> np.ndarray:
         """The inverse of `free`."""
         odds = np.exp(np.clip(free, -700, 700))
-        return np.where(self.chance, odds / (1 + odds), np.where(self.positive, odds, free))
+        return np.where(self.probability, odds / (1 + odds), np.where(self.positive, odds, free))
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """The derivative of each parameter by its coordinate."""
-        return np.where(self.positive, x, 1) * np.where(self.chance, 1 - x, 1)
+        return np.where(self.positive, x, 1) * np.where(self.probability, 1 - x, 1)
 
 
 def find_ranges(loss: Callable[[np.ndarray], float], x: np.ndarray) -> Ranges:
@@ -37,5 +37,7 @@ def find_ranges(loss: Callable[[np.ndarray], float], x: np.ndarray) -> Ranges:
         return bool(undefined(outside) and not undefined(inside))
 
     positive = [a > 0 and is_edge(k, MARGIN * a, -MARGIN * a) for k, a in enumerate(x)]
-    chance = [positive[k] and a < 1 and is_edge(k, 1 - MARGIN, 1 + MARGIN) for k, a in enumerate(x)]
-    return Ranges(np.array(positive, bool), np.array(chance, bool))
+    probability = [
+        positive[k] and a < 1 and is_edge(k, 1 - MARGIN, 1 + MARGIN) for k, a in enumerate(x)
+    ]
+    return Ranges(np.array(positive, bool), np.array(probability, bool))

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from jaxfilter.core.linalg import by_precision, real
-from jaxfilter.fitting.curvature import Curvature, Loss, Point, survey
+from jaxfilter.fitting.curvature import Curvature, Loss, Point, measure_curvature
 from jaxfilter.fitting.parameters import Layout
 
 FEW = 50  # the most parameters whose whole Hessian is measured along the way
-ROUND = 25  # L-BFGS iterations between two surveys
-PATIENCE = 20  # iterations over which a loss must hold still
+ROUND = 25  # L-BFGS iterations between two measurements of the Hessian
+PATIENCE = 20  # iterations over which a loss must stay constant
 
 
 class Assessment(NamedTuple):
-    """The last point, how much is left to gain there, and its survey if one was made."""
+    """The last point, how much is left to gain there, and its curvature if that was measured."""
 
     point: Point
     gain: float
@@ -67,19 +67,19 @@ def _lbfgs(loss: Loss, at: Point, basis: np.ndarray, goal: float) -> Iterator[Po
     times = np.multiply if basis.ndim == 1 else np.matmul
     # Dividing the loss by its first slope keeps squares of gradients within float32.
     weight = 1 / max(float(np.linalg.norm(times(at.gradient, basis))), 1.0)
-    position, state, idle = np.zeros(len(at.x)), None, 0
-    while idle < 3:
+    position, state, stalled = np.zeros(len(at.x)), None, 0
+    while stalled < 3:
         gradient = weight * times(at.gradient, basis)
         step, state = _precondition(gradient.astype(real()), position.astype(real()), state)
         step = -np.asarray(step, float)
-        if idle and -(at.gradient @ times(basis, step)) < 0.1 * at.jumps:
+        if stalled and -(at.gradient @ times(basis, step)) < 0.1 * at.jumps:
             return
         found = _line_search(loss, at, times(basis, step))
         if found is None:
             return
         point, length = found
         position = position + length * step
-        idle = idle + 1 if at.gradient @ (at.x - point.x) < max(goal, at.jumps / 2) else 0
+        stalled = stalled + 1 if at.gradient @ (at.x - point.x) < max(goal, at.jumps / 2) else 0
         at = point
         yield at
 
@@ -102,7 +102,7 @@ def assess(loss: Loss, at: Point, layout: Layout, tolerance: float) -> Assessmen
     scale = layout.scale(at.x, by_leaf=len(at.x) > FEW)
     if len(at.x) > FEW:
         return Assessment(at, _gain_without_hessian(loss, at, scale, 0.01 * tolerance), None)
-    curvature = survey(loss, at, 0.01 * scale)
+    curvature = measure_curvature(loss, at, 0.01 * scale)
     return Assessment(at, curvature.gain, curvature)
 
 
@@ -136,7 +136,7 @@ def minimise(
             log(at)
 
 
-def _back_out(loss: Loss, at: Point, step: np.ndarray) -> Point:
+def _backtrack(loss: Loss, at: Point, step: np.ndarray) -> Point:
     """The end of a step, shortened until it is valid."""
 
     def shortened(step: np.ndarray) -> Point:
@@ -167,7 +167,7 @@ def _with_extras(
         ) from error
 
 
-def walk(
+def optax_steps(
     optimizer: Any,
     value: Callable[[Any, Any], Any],
     data: Any,
@@ -192,11 +192,11 @@ def walk(
     state = optimizer.init(tree(at.x))
     while True:
         step, state = update(*(np.asarray(a, real()) for a in at[:3]), state, data)
-        at = _back_out(loss, at, np.asarray(step, float))
+        at = _backtrack(loss, at, np.asarray(step, float))
         yield at
 
 
-def follow(
+def best_of(
     points: Iterator[Point],
     loss: Loss,
     at: Point,
@@ -205,7 +205,7 @@ def follow(
     tolerance: float,
     log: Callable[[Point], None],
 ) -> Assessment:
-    """The best point of a `walk` from `at`, which is left once it has converged."""
+    """The best of an optimiser's steps from `at`. It stops once they have converged."""
     best, recent, wait = at, [at.loss], PATIENCE
     for at in islice(points, steps):
         log(at)

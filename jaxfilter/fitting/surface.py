@@ -19,12 +19,12 @@ NoisyLoss = Callable[[np.ndarray], float]
 REPEATS = 4  # losses at each centre, which show the noise
 CONTRAST = 4.0  # the rise across the ellipsoid, in deviations of the noise
 LEAST_RISE = 0.5  # that of one standard error, within which a log-likelihood is nearly quadratic
-NARROWEST = 1 / 8  # the share of that rise to which a bent loss may bring it
-CLIFF = 6.0  # rises, past which a probe has left the quadratic and is drawn back
+NARROWEST = 1 / 8  # the share of that rise to which it shrinks if the loss is not quadratic
+MOST_RISE = 6.0  # rises, past which a probe has left the quadratic and is shortened
 REACH = 2.0  # radii: the longest step along an axis, and the most that an axis grows in a round
 TRIES = 12  # lengths tried for a probe
 PATIENCE = 6  # rounds with no progress, in which a flat axis grows 64-fold
-NOISIEST = 1.0  # past this deviation a log-likelihood is also too low, by half its variance
+MOST_NOISE = 1.0  # past this deviation a log-likelihood is also too low, by half its variance
 TOLERANCE = 0.1  # the least gain that is worth telling from noise
 
 
@@ -57,7 +57,7 @@ class Quadratic(NamedTuple):
     curvatures: np.ndarray
     slope_errors: np.ndarray
     curvature_errors: np.ndarray
-    misfit: float  # the deviation of the losses from it
+    residual: float  # the deviation of the losses from it
 
     @property
     def curved(self) -> np.ndarray:
@@ -66,8 +66,8 @@ class Quadratic(NamedTuple):
 
     def step(self) -> np.ndarray:
         """Newton's step along each axis, and none where the loss is flat within its noise."""
-        bends = np.maximum(self.curvatures, self.curvature_errors)
-        lengths = np.clip(-self.slopes / (2 * bends), -REACH, REACH)
+        curvatures = np.maximum(self.curvatures, self.curvature_errors)
+        lengths = np.clip(-self.slopes / (2 * curvatures), -REACH, REACH)
         return np.where(self.curved | (np.abs(self.slopes) > 3 * self.slope_errors), lengths, 0)
 
     def gain(self) -> float:
@@ -77,7 +77,7 @@ class Quadratic(NamedTuple):
         return float(lost.sum() - step @ (self.slopes + self.curvatures * step))
 
 
-class Ending(NamedTuple):
+class Minimum(NamedTuple):
     """The last point, the noise of the loss there, and standard errors of the parameters."""
 
     x: np.ndarray
@@ -97,9 +97,9 @@ def regress(points: np.ndarray, losses: np.ndarray) -> Quadratic:
     size, terms = points.shape[1], _terms(points)
     solver = np.linalg.pinv(terms)
     fitted = solver @ (losses - losses.mean())
-    misfit = losses - losses.mean() - terms @ fitted
+    residual = losses - losses.mean() - terms @ fitted
     # A floor keeps a loss that is exactly constant from showing a shape in its rounding.
-    deviation = np.sqrt(misfit @ misfit / max(len(losses) - len(fitted), 1)) + 1e-6
+    deviation = np.sqrt(residual @ residual / max(len(losses) - len(fitted), 1)) + 1e-6
     form = np.zeros((size, size))
     form[np.triu_indices(size)] = fitted[1 + size :] / 2
     curvatures, axes = np.linalg.eigh(form + form.T)
@@ -147,7 +147,7 @@ class Surface:
             changes = np.abs([self.loss(at.x + s * length * guess) - at.loss for s in (1, -1)])
             # At an edge, the side that is valid sets the unit.
             change = changes.min() if np.isinf(changes).any() else changes.max()
-            if rise < change < CLIFF * rise:
+            if rise < change < MOST_RISE * rise:
                 return length
             short, long = (length, long) if change <= rise else (short, length)
             if long < 2 * short:
@@ -158,9 +158,11 @@ class Surface:
                 length *= max(np.sqrt(rise / change), 1e-3)
         return 0.0 if np.isinf(long) else length
 
-    def survey(self, at: Centre, basis: np.ndarray, rise: float) -> tuple[Quadratic, np.ndarray]:
+    def fit_quadratic(
+        self, at: Centre, basis: np.ndarray, rise: float
+    ) -> tuple[Quadratic, np.ndarray]:
         """Probe the ellipsoid at.x + basis v, |v| = 1. Returns its quadratic and its best point."""
-        size, ceiling = basis.shape[1], at.loss + CLIFF * rise
+        size, ceiling = basis.shape[1], at.loss + MOST_RISE * rise
         # Opposite pairs along random frames, until there are two probes for each coefficient.
         frames = -(-(size + 1) * (size + 2) // (2 * size))
         for _ in range(frames):
@@ -199,53 +201,55 @@ def _pooled(noise: float, before: Centre, after: Centre) -> float:
 
 def _descend(
     surface: Surface, at: Centre, basis: np.ndarray, rise: float, steps: Steps, tolerance: float
-) -> Ending:
+) -> Minimum:
     """Rounds from a first ellipsoid, across which the loss changes by `rise`."""
     noise, narrowing, lowest = at.noise, 1.0, at.loss
     # Rounds in a row: with no progress, near the minimum, and there with every axis curved.
-    idle = quiet = sure = 0
+    stalled = near_rounds = curved_rounds = 0
     while True:
-        quadratic, best = surface.survey(at, basis, rise)
+        quadratic, best = surface.fit_quadratic(at, basis, rise)
         stderr, axes = _stderr(basis, quadratic), basis @ quadratic.axes
         saddle = (quadratic.curvatures < -3 * quadratic.curvature_errors).any()
         near = quadratic.gain() < max(tolerance, TOLERANCE) and not saddle
         # Where the loss is not quadratic across the ellipsoid, the two have different minima.
-        if near and quadratic.misfit > max(1.5 * noise, TOLERANCE / 2) and narrowing > NARROWEST:
-            narrowing, near, idle = narrowing / 2, False, 0
-        quiet = quiet + 1 if near else 0
-        sure = sure + 1 if near and quadratic.curved.all() else 0
+        if near and quadratic.residual > max(1.5 * noise, TOLERANCE / 2) and narrowing > NARROWEST:
+            narrowing, near, stalled = narrowing / 2, False, 0
+        near_rounds = near_rounds + 1 if near else 0
+        curved_rounds = curved_rounds + 1 if near and quadratic.curved.all() else 0
         before, step = at, axes @ quadratic.step()
         if steps.left > 0:
             ends = [at.x + step, at.x + step / 3, best]
             at = surface.advance(at, ends[::-1] if saddle else ends)
             steps.spend(at.loss)
         elif quadratic.gain() > rise:
-            return Ending(at.x, noise, False, stderr)
+            return Minimum(at.x, noise, False, stderr)
         else:
             at = surface.centre(at.x)
         noise = _pooled(noise, before, at)
-        lowest, idle = (at.loss, 0) if at.loss < lowest - noise - TOLERANCE else (lowest, idle + 1)
-        if sure >= 2 or quiet >= PATIENCE:
-            return Ending(at.x, noise, bool(quadratic.curved.any()), stderr)
-        if idle >= PATIENCE and not near:
-            return Ending(at.x, noise, False, stderr)
+        lowest, stalled = (
+            (at.loss, 0) if at.loss < lowest - noise - TOLERANCE else (lowest, stalled + 1)
+        )
+        if curved_rounds >= 2 or near_rounds >= PATIENCE:
+            return Minimum(at.x, noise, bool(quadratic.curved.any()), stderr)
+        if stalled >= PATIENCE and not near:
+            return Minimum(at.x, noise, False, stderr)
         rise = max(narrowing * LEAST_RISE, max(narrowing, 0.5) * CONTRAST * noise)
         # Far from the minimum, the ellipsoid keeps pace with the steps.
-        rise = max(rise, (before.loss - at.loss) / CLIFF)
+        rise = max(rise, (before.loss - at.loss) / MOST_RISE)
         growth = np.sqrt(rise / np.maximum(np.abs(quadratic.curvatures), rise / REACH**2))
         basis = axes * (np.minimum(growth, 1) / REACH if at is before and not near else growth)
 
 
-def _from(
+def _descend_from(
     surface: Surface, at: Centre, scale: np.ndarray, steps: Steps, tolerance: float
-) -> Ending:
+) -> Minimum:
     """A descent, in units that are measured where it begins."""
     guesses, rise = np.diag(0.1 * scale), max(LEAST_RISE, CONTRAST * at.noise)
     widths = np.array([surface.width(at, guess, rise) for guess in guesses])
-    if at.noise > NOISIEST:  # which may hide all that a parameter can gain
+    if at.noise > MOST_NOISE:  # which may hide all that a parameter can gain
         widths = np.where(widths > 0, widths, 5)
     if not widths.any():
-        return Ending(at.x, at.noise, False, np.full(len(at.x), np.inf))
+        return Minimum(at.x, at.noise, False, np.full(len(at.x), np.inf))
     best, lowest = surface.best()
     if steps.left > 0 and lowest < at.loss - rise:
         at = surface.advance(at, [best])
@@ -254,19 +258,19 @@ def _from(
 
 def minimise(
     loss: NoisyLoss, start: np.ndarray, scale: np.ndarray, steps: Steps, tolerance: float
-) -> Ending:
+) -> Minimum:
     """The search from `start`, where `scale` is a first guess at each unit."""
     ranges = find_ranges(loss, start)
     surface, first = Surface(lambda free: loss(ranges.bound(free))), ranges.free(start)
     at, scale = surface.centre(first), np.where(ranges.positive, 1, scale)
-    end = Ending(first, np.inf, False, np.full(len(start), np.inf))
+    end = Minimum(first, np.inf, False, np.full(len(start), np.inf))
     while np.isfinite(at.loss):
-        end = _from(surface, at, scale, steps, tolerance)
+        end = _descend_from(surface, at, scale, steps, tolerance)
         if steps.left <= 0 or (end.converged and np.isfinite(end.stderr).all()):
             break
         # Units from far away may have misled it, or hidden a parameter that matters here.
         before, at = at, surface.centre(end.x)
-        if at.loss > before.loss - max(CLIFF * LEAST_RISE, 2 * at.noise):
+        if at.loss > before.loss - max(MOST_RISE * LEAST_RISE, 2 * at.noise):
             break
         # A parameter that had no effect may have strayed onto a plateau.
         at = surface.advance(at, [np.where(np.isinf(end.stderr), first, end.x)])

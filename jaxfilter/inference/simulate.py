@@ -68,13 +68,13 @@ def simulate(
     if schedule is None:
         u = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), as_inputs(inputs, 0))
         one = plan(model, [0.0], u, 0.0, None)
-        today = recorded(model, model.dim, take(u, 0), keys=key)
-        shapes = jax.eval_shape(partial(trajectory, padding=None, exact=False), key, today, one)
+        traced = recorded(model, model.dim, take(u, 0), keys=key)
+        shapes = jax.eval_shape(partial(trajectory, padding=None, exact=False), key, traced, one)
         *drawn, status = (jnp.zeros((0, *a.shape[1:]), a.dtype) for a in shapes)
     else:
-        today = recorded(model, model.dim, first_row(schedule)[1], keys=key)
-        _check_shapes(today, schedule)
-        *drawn, status = _draw(key, today, schedule)
+        traced = recorded(model, model.dim, first_row(schedule)[1], keys=key)
+        _check_shapes(traced, schedule)
+        *drawn, status = _draw(key, traced, schedule)
     warn_if_flagged(status)
     return tuple(drawn if return_regimes else drawn[:2])
 
@@ -104,9 +104,9 @@ def plan(model: AnyModel, times: Any, inputs: Any, t0: Any, time_unit: Any) -> S
     """Check that a model can be simulated, and make its schedule."""
     schedule = _schedule(model, times, inputs, t0, time_unit)
     if schedule is not None:
-        today = recorded(model, model.dim, first_row(schedule)[1])
-        _check_shapes(today, schedule)
-        _check_class(today, schedule)
+        traced = recorded(model, model.dim, first_row(schedule)[1])
+        _check_shapes(traced, schedule)
+        _check_class(traced, schedule)
     return schedule
 
 

@@ -32,7 +32,7 @@ PIECES = 32  # exact steps in each interval, for the integral of h
 SHORT = 2048  # steps times states
 
 
-class Course(NamedTuple):
+class Timeline(NamedTuple):
     """What a path is drawn over.
 
     Attributes:
@@ -50,14 +50,16 @@ def _path(
     key: Array,
     sampler: Sampler,
     x: Array,
-    course: Course,
+    timeline: Timeline,
     space: Space,
     kept: int | None = None,
 ) -> tuple[Array, Array]:
     """The states (T, n) and statuses. Components from `kept` on restart at zero at each step."""
-    schedule, tables = course.schedule, sampler.prepare(course.schedule)
+    schedule, tables = timeline.schedule, sampler.prepare(timeline.schedule)
     move = (
-        sampler.move_exactly if course.exact and isinstance(sampler, BenesSampler) else sampler.move
+        sampler.move_exactly
+        if timeline.exact and isinstance(sampler, BenesSampler)
+        else sampler.move
     )
     carried = np.arange(len(x)) < (kept or len(x))
 
@@ -68,7 +70,7 @@ def _path(
         return jnp.where(carried, moved[:, 0], 0), (moved[:, 0], status)
 
     rows = jax.random.split(key, len(schedule)), tables.rows, schedule.intervals
-    return loop(step, x, rows, course.padding)[1]
+    return loop(step, x, rows, timeline.padding)[1]
 
 
 def _with_integral(dynamics: Affine, C: Array, has_input: bool) -> Affine:
@@ -88,32 +90,34 @@ def _with_integral(dynamics: Affine, C: Array, has_input: bool) -> Affine:
     return Affine(part(0), part(1), part(2))
 
 
-def _refine(course: Course) -> Course:
+def _refine(timeline: Timeline) -> Timeline:
     """Every interval cut into `PIECES`."""
-    schedule, padding, exact = course
+    schedule, padding, exact = timeline
     start, gap, _, u, slot = jax.tree.map(lambda a: jnp.repeat(a, PIECES, 0), schedule.intervals)
     gap = gap / PIECES
     start = start + gap * jnp.tile(jnp.arange(PIECES, dtype=float), len(schedule))
     intervals = Interval(start, gap, start + gap, u, slot)
     fine = Schedule(intervals, schedule.common / PIECES, schedule.irregular)
-    return Course(fine, None if padding is None else jnp.repeat(padding, PIECES), exact)
+    return Timeline(fine, None if padding is None else jnp.repeat(padding, PIECES), exact)
 
 
-def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Array, Array, Array]:
+def _integrate(
+    key: Array, model: Model, x: Array, timeline: Timeline
+) -> tuple[Array, Array, Array]:
     """The states, ∫ h dt over each interval, and the statuses."""
     dynamics, observation, n = model.dynamics, model.observation, model.dim
-    schedule, steps = course.schedule, len(course.schedule)
+    schedule, steps = timeline.schedule, len(timeline.schedule)
     assert isinstance(observation, Increments)
     sampler, signals = sampler_for(dynamics, n), jax.vmap(observation.signal_at)
     if not isinstance(dynamics, Continuous):
-        xs, status = _path(key, sampler, x, course, model.space)
+        xs, status = _path(key, sampler, x, timeline, model.space)
         _, gap, t, u, _ = schedule.intervals
         return xs, gap[:, None] * signals(xs, t, u), status
     if isinstance(dynamics, Affine) and observation.has_matrix:
         C = observation.matrix(n)
         joint = Flow(_with_integral(dynamics, C, schedule.intervals.u is not None), n + len(C))
         start = jnp.pad(x, (0, len(C)))
-        both, status = _path(key, KernelSampler(joint), start, course, model.space, n)
+        both, status = _path(key, KernelSampler(joint), start, timeline, model.space, n)
         return both[:, :n], both[:, n:], status
     if isinstance(sampler, SubstepSampler):
 
@@ -125,8 +129,8 @@ def _integrate(key: Array, model: Model, x: Array, course: Course) -> tuple[Arra
             return x, (x[:, 0], area[:, 0], status)
 
         rows = jax.random.split(key, steps), schedule.intervals
-        return loop(step, x[:, None], rows, course.padding)[1]
-    fine = _refine(course)
+        return loop(step, x[:, None], rows, timeline.padding)[1]
+    fine = _refine(timeline)
     xs, status = _path(key, sampler, x, fine, model.space)
     start, gap, t, u, _ = fine.schedule.intervals
     ends = signals(jnp.concatenate([x[None], xs[:-1]]), start, u) + signals(xs, t, u)
@@ -164,17 +168,17 @@ def _add_noise(
     return ys[:, 0] if flat else ys, valid
 
 
-def _blank(values: Array, valid: Array) -> Array:
+def _nan_unless(values: Array, valid: Array) -> Array:
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return values
     return jnp.where(jnp.expand_dims(valid, range(1, values.ndim)), values, jnp.nan)
 
 
-def _travel(key: Array, model: Model, x: Array, course: Course) -> tuple[Array, Any, Array]:
+def _propagate(key: Array, model: Model, x: Array, timeline: Timeline) -> tuple[Array, Any, Array]:
     """The states from x on, ∫ h dt over each interval for `Increments`, and the statuses."""
     if model.observation.is_integral:
-        return _integrate(key, model, x, course)
-    xs, status = _path(key, sampler_for(model.dynamics, model.dim), x, course, model.space)
+        return _integrate(key, model, x, timeline)
+    xs, status = _path(key, sampler_for(model.dynamics, model.dim), x, timeline, model.space)
     return xs, None, status
 
 
@@ -184,21 +188,26 @@ def _observe(
     """The measurements, and for each step if it is finite, and its dynamics and noise valid."""
     observation, finite = model.observation, jnp.isfinite(xs).all(1)
     rows = (xs, intervals.t, intervals.u)
-    moving = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0) | ~finite
+    dynamics_valid = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0) | ~finite
     if isinstance(observation, Additive):
         signals = jax.vmap(observation.signal_at)(*rows) if signals is None else signals
-        ys, measurable = _add_noise(key, observation, signals, xs, intervals)
+        ys, noise_valid = _add_noise(key, observation, signals, xs, intervals)
         # A Likelihood may draw NaN for a measurement that is missing, but an h may not.
-        return ys, finite & jnp.isfinite(signals).all(1), moving, measurable
+        return ys, finite & jnp.isfinite(signals).all(1), dynamics_valid, noise_valid
     ys = jax.vmap(observation.draw)(jax.random.split(key, len(xs)), *rows)
     drawn = Measurement(ys, finite, intervals.t, intervals.gap, intervals.u)
-    return ys, finite, moving, jax.vmap(partial(observation.is_valid, definite=False))(drawn, xs)
+    return (
+        ys,
+        finite,
+        dynamics_valid,
+        jax.vmap(partial(observation.is_valid, definite=False))(drawn, xs),
+    )
 
 
 def _switch(
-    first: Array, moves: Array, model: Switching, course: Course
+    first: Array, moves: Array, model: Switching, timeline: Timeline
 ) -> tuple[Array, list[Any], Array, Array]:
-    """`_travel` with integrals for each regime, which hold where it acts, and then the regimes."""
+    """As `_propagate`, with an integral for each regime, valid where it acts, and the regimes."""
     which, within = jax.random.split(first)
     regime = pick(which, safe_log(model.initial_probabilities()))
     x = jnp.stack([part.prior.draw(within) for part in model.models])[regime]
@@ -208,8 +217,8 @@ def _switch(
         which, within = jax.random.split(key)
         regime = pick(which, safe_log(model.transition_over(interval.gap)[regime]))
         alone = interval._replace(slot=(interval.gap > 0).astype(jnp.int32))
-        one = Course(Schedule(take(alone, None), jnp.zeros(0), True))
-        idle = [
+        one = Timeline(Schedule(take(alone, None), jnp.zeros(0), True))
+        no_integrals = [
             jnp.zeros(m.observation.channels(m.dim, interval.u))
             if isinstance(m.observation, Increments)
             else None
@@ -217,14 +226,14 @@ def _switch(
         ]
 
         def act(k: int) -> tuple[Array, list[Any], Array]:
-            after, integral, status = take(_travel(within, model.models[k], x, one), 0)
-            return after, [*idle[:k], integral, *idle[k + 1 :]], status
+            after, integral, status = take(_propagate(within, model.models[k], x, one), 0)
+            return after, [*no_integrals[:k], integral, *no_integrals[k + 1 :]], status
 
-        moved = lax.switch(regime, [partial(act, k) for k in range(len(idle))])
+        moved = lax.switch(regime, [partial(act, k) for k in range(len(no_integrals))])
         return (regime, moved[0]), (*moved, regime)
 
-    rows = (jax.random.split(moves, len(course.schedule)), course.schedule.intervals)
-    return loop(step, (regime, model.space.canonical(x)), rows, course.padding)[1]
+    rows = (jax.random.split(moves, len(timeline.schedule)), timeline.schedule.intervals)
+    return loop(step, (regime, model.space.canonical(x)), rows, timeline.padding)[1]
 
 
 def _by_regime(regimes: Array, *each: Array) -> Array:
@@ -241,12 +250,12 @@ def _by_regime(regimes: Array, *each: Array) -> Array:
     ]
 
 
-def _tied(xs: Array, course: Course) -> Array:
+def _repeat_at_equal_times(xs: Array, timeline: Timeline) -> Array:
     """Equal states at equal times, to the last digit: XLA may round a scan's output on its own.
 
     Padding gets the last state, so that the model's functions can take them.
     """
-    index, moved = jnp.arange(len(xs)), course.schedule.intervals.gap > 0
+    index, moved = jnp.arange(len(xs)), timeline.schedule.intervals.gap > 0
     return xs[lax.cummax(jnp.where(moved, index, 0))]
 
 
@@ -262,27 +271,27 @@ def _is_small(key: Array, model: AnyModel, schedule: Schedule, padding: Any, exa
 def trajectory(
     key: Array, model: AnyModel, schedule: Schedule, padding: Any, exact: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """The states, the measurements, the regimes and the status of each step of a `Course`."""
-    course = Course(schedule, padding, exact)
+    """The states, the measurements, the regimes and the status of each step of a `Timeline`."""
+    timeline = Timeline(schedule, padding, exact)
     first, moves, noise = jax.random.split(key, 3)
     intervals = schedule.intervals
     if isinstance(model, Switching):
-        xs, integrals, status, regimes = _switch(first, moves, model, course)
-        xs = _tied(xs, course)
+        xs, integrals, status, regimes = _switch(first, moves, model, timeline)
+        xs = _repeat_at_equal_times(xs, timeline)
         pairs = zip(model.models, integrals, strict=True)
         each = [_observe(noise, part, xs, integral, intervals) for part, integral in pairs]
-        ys, finite, moving, measurable = jax.tree.map(partial(_by_regime, regimes), *each)
+        ys, finite, dynamics_valid, noise_valid = jax.tree.map(partial(_by_regime, regimes), *each)
     else:
         x = model.space.canonical(model.prior.draw(first))
-        xs, integral, status = _travel(moves, model, x, course)
-        xs = _tied(xs, course)
-        ys, finite, moving, measurable = _observe(noise, model, xs, integral, intervals)
+        xs, integral, status = _propagate(moves, model, x, timeline)
+        xs = _repeat_at_equal_times(xs, timeline)
+        ys, finite, dynamics_valid, noise_valid = _observe(noise, model, xs, integral, intervals)
         regimes = jnp.zeros(len(xs), jnp.int32)
-    moved = (jnp.cumsum(~moving, dtype=jnp.int32) == 0) & model.is_valid()
-    valid = moved & measurable
+    moved = (jnp.cumsum(~dynamics_valid, dtype=jnp.int32) == 0) & model.is_valid()
+    valid = moved & noise_valid
     status |= flag(~valid, Status.INVALID_INPUT) | flag(~finite, Status.NOT_FINITE)
     status |= flag(is_time_lost_on_path(model, xs, ys, schedule), Status.PRECISION)
-    return _blank(xs, moved), _blank(ys, valid), regimes, status
+    return _nan_unless(xs, moved), _nan_unless(ys, valid), regimes, status
 
 
 def draw(key: Array, model: AnyModel, schedule: Schedule) -> tuple[Array, Array, Array]:

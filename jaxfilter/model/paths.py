@@ -23,11 +23,11 @@ QUADRATURE_STEPS = 8  # the fewest that an integral along the path gets
 Integrand = Callable[[Array, Array], Array]
 
 
-class _Walk(NamedTuple):
+class _Path(NamedTuple):
     x: Array
     elapsed: Array
     integral: Array
-    rushed: Array
+    too_long: Array
 
 
 def normals(key: Array, shape: tuple[int, ...]) -> Array:
@@ -36,7 +36,7 @@ def normals(key: Array, shape: tuple[int, ...]) -> Array:
     return jnp.concatenate([half, -half], 1)[:, : shape[1]]
 
 
-def _bend(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -> Array:
+def _nonlinearity(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -> Array:
     """The rate at which f and G leave their tangents, where a step of length h would land.
 
     A local rate is zero on a plateau and at an inflection, however near the next cliff is.
@@ -71,7 +71,7 @@ def _length(
         speed = jnp.fmax(drift_alone, jnp.fmin(speed, safe_divide(budget * BOUNDARY_STEPS, gap)))
 
     def shorten(_: Any, h: Array) -> Array:
-        return jnp.fmin(h, budget / _bend(dynamics, x, t, h, u))
+        return jnp.fmin(h, budget / _nonlinearity(dynamics, x, t, h, u))
 
     h = lax.fori_loop(0, 2, shorten, jnp.fmin(longest, budget / speed))
     h = jnp.maximum(h, jnp.minimum(1.05 * gap / BASE**DEPTH, longest))
@@ -114,21 +114,21 @@ def walk(
     fewest = max(dynamics.substeps or 1, 1 if integrand is None else QUADRATURE_STEPS)
     along: Integrand = integrand or (lambda x, t: jnp.zeros(0))
 
-    def advance(path: _Walk, z: Array) -> _Walk:
+    def advance(path: _Path, z: Array) -> _Path:
         # Time runs as a share of the gap, so that the path is differentiable in the gap.
         t, left = start + path.elapsed * gap, 1 - path.elapsed
         longest = gap * jnp.minimum(left, 1 / fewest)
-        h, rushed = _length(*lax.stop_gradient((dynamics, path.x, t, longest, gap, u)))
+        h, too_long = _length(*lax.stop_gradient((dynamics, path.x, t, longest, gap, u)))
         share = lax.stop_gradient(safe_divide(h, gap))  # parameters may hide in a closure
         last = share >= 0.999 * left
         h = jnp.where(last, left, share) * gap
         x = _step(dynamics, path.x, t, h, u, z)
         area = 0.5 * h * (along(path.x, t) + along(x, t + h))
         elapsed = jnp.where(last | ~jnp.isfinite(x).all(), 1, path.elapsed + share)
-        moved = _Walk(x, elapsed, path.integral + area, path.rushed | rushed)
+        moved = _Path(x, elapsed, path.integral + area, path.too_long | too_long)
         return select(path.elapsed < 1, moved, path)
 
-    def substep(index: Array, carry: tuple[Array, _Walk]) -> tuple[Array, _Walk]:
+    def substep(index: Array, carry: tuple[Array, _Path]) -> tuple[Array, _Path]:
         z = normals(jax.random.fold_in(key, index), points.shape)
         paths = jax.vmap(advance, in_axes=-1, out_axes=-1)(carry[1], z)
         return (paths.elapsed < 1).any(), paths
@@ -136,7 +136,7 @@ def walk(
     size = points.shape[1]
     area = jnp.zeros((len(jax.eval_shape(along, points[:, 0], start)), size))
     elapsed = jnp.full(size, gap <= 0, points.dtype)
-    first = gap > 0, _Walk(points, elapsed, area, jnp.zeros(size, bool))
+    first = gap > 0, _Path(points, elapsed, area, jnp.zeros(size, bool))
     _, paths = repeat_while(substep, first, lambda carry: carry[0], BASE, DEPTH)
-    rushed = (paths.rushed | (paths.elapsed < 1)).any()
-    return paths.x, paths.integral, flag(rushed, Status.LONG_STEP)
+    too_long = (paths.too_long | (paths.elapsed < 1)).any()
+    return paths.x, paths.integral, flag(too_long, Status.LONG_STEP)

@@ -1,4 +1,4 @@
-"""What can be told of a function from its operations alone, whatever its numbers are."""
+"""Whether a function is affine, from its traced operations and not from its values."""
 
 import re
 from typing import Any
@@ -12,14 +12,14 @@ from jaxfilter.model.functions import Function
 from jaxfilter.model.recorded import recorded
 
 # Their derivatives are zero or hide the function, so a constant slope says nothing of them.
-_STEPS = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_type", "rem"}
-_STEPS |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort"}
+_NOT_SMOOTH = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_type", "rem"}
+_NOT_SMOOTH |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort"}
 # These hide their functions, and may have no derivative at all.
-_STEPS |= {"custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call"}
+_NOT_SMOOTH |= {"custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call"}
 _LOOPS = {"scan", "while", "cond"}  # in which any such operation counts
 
 
-def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
+def _has_jumps(jaxpr: Any, varying: set[Any]) -> bool:
     """Whether an operation that is not smooth gets a value that depends on the varying ones."""
     for eqn in jaxpr.eqns:
         moved = [any(atom is var for var in varying) for atom in eqn.invars]
@@ -28,12 +28,12 @@ def _steps_in(jaxpr: Any, varying: set[Any]) -> bool:
         name, kind = eqn.primitive.name, eqn.outvars[0].aval.dtype if eqn.outvars else None
         if name in ("jit", "pjit"):
             inner = eqn.params["jaxpr"].jaxpr
-            if _steps_in(inner, {v for v, m in zip(inner.invars, moved, strict=True) if m}):
+            if _has_jumps(inner, {v for v, m in zip(inner.invars, moved, strict=True) if m}):
                 return True
         elif name in _LOOPS:
-            if _STEPS & set(re.findall(r"\w+", str(eqn))):
+            if _NOT_SMOOTH & set(re.findall(r"\w+", str(eqn))):
                 return True
-        elif name in _STEPS and (name != "convert_element_type" or kind != real()):
+        elif name in _NOT_SMOOTH and (name != "convert_element_type" or kind != real()):
             return True
         varying = varying | set(eqn.outvars)
     return False
@@ -57,6 +57,6 @@ def is_affine(function: Function, n: int, u: Any) -> bool:
     x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
     rest = (recorded(function, n, u), t, u)  # an argument, so that JAX keeps both traces
     values = jax.make_jaxpr(_value)(x, *rest).jaxpr
-    if _steps_in(values, {values.invars[0]}):
+    if _has_jumps(values, {values.invars[0]}):
         return False
     return not dce_jaxpr(jax.make_jaxpr(_slope)(x, x, *rest).jaxpr, [True])[1][0]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfilter.plot import common
-from jaxfilter.prediction import verdict
+from jaxfilter.prediction import diagnostics
 from jaxfilter.prediction.prediction import Prediction
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 LAGS = 20
 Z = NormalDist().inv_cdf(0.975)
-GUIDE: Any = {"color": "0.5", "alpha": 0.2, "lw": 0}
+BAND_STYLE: Any = {"color": "0.5", "alpha": 0.2, "lw": 0}
 
 
 def _in_band(ax: "Axes", x: np.ndarray, prediction: Prediction, colors: list[str]) -> None:
@@ -72,10 +72,10 @@ def residuals(prediction: Prediction, times: Any = None, *, ax: Any = None) -> n
     colors, x = [f"C{j}" for j in range(m)], common.time_axis(band, times, steps)
     _in_band(band, x, prediction, colors)
     common.time_axis(series, times, steps)
-    series.axhspan(-Z, Z, **GUIDE)
+    series.axhspan(-Z, Z, **BAND_STYLE)
     for j, (column, color) in enumerate(zip(values.T, colors, strict=True)):
         series.plot(x, column, ".", ms=3, color=color, label=f"channel {j}" if 1 < m < 9 else None)
-        r, _ = verdict.autocorrelation(column, LAGS)
+        r, _ = diagnostics.autocorrelation(column, LAGS)
         correlation.bar(
             np.arange(1, len(r) + 1) + 0.7 * ((j + 0.5) / m - 0.5), r, 0.7 / m, color=color
         )
@@ -87,7 +87,7 @@ def residuals(prediction: Prediction, times: Any = None, *, ax: Any = None) -> n
         bottom: Any = {"color": "tab:red", "transform": series.get_xaxis_transform()}
         series.plot(flagged, np.full(len(flagged), 0.03), "|", label="flagged", **bottom)
     reach = Z / max(np.isfinite(values).sum(0).min(), 1) ** 0.5
-    correlation.axhspan(-reach, reach, **GUIDE)
+    correlation.axhspan(-reach, reach, **BAND_STYLE)
     quantiles.axline((0, 0), slope=1, color="0.5", lw=1)
     series.set_ylabel("residual")
     correlation.set(xlabel="lag", ylabel="autocorrelation")

@@ -96,7 +96,7 @@ def read_truth(truth: Any, steps: int, n: int) -> np.ndarray:
     return np.broadcast_to(values.reshape(steps, -1), (steps, n))
 
 
-def onto_turn(angles: np.ndarray, middle: float = 0.0) -> np.ndarray:
+def wrap_about(angles: np.ndarray, middle: float = 0.0) -> np.ndarray:
     """The same angles, within π of `middle`."""
     return angles - 2 * np.pi * np.round((angles - middle) / (2 * np.pi))
 
@@ -108,7 +108,7 @@ def cut_at_jumps(rows: np.ndarray, column: int, middle: float = 0.0) -> np.ndarr
     breaks at a row of NaN, and goes on from the other end.
     """
     rows = np.array(rows, float)
-    rows[:, column] = onto_turn(rows[:, column], middle)
+    rows[:, column] = wrap_about(rows[:, column], middle)
     steps = np.diff(rows, axis=0)
     jumps = np.flatnonzero(np.abs(steps[:, column]) > np.pi)
     steps = steps[jumps]

@@ -38,7 +38,7 @@ def _limits(posterior: Posterior, truth: np.ndarray | None) -> np.ndarray:
     values = _between(posterior, TAIL).reshape(-1, posterior.dim)
     if truth is not None:
         turned = np.isin(np.arange(posterior.dim), posterior.angles)[None]
-        values = np.concatenate([values, np.where(turned, common.onto_turn(truth), truth)])
+        values = np.concatenate([values, np.where(turned, common.wrap_about(truth), truth)])
     values = np.ma.masked_invalid(values)
     low, high = values.min(0).filled(0), values.max(0).filled(0)
     margin = np.where(high > low, 0.08 * (high - low), 1.0)
@@ -69,7 +69,7 @@ def _shades(stack: Posterior, limits: np.ndarray, size: int) -> np.ndarray:
     for k in np.flatnonzero(counted):
         points, weights = np.array(stack[k].points), np.asarray(stack[k].weights)
         for a in stack.angles:
-            points[:, a] = common.onto_turn(points[:, a], limits[a].mean())
+            points[:, a] = common.wrap_about(points[:, a], limits[a].mean())
         shades[k] = np.histogramdd(points, edges, weights=weights)[0]
     shades = np.nan_to_num(shades, posinf=0)
     peaks = shades.max(tuple(range(1, shades.ndim)), keepdims=True)

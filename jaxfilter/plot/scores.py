@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfilter.evaluation.report import Report, Score
 from jaxfilter.plot import common
-from jaxfilter.prediction.verdict import chi_squared_range
+from jaxfilter.prediction.diagnostics import chi_squared_range
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

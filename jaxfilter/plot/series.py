@@ -19,7 +19,7 @@ def _around(x: np.ndarray, mean: np.ndarray, ends: np.ndarray) -> tuple[np.ndarr
     """The times, means and bands (T, L, 2) of an angle, cut where the mean jumps."""
     offsets = ends - mean[:, None, None]
     middles = offsets.mean(2, keepdims=True)
-    offsets = np.clip(offsets + common.onto_turn(middles) - middles, -np.pi, np.pi)
+    offsets = np.clip(offsets + common.wrap_about(middles) - middles, -np.pi, np.pi)
     rows = common.cut_at_jumps(np.c_[x, mean, offsets.reshape(len(x), -1)], 1)
     return rows[:, 0], rows[:, 1], (rows[:, 1:2] + rows[:, 2:]).reshape(len(rows), *ends.shape[1:])
 

@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import cholesky, mm, safe_divide, safe_sqrt, solve_lower
 from jaxfilter.core.quadrature import even_normals, normal_rule, per_axis
-from jaxfilter.posteriors.blobs import WeightedBlobs
+from jaxfilter.posteriors.gaussians import WeightedGaussians
 
 NODES = 2**14  # that all Gaussians share equally, for moments
 FEWEST_NODES = 32  # of a product rule
@@ -34,9 +34,9 @@ def _unit(vectors: Array) -> Array:
     return vectors / safe_sqrt((vectors**2).sum(0))[None]
 
 
-def gradient_directions(blobs: WeightedBlobs, difference: Difference) -> Array:
+def gradient_directions(gaussians: WeightedGaussians, difference: Difference) -> Array:
     """Where each of m channels rises in each of C Gaussians, in whitened coordinates, (n, m, C)."""
-    _, means, roots = lax.stop_gradient(blobs)
+    _, means, roots = lax.stop_gradient(gaussians)
     return _unit(jax.vmap(lambda step: difference(means + step, means - step), 1)(roots))
 
 
@@ -59,13 +59,13 @@ def _importance_rule(normals: Array, directions: Array, sizes: np.ndarray) -> tu
     return jnp.concatenate([nodes, -nodes], 1), jnp.tile(log_weights - jnp.log(2.0), 2)
 
 
-def _importance_rules(blobs: WeightedBlobs, slopes: Array, budget: int) -> tuple[Array, Array]:
+def _importance_rules(gaussians: WeightedGaussians, slopes: Array, budget: int) -> tuple[Array, Array]:
     """Nodes (C, n, K) and log weights (C, K) that reach into each Gaussian's tails.
 
     The variance of exp(x) or x⁴ comes from four deviations out, where equally weighted nodes have
     none. So half reach out along the channels' gradients, and half along the state's components.
     """
-    (n, m, count), axes = slopes.shape, _unit(blobs.roots.swapaxes(0, 1))
+    (n, m, count), axes = slopes.shape, _unit(gaussians.roots.swapaxes(0, 1))
     pairs = max(budget, NODES_PER_STATE * n) // 2
     sizes = np.concatenate([np.bincount(np.arange(pairs // 2) % k) for k in (m, n)])
     directions = jnp.concatenate([slopes[:, : len(sizes) - n], axes], 1)
@@ -75,40 +75,40 @@ def _importance_rules(blobs: WeightedBlobs, slopes: Array, budget: int) -> tuple
     return each(normals[:, np.arange(count) % runs], directions, sizes)
 
 
-def for_moments(blobs: WeightedBlobs, difference: Difference, most: int) -> tuple[Array, Array]:
+def for_moments(gaussians: WeightedGaussians, difference: Difference, most: int) -> tuple[Array, Array]:
     """Points (n, N) and weights (N,), with at most so many for each of many Gaussians.
 
     All channels share them. With a rule for each, a covariance that is nearly singular would not
     contain the innovations. Past two states a product rule has too few values along each axis.
     """
-    n, count = blobs.means.shape
+    n, count = gaussians.means.shape
     if n <= 2:
         budget = int(np.clip(NODES // count, FEWEST_NODES, most))
         nodes, log_rule = normal_rule(min(per_axis(budget, n), MOST_ALONG), n)
-        offsets, log_rule = jnp.einsum("ijc,jk->ick", blobs.roots, nodes), log_rule[None]
+        offsets, log_rule = jnp.einsum("ijc,jk->ick", gaussians.roots, nodes), log_rule[None]
     else:
         # This rule converges more slowly, and few Gaussians can't cancel one another's errors.
         budget = min(4 * NODES // count, max(most, 4 * most // count))
-        nodes, log_rule = _importance_rules(blobs, gradient_directions(blobs, difference), budget)
-        offsets = jnp.einsum("ijc,cjk->ick", blobs.roots, nodes)
-    points = blobs.means[:, :, None] + offsets
-    return points.reshape(n, -1), jnp.exp(blobs.log_weights[:, None] + log_rule).ravel()
+        nodes, log_rule = _importance_rules(gaussians, gradient_directions(gaussians, difference), budget)
+        offsets = jnp.einsum("ijc,cjk->ick", gaussians.roots, nodes)
+    points = gaussians.means[:, :, None] + offsets
+    return points.reshape(n, -1), jnp.exp(gaussians.log_weights[:, None] + log_rule).ravel()
 
 
-def sliced(blobs: WeightedBlobs, directions: Array, channels: int) -> WeightedBlobs:
+def sliced(gaussians: WeightedGaussians, directions: Array, channels: int) -> WeightedGaussians:
     """Each Gaussian cut into thin slices across the direction in which one channel rises.
 
     Along that direction the slices lie evenly and overlap, so that a linear channel keeps its law
     far into the tails, however little noise it has. In the other directions they are points.
 
     Args:
-        blobs: C Gaussians with square roots.
+        gaussians: C Gaussians with square roots.
         directions: The channel's `gradient_directions`, of shape (n, C).
         channels: How many will be sliced for, which share the work.
     """
-    n, count = blobs.means.shape
+    n, count = gaussians.means.shape
     shared = SLICES // max(channels // 2, 1)
-    shares = jnp.cumsum(jnp.exp(0.5 * lax.stop_gradient(blobs.log_weights)))
+    shares = jnp.cumsum(jnp.exp(0.5 * lax.stop_gradient(gaussians.log_weights)))
     ends = jnp.round(shared * shares / shares[-1]) + FEWEST * jnp.arange(1, count + 1, dtype=float)
     index = jnp.arange(shared + FEWEST * count, dtype=float)
     parent = jnp.searchsorted(ends, index, side="right")
@@ -119,9 +119,9 @@ def sliced(blobs: WeightedBlobs, directions: Array, channels: int) -> WeightedBl
     width = OVERLAP * spacing
     along, across = directions[:, parent], jnp.asarray(even_normals(n, len(index)), float)
     white = across + along * (place * jnp.sqrt(1 - width**2) - (along * across).sum(0))[None]
-    roots = blobs.roots[:, :, parent]
+    roots = gaussians.roots[:, :, parent]
     return WeightedGaussians(
-        jax.nn.log_softmax(blobs.log_weights[parent] + jnp.log(spacing) - 0.5 * place**2),
-        blobs.means[:, parent] + (roots * white[None]).sum(1),
+        jax.nn.log_softmax(gaussians.log_weights[parent] + jnp.log(spacing) - 0.5 * place**2),
+        gaussians.means[:, parent] + (roots * white[None]).sum(1),
         (roots * (width[None] * along)[None]).sum(1, keepdims=True),
     )

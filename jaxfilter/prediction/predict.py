@@ -24,7 +24,7 @@ from jaxfilter.prediction.prediction import Prediction, normalised_square
 from jaxfilter.prediction.row import Ahead, Row
 from jaxfilter.records.measurements import per_regime
 
-LOST = 1e-3  # the probability of a row that may be NaN unflagged
+UNDEFINED = 1e-3  # the probability of a row that may be NaN unflagged
 SHIFT = 0.1  # deviations, by which an increment's law may depend on where h is taken
 
 
@@ -98,7 +98,7 @@ def _is_long(row: Row, early: Row) -> Array:
     return (moved / 4 > SHIFT**2 * variances).any()
 
 
-def _values_seen(ys: Array, measurements: Any) -> tuple[Array, Array]:
+def _observed(ys: Array, measurements: Any) -> tuple[Array, Array]:
     """The record as (T, m), and which of its entries the filter read."""
     values = ys.reshape(len(ys), -1).astype(float)
     views = [view.seen.reshape(len(ys), -1) for view in per_regime(measurements)]
@@ -106,7 +106,7 @@ def _values_seen(ys: Array, measurements: Any) -> tuple[Array, Array]:
     return values, jnp.isfinite(values) & read
 
 
-def _compared(row: Row, y: Array, seen: Array) -> tuple[Array, Array, Array]:
+def _innovation(row: Row, y: Array, seen: Array) -> tuple[Array, Array, Array]:
     """The row with the mean where it is missing, its innovation and its NIS."""
     if len(y) != len(row.mean):
         raise ValueError(
@@ -130,10 +130,10 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
     def one(inputs: Any) -> dict[str, Array]:
         ahead, start, (y, seen), log_prob, status = inputs
         row = Row(model, ahead)
-        y, innovation, nis = _compared(row, y, seen)
+        y, innovation, nis = _innovation(row, y, seen)
         finite = jnp.isfinite(row.mean).all() & jnp.isfinite(row.cov).all()
         # A `sample` may draw NaN for a row that is missing, but an h may not give it.
-        status |= flag(~finite | ((row.lost > LOST) & (not row.drawn)), Status.NOT_FINITE)
+        status |= flag(~finite | ((row.undefined > UNDEFINED) & (not row.drawn)), Status.NOT_FINITE)
         if start is not None:
             early = Row(model, ahead._replace(posteriors=start))
             status |= flag(_is_long(row, early), Status.LONG_STEP)
@@ -150,7 +150,7 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
     assert problem.state is not None
     numbers = problem.state.steps + jnp.arange(len(problem.ys), dtype=jnp.int32)
     ahead = Ahead(laws.log_chances, laws.posteriors, record.intervals, numbers)
-    values, status = _values_seen(problem.ys, record.measurements), estimates.status | laws.status
+    values, status = _observed(problem.ys, record.measurements), estimates.status | laws.status
     rows = ahead, starts, values, estimates.log_likelihood, status
     return Prediction(model, ahead, record.map(one, rows))
 
@@ -169,8 +169,8 @@ def nis_alone(problem: Problem, run: Array) -> tuple[Array, Array]:
         step = engine.step(record.tables.shared, belief, row)
         log_chances, posteriors, _ = _predictive(engine, record.tables.shared, step)[0]
         ahead = Ahead(log_chances, posteriors, step.interval, number)
-        return step.after, _compared(Row(engine.model, ahead, readings.ROUGH), y, seen)[2]
+        return step.after, _innovation(Row(engine.model, ahead, readings.COARSE), y, seen)[2]
 
     numbers = run * len(problem.ys) + jnp.arange(len(problem.ys), dtype=jnp.int32)
-    values = _values_seen(problem.ys, record.measurements)
+    values = _observed(problem.ys, record.measurements)
     return record.scan(one, record.belief, (record.rows, numbers, values))[1], values[1].sum(1)

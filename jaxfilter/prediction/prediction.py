@@ -19,7 +19,7 @@ from jaxfilter.gaussian.space import space_of
 from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.prediction import verdict
+from jaxfilter.prediction import diagnostics
 from jaxfilter.prediction.row import Ahead, Row, angles_of
 
 REPLICAS = 200  # rows drawn at each step, to tell what a right model would give
@@ -107,7 +107,7 @@ class Prediction(Pytree):
         ):
             return f"Prediction(mean={describe(self.mean)})"
         fields = jax.device_get((self.nis, self.residual, *_replicated(self._traced())))
-        return "\n".join(filter(None, [verdict.text(*fields), self.explain()]))
+        return "\n".join(filter(None, [diagnostics.text(*fields), self.explain()]))
 
 
 def _each_record(function: Callable[..., Any], prediction: Prediction, *rest: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What an observation makes of a distribution of the state: the law of one row, in one regime."""
+"""The predictive distribution of one row in one regime, from the distribution of the state."""
 
 import abc
 from typing import Any, NamedTuple
@@ -21,15 +21,15 @@ from jaxfilter.prediction import nodes
 from jaxfilter.records.schedule import Interval
 
 
-class Effort(NamedTuple):
-    """The draws of a `Likelihood`, and the most nodes of one Gaussian under a curved sensor."""
+class Budget(NamedTuple):
+    """The draws of a `Likelihood`, and the most nodes of one Gaussian under a nonlinear sensor."""
 
     draws: int
     nodes: int
 
 
-FINE = Effort(4096, 4096)  # the draws leave an error of 0.015 deviations
-ROUGH = Effort(256, 64)  # for an NIS that is averaged over runs, which few draws make 1% high
+FINE = Budget(4096, 4096)  # the draws leave an error of 0.015 deviations
+COARSE = Budget(256, 64)  # for an NIS that is averaged over runs, which few draws make 1% high
 
 
 class Joint(NamedTuple):
@@ -56,7 +56,7 @@ class Reading(abc.ABC):
         """Gaussians that have its mean and covariance."""
 
     @abc.abstractmethod
-    def pieces(self) -> Marginals:
+    def marginals(self) -> Marginals:
         """Gaussians that have the distribution function of each channel."""
 
     @abc.abstractmethod
@@ -82,12 +82,12 @@ class LinearReading(Reading):
         self.posterior, self.H, self.d, self.R = posterior, H, d, R
 
     def joint(self) -> Joint:
-        blobs = self.posterior._gaussians()
-        roots = jnp.einsum("mn,ndc->mdc", self.H, blobs.roots)
+        gaussians = self.posterior._gaussians()
+        roots = jnp.einsum("mn,ndc->mdc", self.H, gaussians.roots)
         covs = jnp.einsum("adc,bdc->abc", roots, roots) + self.R[:, :, None]
-        return Joint(blobs.weights, mm(self.H, blobs.means) + self.d[:, None], covs)
+        return Joint(gaussians.weights, mm(self.H, gaussians.means) + self.d[:, None], covs)
 
-    def pieces(self) -> Marginals:
+    def marginals(self) -> Marginals:
         return _marginals(self.joint())
 
     def sample(self, key: Array, count: int) -> Array:
@@ -96,7 +96,7 @@ class LinearReading(Reading):
         return mm(self.posterior._sample(first, count), self.H.T) + self.d[None] + noise
 
 
-class CurvedReading(Reading):
+class NonlinearReading(Reading):
     """y = s h(x) + N(0, s R), by quadrature over the state."""
 
     def __init__(
@@ -120,7 +120,7 @@ class CurvedReading(Reading):
     def joint(self) -> Joint:
         if self.posterior._wide:
             points, weights = nodes.for_moments(
-                self.posterior._blobs(), self._difference, self.most
+                self.posterior._gaussians(), self._difference, self.most
             )
         else:
             points, weights = self.posterior._rule()
@@ -130,27 +130,27 @@ class CurvedReading(Reading):
         covs = jnp.where(jnp.isfinite(covs), covs, 0)
         return Joint(jnp.where(good, weights, 0), jnp.where(good[None], means, 0), covs)
 
-    def _over(self, blobs: WeightedGaussians) -> Marginals:
+    def _over(self, gaussians: WeightedGaussians) -> Marginals:
         """The mean and the deviation of every channel within each blob, by cubature."""
-        n, d, _ = blobs.roots.shape
+        n, d, _ = gaussians.roots.shape
         steps = (
-            d**0.5 * jnp.concatenate([blobs.roots, -blobs.roots], 1) if d else jnp.zeros((n, 1, 1))
+            d**0.5 * jnp.concatenate([gaussians.roots, -gaussians.roots], 1) if d else jnp.zeros((n, 1, 1))
         )
-        means, covs = jax.vmap(self._given, 1)(blobs.means[:, None] + steps)
+        means, covs = jax.vmap(self._given, 1)(gaussians.means[:, None] + steps)
         offsets = self.observation.space.minus(means, means[:1], 1)
         shift, noise = offsets.mean(0), diagonal(jnp.moveaxis(covs.mean(0), -1, 0)).T
         variances = ((offsets - shift[None]) ** 2).mean(0) + noise
-        return _defined(blobs.log_weights, means[0] + shift, variances)
+        return _defined(gaussians.log_weights, means[0] + shift, variances)
 
-    def pieces(self) -> Marginals:
-        blobs = self.posterior._gaussians()
+    def marginals(self) -> Marginals:
+        gaussians = self.posterior._gaussians()
         if not self.posterior._wide:
-            return self._over(blobs)
-        directions = nodes.gradient_directions(blobs, self._difference)
+            return self._over(gaussians)
+        directions = nodes.gradient_directions(gaussians, self._difference)
         m = directions.shape[1]
 
         def channel(j: Array) -> Marginals:
-            each = self._over(nodes.sliced(blobs, directions[:, j], m))
+            each = self._over(nodes.sliced(gaussians, directions[:, j], m))
             return jax.tree.map(lambda a: a[j], each)
 
         return lax.map(channel, jnp.arange(m))
@@ -162,7 +162,7 @@ class CurvedReading(Reading):
         return (means + (roots * jax.random.normal(second, means.shape)[None]).sum(1)).T
 
 
-class DrawnReading(Reading):
+class SampledReading(Reading):
     """A row that only its `sample` describes, as an even `count` of draws from a fixed key.
 
     Derivatives follow the draws. Counts don't move with a parameter, so there the weights do.
@@ -178,21 +178,21 @@ class DrawnReading(Reading):
     ) -> None:
         self.posterior, self.observation, self.interval = posterior, observation, interval
         which, within, noise = jax.random.split(key, 3)
-        blobs = posterior._gaussians()
-        shares = jnp.cumsum(lax.stop_gradient(blobs.weights))
+        gaussians = posterior._gaussians()
+        shares = jnp.cumsum(lax.stop_gradient(gaussians.weights))
         levels = (jnp.arange(count, dtype=float) + 1 - jax.random.uniform(which)) / count
         parent = jnp.searchsorted(shares, shares[-1] * levels)
-        roots = blobs.roots if blobs.roots.shape[2] == 1 else blobs.roots[:, :, parent]
+        roots = gaussians.roots if gaussians.roots.shape[2] == 1 else gaussians.roots[:, :, parent]
         half = jax.random.normal(within, (roots.shape[1], count // 2))
         white = jnp.stack([half, -half], -1).reshape(1, len(half), count)
-        xs = (blobs.means[:, parent] + (roots * white).sum(1)).T
+        xs = (gaussians.means[:, parent] + (roots * white).sum(1)).T
         ys = self._rows(noise, xs)
         self.values = ys.reshape(count, -1).astype(float).T
         self.good = jnp.isfinite(self.values).all(0)
         self.counts = ((self.values == jnp.round(self.values)).all(0) | ~self.good).all()
         log_prob = jax.vmap(lambda y, x: observation.log_prob_at(y, x, interval.t, interval.u))
         scores = jnp.where(self.counts, log_prob(lax.stop_gradient(ys), xs), 0)
-        self.weights = _one_with_slope(blobs.log_weights[parent] + scores) / count
+        self.weights = _one_with_slope(gaussians.log_weights[parent] + scores) / count
 
     def _rows(self, key: Array, xs: Array) -> Array:
         keys, (_, _, t, u, _) = jax.random.split(key, len(xs)), self.interval
@@ -202,7 +202,7 @@ class DrawnReading(Reading):
         weights, m = jnp.where(self.good, self.weights, 0), len(self.values)
         return Joint(weights, jnp.where(self.good[None], self.values, 0), jnp.zeros((m, m, 1)))
 
-    def pieces(self) -> Marginals:
+    def marginals(self) -> Marginals:
         return _marginals(self.joint())
 
     def sample(self, key: Array, count: int) -> Array:
@@ -249,14 +249,14 @@ def of_integral(model: Model, before: Posterior, interval: Interval) -> Reading:
 
 
 def of_state(
-    model: Model, posterior: Posterior, interval: Interval, key: Array, effort: Effort
+    model: Model, posterior: Posterior, interval: Interval, key: Array, budget: Budget
 ) -> Reading:
     """The row at the end of an interval, from the distribution of the state there."""
     observation = model.observation
     if not isinstance(observation, Additive):
-        return DrawnReading(posterior, observation, interval, key, effort.draws)
+        return SampledReading(posterior, observation, interval, key, budget.draws)
     if not _is_linear(model, interval.u):
-        return CurvedReading(posterior, observation, interval, effort.nodes)
+        return NonlinearReading(posterior, observation, interval, budget.nodes)
     _, gap, t, u, _ = interval
     H, d = tangent(lambda x: observation.signal_at(x, t, u), jnp.zeros(model.dim))
     R, s = observation.cov_at(len(d), t, u), _exposure(observation, gap)

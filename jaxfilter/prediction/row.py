@@ -19,18 +19,18 @@ from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import invert
 from jaxfilter.posteriors.particles import ParticlePosterior
 from jaxfilter.prediction import readings
-from jaxfilter.prediction.readings import FINE, DrawnReading, Effort, Marginals
+from jaxfilter.prediction.readings import FINE, Budget, Marginals, SampledReading
 from jaxfilter.records.schedule import Interval
 
 FAR = 10.0  # deviations, past which a tail is taken by its series, as float32 soon loses it
 LOG_FAR = -53.2313  # log Φ(−FAR)
 WIDEST = 4.0  # a wrapped normal that is wider is uniform to 0.1%, and five turns cover it
-LIGHT = 1e-12  # the weight of a piece that no quantile can fall in
+NEGLIGIBLE = 1e-12  # the weight of a component that no quantile can fall in
 BANDWIDTH = 0.2  # of the usual distance to a draw, for the derivative of a count of draws
 
 
 class Ahead(NamedTuple):
-    """What is known before a row: each of K regimes' log chance and posterior, and the step.
+    """What is known before a row: each of K regimes' log probability and posterior, and the step.
 
     The posteriors are of the state at the row's time, or before its interval for an increment that
     `is_integrated`. `number` counts rows from the prior.
@@ -64,21 +64,21 @@ def _normal_score(log_p: Array) -> Array:
     return jnp.where(log_p > LOG_FAR, near, -jnp.sqrt(square))
 
 
-def _log_shares(gaps: Array, deviations: Array) -> Array:
-    """The log of each piece's mass below its gap. An atom that is met counts by half."""
+def _log_masses(gaps: Array, deviations: Array) -> Array:
+    """The log of each component's mass below its gap. An atom that is met counts by half."""
     atoms = safe_log(0.5 + 0.5 * jnp.sign(lax.stop_gradient(gaps)))
     return jnp.where(deviations > 0, _log_ndtr(safe_divide(gaps, deviations)), atoms)
 
 
-def _log_tail(pieces: Marginals, x: Array, side: Array, turning: bool) -> Array:
+def _log_tail(mixture: Marginals, x: Array, side: Array, is_angle: bool) -> Array:
     """The log of one channel's mass below x for a side of 1, and above it for −1.
 
     An angle is measured from its circular mean, and its tails end opposite that.
     """
-    log_weights, means, deviations = pieces
-    terms = log_weights + _log_shares(side * (x - means), deviations)
+    log_weights, means, deviations = mixture
+    terms = log_weights + _log_masses(side * (x - means), deviations)
     in_logs = logsumexp(jnp.maximum(terms, -1e31))
-    if not turning:
+    if not is_angle:
         return in_logs
     images = side * means[None] + jnp.asarray(2 * np.pi * np.arange(-2, 3), float)[:, None]
     scale = jnp.clip(deviations, eps(), WIDEST)[None]
@@ -89,7 +89,7 @@ def _log_tail(pieces: Marginals, x: Array, side: Array, turning: bool) -> Array:
     return jnp.where(in_logs > LOG_FAR, jnp.log(jnp.maximum(mass, np.exp(LOG_FAR))), in_logs)
 
 
-def _slope_of_count(drawn: DrawnReading, j: int, x: Array, side: Array) -> Array:
+def _slope_of_count(drawn: SampledReading, j: int, x: Array, side: Array) -> Array:
     """Zero, with the derivative that the share of continuous draws beyond x has on average."""
     gaps = side * (x - jnp.where(drawn.good, drawn.values[j], 0))
     scale = lax.stop_gradient(jnp.exp(jnp.log(jnp.abs(gaps) + 1e-30).mean()))
@@ -104,41 +104,41 @@ class Row:
         mean: Of shape (m,), circular for angles.
         cov: Of shape (m, m), of the wrapped differences for angles.
         drawn: Whether it is known by draws alone.
-        lost: The probability of the states at which the observation gave NaN.
+        undefined: The probability of the states at which the observation gave NaN.
     """
 
-    def __init__(self, model: AnyModel, ahead: Ahead, effort: Effort = FINE) -> None:
+    def __init__(self, model: AnyModel, ahead: Ahead, budget: Budget = FINE) -> None:
         self.space, self.log_chances = space_of(angles_of(model)), ahead.log_chances
         interval, key = ahead.interval, jax.random.fold_in(jax.random.key(0), ahead.number)
         self.readings = [
             readings.of_integral(part, take(ahead.posteriors, k), interval)
             if readings.is_integrated(model, interval.u)
-            else readings.of_state(part, take(ahead.posteriors, k), interval, key, effort)
+            else readings.of_state(part, take(ahead.posteriors, k), interval, key, budget)
             for k, part in enumerate(model.models)
         ]
-        self.drawn = all(isinstance(reading, DrawnReading) for reading in self.readings)
+        self.drawn = all(isinstance(reading, SampledReading) for reading in self.readings)
         joints = [reading.joint() for reading in self.readings]
         chances = jnp.exp(self.log_chances)
         weights = jnp.concatenate([p * j.weights for p, j in zip(chances, joints, strict=True)])
         means = jnp.concatenate([joint.means for joint in joints], 1)
         covs = [jnp.broadcast_to(j.covs, (len(means), *j.means.shape)) for j in joints]
-        self.lost = 1 - weights.sum()
+        self.undefined = 1 - weights.sum()
         self.mean, self.cov = self.space.moments(
             weights / weights.sum(), means, jnp.concatenate(covs, 2)
         )
 
     def _by_channel(self, function: Any, values: Array) -> Array:
-        """`function(pieces, value, turning)` of each channel. An angle's pieces are centred."""
-        each = [reading.pieces() for reading in self.readings]
+        """`function(marginal, value, is_angle)` of each channel. An angle's is centred."""
+        each = [reading.marginals() for reading in self.readings]
         each = [
             part._replace(log_weights=part.log_weights + chance)
             for part, chance in zip(each, self.log_chances, strict=True)
         ]
-        pieces = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *each)
-        pieces = pieces._replace(log_weights=jax.nn.log_softmax(pieces.log_weights, 1))
-        found = jax.vmap(lambda *a: function(*a, False))(pieces, values)
+        mixture = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *each)
+        mixture = mixture._replace(log_weights=jax.nn.log_softmax(mixture.log_weights, 1))
+        found = jax.vmap(lambda *a: function(*a, False))(mixture, values)
         for j in self.space.angles:
-            one = take(pieces, j)
+            one = take(mixture, j)
             one = one._replace(means=wrapped(one.means - self.mean[j]))
             found = found.at[j].set(function(one, values[j], True))
         return found
@@ -150,11 +150,11 @@ class Row:
         for j in self.space.angles:
             y = y.at[j].set(innovation[j])
         log_tail = self._by_channel(
-            lambda pieces, at, turning: _log_tail(pieces, at[0], at[1], turning),
+            lambda mixture, at, is_angle: _log_tail(mixture, at[0], at[1], is_angle),
             jnp.stack([y, side], 1),
         )
         for reading, log_chance in zip(self.readings, self.log_chances, strict=True):
-            if not isinstance(reading, DrawnReading):
+            if not isinstance(reading, SampledReading):
                 continue
             floor = log_chance - np.log(2 * len(reading.weights))
             slope = jnp.stack([_slope_of_count(reading, j, y[j], side[j]) for j in range(len(y))])
@@ -170,16 +170,16 @@ class Row:
     def quantile(self, q: Array) -> Array:
         """The quantiles q (M,) of each channel, of shape (M, m)."""
 
-        def find(pieces: Marginals, centre: Array, turning: bool) -> Array:
+        def find(mixture: Marginals, centre: Array, is_angle: bool) -> Array:
             def tail(x: Array, side: Array) -> Array:
-                return jnp.exp(_log_tail(pieces, x, side, turning))
+                return jnp.exp(_log_tail(mixture, x, side, is_angle))
 
-            if turning:
+            if is_angle:
                 return centre + invert(tail, jnp.array([-np.pi, np.pi]), q)
-            log_weights, means, deviations = pieces
+            log_weights, means, deviations = mixture
             if self.drawn:
                 return ParticlePosterior(means[None], log_weights)._quantile(q)
-            held = log_weights > np.log(LIGHT)
+            held = log_weights > np.log(NEGLIGIBLE)
             low = jnp.where(held, means - FAR * deviations, jnp.inf).min()
             high = jnp.where(held, means + FAR * deviations, -jnp.inf).max()
             return invert(tail, jnp.stack([low, high]), q)

@@ -52,8 +52,8 @@ def nanoseconds(time_unit: Any) -> int | None:
     length = _as_scalar(length)
     if isinstance(length, np.timedelta64) and not np.isnat(length):
         code = np.datetime_data(length.dtype)[0]
-        seconds, rest = _seconds_and_nanoseconds(length)
-        count = int(seconds) * 10**9 + int(rest)
+        seconds, fraction = _seconds_and_nanoseconds(length)
+        count = int(seconds) * 10**9 + int(fraction)
         if count > 0 and (code not in ("ps", "fs", "as") or length.astype("m8[ns]") == length):
             return count
     raise ValueError(
@@ -97,10 +97,10 @@ def _two_floats(whole: Any) -> tuple[Any, Any]:
 
 
 def _in_units(dates: np.ndarray, unit: int) -> tuple[Any, Any]:
-    seconds, rest = (np.atleast_1d(part) for part in _seconds_and_nanoseconds(dates))
+    seconds, fraction = (np.atleast_1d(part) for part in _seconds_and_nanoseconds(dates))
     if max(np.abs(seconds).max(initial=0), unit // 10**9) >= 9 * 10**9:
-        seconds, rest = seconds.astype(object), rest.astype(object)
-    total = seconds * 10**9 + rest
+        seconds, fraction = seconds.astype(object), fraction.astype(object)
+    total = seconds * 10**9 + fraction
     high, low = _two_floats(total // unit)
     low = low + (total % unit / unit).astype(float)
     return high.reshape(dates.shape), low.reshape(dates.shape)

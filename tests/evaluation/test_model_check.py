@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.prediction import verdict
+from jaxfilter.prediction import diagnostics
 
 KEY, STEPS = jax.random.key(3), np.arange(1000)
 
@@ -50,7 +50,7 @@ def test_a_right_model_has_standard_normal_white_residuals(build):
 
 def check(z):
     drawn = np.random.default_rng(1).normal(size=(200, *z.shape))
-    return verdict.text((z**2).sum(1), z, drawn, (drawn**2).sum(2))
+    return diagnostics.text((z**2).sum(1), z, drawn, (drawn**2).sum(2))
 
 
 def test_each_fault_is_named_and_a_right_model_seldom_fails():
@@ -64,11 +64,11 @@ def test_each_fault_is_named_and_a_right_model_seldom_fails():
 
 def test_the_chi_squared_laws():
     for value, degrees in [(0.5, 1), (3.0, 2), (25.0, 9), (8.0, 10)]:
-        assert verdict._chi_squared_tail(value, degrees) == pytest.approx(
+        assert diagnostics._chi_squared_tail(value, degrees) == pytest.approx(
             stats.chi2.sf(value, degrees)
         )
     exact = np.array(stats.chi2.interval(0.95, 40)) / 40
-    np.testing.assert_allclose(verdict.chi_squared_range(40, 0.95), exact, rtol=2e-3)
+    np.testing.assert_allclose(diagnostics.chi_squared_range(40, 0.95), exact, rtol=2e-3)
 
 
 def test_the_picture_holds_the_residuals():

@@ -116,7 +116,7 @@ def lognormal(variance):
 
 
 # A sensor of n standard normal states, and the mean and variance of its first channel.
-CURVED = {
+NONLINEAR = {
     "exponential": (3, lambda x: jnp.exp(2 * x[0]), lognormal(4.0)),
     "oblique": (6, lambda x: jnp.exp(x[2:].sum()), lognormal(4.0)),
     "sum": (4, lambda x: jnp.exp(1.5 * x).sum(), 4 * np.array(lognormal(2.25))),
@@ -129,10 +129,10 @@ CURVED = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*((name, jf.EKF()) for name in CURVED), ("exponential", None), ("chi-squared", None)],
+    [*((name, jf.EKF()) for name in NONLINEAR), ("exponential", None), ("chi-squared", None)],
 )
 def test_moments_past_two_states(name, method):
-    n, h, (mean, variance) = CURVED[name]
+    n, h, (mean, variance) = NONLINEAR[name]
     model = jf.Model(jf.Gaussian(np.zeros(n), 1.0), jf.Discrete(0.9, 0.19), jf.Sensor(h, 0.01))
     found = jf.predict(model, np.full((10, np.size(h(np.zeros(n)))), np.nan), method=method)
     np.testing.assert_allclose(found.mean[:, 0], mean, atol=0.02 * variance**0.5)

@@ -1,4 +1,4 @@
-"""The printed check of a model: what a record gave, beside what a right model would give."""
+"""Consistency tests of a model: NIS, coverage, bias and whiteness, as a printed table."""
 
 import math
 from statistics import NormalDist
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 LEVEL = 0.9  # of the intervals whose coverage is checked
-ALARM = 0.01  # the chance that a right model fails one test
+SIGNIFICANCE = 0.01  # the chance that a right model fails one test
 LAGS = 10
 
 
@@ -38,34 +38,34 @@ def autocorrelation(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarr
     return products / (values @ values or 1), (count - shifts) / max(count * (count + 2), 1)
 
 
-class Finding(NamedTuple):
-    """One line of the check, and what it means if it failed."""
+class TestResult(NamedTuple):
+    """One line of the table, and the likely cause if the test failed."""
 
     name: str
     found: str
     expected: str
-    fault: str
+    failure: str
 
 
-def _size(nis: np.ndarray, counted: np.ndarray, replicas: np.ndarray) -> Finding:
+def _mean_nis(nis: np.ndarray, counted: np.ndarray, replicas: np.ndarray) -> TestResult:
     """The mean NIS, against a χ² with the variance that it has under the predicted laws."""
     rows = np.isfinite(nis)
     mean, channels = nis[rows].mean(), counted[rows].sum()
     variance = np.nanvar(replicas[:, rows].astype(float), 0, ddof=1).sum()
     right = channels / rows.sum()
     degrees = 2 * max(channels, 1) ** 2 / max(variance, 1e-12)
-    low, high = (right * end for end in chi_squared_range(degrees, 1 - ALARM))
-    fault = ""
+    low, high = (right * end for end in chi_squared_range(degrees, 1 - SIGNIFICANCE))
+    failure = ""
     if mean > high:
-        fault = (
+        failure = (
             "the innovations are too large: a noise variance is too small, or there are outliers"
         )
     elif mean < low:
-        fault = "the innovations are too small: a noise variance is too large"
-    return Finding("mean NIS", f"{mean:.3g}", f"{right:.3g} ({low:.3g} to {high:.3g})", fault)
+        failure = "the innovations are too small: a noise variance is too large"
+    return TestResult("mean NIS", f"{mean:.3g}", f"{right:.3g} ({low:.3g} to {high:.3g})", failure)
 
 
-def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Finding:
+def _coverage(residual: np.ndarray, drawn: np.ndarray) -> TestResult:
     """The share of residuals inside the central interval. For counts that is not quite `LEVEL`."""
     seen = np.isfinite(residual)
     inside = np.abs(residual) < NormalDist().inv_cdf(0.5 + LEVEL / 2)
@@ -78,33 +78,36 @@ def _coverage(residual: np.ndarray, drawn: np.ndarray) -> Finding:
     # The channels of a row may miss together, which widens the range.
     together = ((inside.sum(1) - share * seen.sum(1)) ** 2).sum()
     count /= max(together / (count * share * (1 - share) or np.inf), 1)
-    z = NormalDist().inv_cdf(1 - ALARM / 2)
-    reach = z * (right * (1 - right) / count) ** 0.5 + 0.5 / count
-    low, high = max(right - reach, 0), min(right + reach, 1)
-    fault = (
+    z = NormalDist().inv_cdf(1 - SIGNIFICANCE / 2)
+    half_width = z * (right * (1 - right) / count) ** 0.5 + 0.5 / count
+    low, high = max(right - half_width, 0), min(right + half_width, 1)
+    failure = (
         ""
         if low <= share <= high
         else "the intervals are too " + ("narrow", "wide")[int(share > high)]
     )
-    return Finding(
-        f"{LEVEL:.0%} coverage", f"{share:.1%}", f"{right:.1%} ({low:.1%} to {high:.1%})", fault
+    return TestResult(
+        f"{LEVEL:.0%} coverage", f"{share:.1%}", f"{right:.1%} ({low:.1%} to {high:.1%})", failure
     )
 
 
-def _bias(residual: np.ndarray) -> Finding:
+def _bias(residual: np.ndarray) -> TestResult:
     """The mean residual of the channel where it is the most significant."""
     counts, m = np.maximum(np.isfinite(residual).sum(0), 1), residual.shape[1]
     means = np.nansum(residual, 0) / counts
     worst = int(np.argmax(np.abs(means) * counts**0.5))
-    reach = NormalDist().inv_cdf(1 - ALARM / (2 * m)) / counts[worst] ** 0.5
+    half_width = NormalDist().inv_cdf(1 - SIGNIFICANCE / (2 * m)) / counts[worst] ** 0.5
     where = f" of channel {worst}" if m > 1 else ""
-    fault = f"the predictions{where} are biased" if abs(means[worst]) > reach else ""
-    return Finding(
-        "mean residual", f"{means[worst]:.2f}", f"0 ({-reach:.2f} to {reach:.2f})", fault
+    failure = f"the predictions{where} are biased" if abs(means[worst]) > half_width else ""
+    return TestResult(
+        "mean residual",
+        f"{means[worst]:.2f}",
+        f"0 ({-half_width:.2f} to {half_width:.2f})",
+        failure,
     )
 
 
-def _whiteness(residual: np.ndarray) -> Finding:
+def _whiteness(residual: np.ndarray) -> TestResult:
     """Ljung and Box's test on each channel, with Bonferroni's correction for their number."""
     chances = []
     for series in residual.T:
@@ -112,14 +115,16 @@ def _whiteness(residual: np.ndarray) -> Finding:
         chances.append(_chi_squared_tail((r**2 / variances).sum(), len(r)) if len(r) else 1.0)
     worst, p = int(np.argmin(chances)), min(min(chances) * len(chances), 1)
     where = f" of channel {worst}" if len(chances) > 1 else ""
-    fault = f"the residuals{where} are correlated in time: check the dynamics and both noises"
-    return Finding("whiteness, p", f"{p:.2g}", f"above {ALARM}", fault if p < ALARM else "")
+    failure = f"the residuals{where} are correlated in time: check the dynamics and both noises"
+    return TestResult(
+        "whiteness, p", f"{p:.2g}", f"above {SIGNIFICANCE}", failure if p < SIGNIFICANCE else ""
+    )
 
 
 def text(nis: np.ndarray, residual: np.ndarray, drawn: np.ndarray, replicas: np.ndarray) -> str:
     """The check of one record, given rows drawn from its predicted laws and the NIS of those."""
     tests = [
-        _size(nis, np.isfinite(residual) & (drawn != drawn[:1]).any(0), replicas),
+        _mean_nis(nis, np.isfinite(residual) & (drawn != drawn[:1]).any(0), replicas),
         _coverage(residual, drawn),
         _bias(residual),
         _whiteness(residual),
@@ -128,9 +133,11 @@ def text(nis: np.ndarray, residual: np.ndarray, drawn: np.ndarray, replicas: np.
     lines = [
         f"Prediction of {steps:,} row{'s' * (steps > 1)} of {m} channel{'s' * (m > 1)}, "
         f"{np.isfinite(nis).sum():,} measured",
-        f"{'':14}{'found':>9}   a right model ({1 - ALARM:.0%} range)",
-        *(f"{t.name:14}{t.found:>9}   {t.expected}{'   FAILS' * bool(t.fault)}" for t in tests),
+        f"{'':14}{'found':>9}   a right model ({1 - SIGNIFICANCE:.0%} range)",
+        *(f"{t.name:14}{t.found:>9}   {t.expected}{'   FAILS' * bool(t.failure)}" for t in tests),
     ]
-    faults = [f"- {test.fault}" for test in tests if test.fault]
-    closing = ["The model does not fit:", *faults] if faults else ["The model passes these checks."]
+    failures = [f"- {test.failure}" for test in tests if test.failure]
+    closing = (
+        ["The model does not fit:", *failures] if failures else ["The model passes these checks."]
+    )
     return "\n".join(lines + closing)
