@@ -59,7 +59,9 @@ def _importance_rule(normals: Array, directions: Array, sizes: np.ndarray) -> tu
     return jnp.concatenate([nodes, -nodes], 1), jnp.tile(log_weights - jnp.log(2.0), 2)
 
 
-def _importance_rules(gaussians: WeightedGaussians, slopes: Array, budget: int) -> tuple[Array, Array]:
+def _importance_rules(
+    gaussians: WeightedGaussians, slopes: Array, budget: int
+) -> tuple[Array, Array]:
     """Nodes (C, n, K) and log weights (C, K) that reach into each Gaussian's tails.
 
     The variance of exp(x) or x⁴ comes from four deviations out, where equally weighted nodes have
@@ -75,7 +77,9 @@ def _importance_rules(gaussians: WeightedGaussians, slopes: Array, budget: int) 
     return each(normals[:, np.arange(count) % runs], directions, sizes)
 
 
-def for_moments(gaussians: WeightedGaussians, difference: Difference, most: int) -> tuple[Array, Array]:
+def for_moments(
+    gaussians: WeightedGaussians, difference: Difference, most: int
+) -> tuple[Array, Array]:
     """Points (n, N) and weights (N,), with at most so many for each of many Gaussians.
 
     All channels share them. With a rule for each, a covariance that is nearly singular would not
@@ -89,7 +93,9 @@ def for_moments(gaussians: WeightedGaussians, difference: Difference, most: int)
     else:
         # This rule converges more slowly, and few Gaussians can't cancel one another's errors.
         budget = min(4 * NODES // count, max(most, 4 * most // count))
-        nodes, log_rule = _importance_rules(gaussians, gradient_directions(gaussians, difference), budget)
+        nodes, log_rule = _importance_rules(
+            gaussians, gradient_directions(gaussians, difference), budget
+        )
         offsets = jnp.einsum("ijc,cjk->ick", gaussians.roots, nodes)
     points = gaussians.means[:, :, None] + offsets
     return points.reshape(n, -1), jnp.exp(gaussians.log_weights[:, None] + log_rule).ravel()

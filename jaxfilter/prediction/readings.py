@@ -131,10 +131,12 @@ class NonlinearReading(Reading):
         return Joint(jnp.where(good, weights, 0), jnp.where(good[None], means, 0), covs)
 
     def _over(self, gaussians: WeightedGaussians) -> Marginals:
-        """The mean and the deviation of every channel within each blob, by cubature."""
+        """The mean and the deviation of every channel within each Gaussian, by cubature."""
         n, d, _ = gaussians.roots.shape
         steps = (
-            d**0.5 * jnp.concatenate([gaussians.roots, -gaussians.roots], 1) if d else jnp.zeros((n, 1, 1))
+            d**0.5 * jnp.concatenate([gaussians.roots, -gaussians.roots], 1)
+            if d
+            else jnp.zeros((n, 1, 1))
         )
         means, covs = jax.vmap(self._given, 1)(gaussians.means[:, None] + steps)
         offsets = self.observation.space.minus(means, means[:1], 1)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfilter.gaussian import batched
 from jaxfilter.gaussian.space import VECTORS
+from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import cluster, resized
 from jaxfilter.methods.gaussian_sum.method import CHILDREN

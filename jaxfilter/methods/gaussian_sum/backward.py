@@ -13,8 +13,8 @@ from jaxfilter.core.pytree import stack, take
 from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, Record
-from jaxfilter.gaussian import batched
 from jaxfilter.gaussian.mixtures import log_probabilities
+from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.backward_kernel import JointStep, draw_back, smooth_back
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
 from jaxfilter.methods.gaussian_sum.diagnostics import MAX_ERROR, smoothed_errors

@@ -13,14 +13,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm
+from jaxfilter.core.quadrature import even_normals
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import gram, mapped, sandwiched, times, total, transposed
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import (
+    gram,
+    mapped,
+    sandwiched,
+    times,
+    total,
+    transposed,
+)
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening, whitening
 from jaxfilter.methods.gaussian_sum.merge import merge
-from jaxfilter.core.quadrature import even_normals
 from jaxfilter.methods.gaussian_sum.propagation import LinearTransition
 
 POINTS = 4096  # the quadrature points of a smoothed posterior

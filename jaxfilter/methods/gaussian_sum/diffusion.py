@@ -13,7 +13,6 @@ from jaxfilter.core.pytree import select
 from jaxfilter.core.runge_kutta import runge_kutta
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.scan import rematerialised
-from jaxfilter.gaussian.sigma import Map
 from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, SlopeFunction, secants
@@ -26,6 +25,7 @@ from jaxfilter.methods.gaussian_sum.propagation import (
     transition_slopes,
 )
 from jaxfilter.methods.gaussian_sum.refine import Budget, refine
+from jaxfilter.methods.gaussian_sum.sigma import Map
 from jaxfilter.methods.gaussian_sum.state_noise import expected_cov
 from jaxfilter.model import cumulants
 from jaxfilter.model.functions import over_points

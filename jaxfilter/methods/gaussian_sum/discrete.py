@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, mm, safe_divide
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import diagonals, mapped, weighted_sum
-from jaxfilter.gaussian.sigma import Map
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import diagonals, mapped, weighted_sum
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, reference_whitening
 from jaxfilter.methods.gaussian_sum.nonlinearity import (
     Probes,
@@ -24,6 +23,7 @@ from jaxfilter.methods.gaussian_sum.propagation import (
     transition_slopes,
 )
 from jaxfilter.methods.gaussian_sum.refine import Budget
+from jaxfilter.methods.gaussian_sum.sigma import Map
 from jaxfilter.methods.gaussian_sum.split import overlap_of, split
 from jaxfilter.methods.gaussian_sum.state_noise import expected_cov
 from jaxfilter.model.dynamics import Discrete, NonAdditive

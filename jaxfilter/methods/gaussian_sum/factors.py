@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.gaussian.batched import mapped, total
-from jaxfilter.gaussian.sigma import Reweighted
+from jaxfilter.methods.gaussian_sum.batched import mapped, total
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, SlopeFunction, along_steps
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, gradients, quadrature_update
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.split import SplitProposal
 from jaxfilter.model.observations import Measurement, Observation
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal, eps
-from jaxfilter.gaussian.batched import diagonals, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import VECTORS, Space
+from jaxfilter.methods.gaussian_sum.batched import diagonals, weighted_sum
 
 SPREAD_FRACTION = 5e-3  # of the covariance of the means, that is added to the reference covariance
 

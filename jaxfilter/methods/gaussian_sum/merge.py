@@ -10,9 +10,9 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.linalg import mm, safe_divide
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian.batched import mapped, total, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum.batched import mapped, total, weighted_sum
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, whitening
 
 TEMPER = 0.6  # seeds are drawn by the weights to this power, so that the tails get some

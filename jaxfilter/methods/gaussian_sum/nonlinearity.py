@@ -13,13 +13,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import mm
-from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import diagonals, mapped, times, total, transposed, weighted_sum
-from jaxfilter.gaussian.sigma import Map, at_points
-from jaxfilter.gaussian.space import VECTORS, Space
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening
 from jaxfilter.core.quadrature import even_normals
+from jaxfilter.core.xla import once
+from jaxfilter.gaussian.space import VECTORS, Space
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import (
+    diagonals,
+    mapped,
+    times,
+    total,
+    transposed,
+    weighted_sum,
+)
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening
+from jaxfilter.methods.gaussian_sum.sigma import Map, at_points
 
 PROBES = 4  # in each component: two pairs, with forward and backward differences
 PROBE_SPREAD = 1.15  # in standard deviations of the component, so that some probes reach its tails

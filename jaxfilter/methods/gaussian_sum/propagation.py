@@ -8,15 +8,22 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import mm
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched, sigma
-from jaxfilter.gaussian.batched import diagonals, gram, mapped, times, total, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.gaussian.sigma import Map
 from jaxfilter.gaussian.space import Space
 from jaxfilter.kernels import Kernel
+from jaxfilter.methods.gaussian_sum import batched, sigma
+from jaxfilter.methods.gaussian_sum.batched import (
+    diagonals,
+    gram,
+    mapped,
+    times,
+    total,
+    weighted_sum,
+)
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, SlopeFunction, secants
 from jaxfilter.methods.gaussian_sum.quadrature import complete_square
+from jaxfilter.methods.gaussian_sum.sigma import Map
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import times, total, transposed
 from jaxfilter.gaussian.linearisation import STEP
-from jaxfilter.gaussian.sigma import Reweighted, at_points
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import times, total, transposed
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted, at_points
 
 IMPOSSIBLE = -1e20  # the log evidence of a Gaussian at whose every node the function is zero
 MIN_PRECISION = 0.5  # of a proposal, relative to that of its Gaussian

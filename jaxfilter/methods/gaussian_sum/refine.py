@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import diagonals, mapped, total, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import diagonals, mapped, total, weighted_sum
 from jaxfilter.methods.gaussian_sum.factors import MIN_NOISE_SCALE, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, reference_whitening
 from jaxfilter.methods.gaussian_sum.merge import cluster, merge, merge_by_mean_and_width

@@ -11,14 +11,21 @@ from jax import Array, lax
 from jaxfilter.core.angles import is_angle
 from jaxfilter.core.linalg import LOG_2PI, cholesky, diagonal, eps, inverse_lower, mm, safe_divide
 from jaxfilter.engine.monitors import INFLATION
-from jaxfilter.gaussian import batched, sigma
-from jaxfilter.gaussian.batched import diagonals, gram, mapped, times, total, weighted_sum
 from jaxfilter.gaussian.mixtures import NEVER
-from jaxfilter.gaussian.sigma import Reweighted
 from jaxfilter.gaussian.space import VECTORS, Space
+from jaxfilter.methods.gaussian_sum import batched, sigma
+from jaxfilter.methods.gaussian_sum.batched import (
+    diagonals,
+    gram,
+    mapped,
+    times,
+    total,
+    weighted_sum,
+)
 from jaxfilter.methods.gaussian_sum.factors import MIN_NOISE_SCALE, Factor
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, secants
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.methods.gaussian_sum.split import SplitProposal
 from jaxfilter.methods.gaussian_sum.state_noise import (
     expected_cov,

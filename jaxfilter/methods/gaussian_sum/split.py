@@ -15,8 +15,15 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import gram, mapped, times, times_transposed, total, transposed
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import (
+    gram,
+    mapped,
+    times,
+    times_transposed,
+    total,
+    transposed,
+)
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening
 from jaxfilter.methods.gaussian_sum.nonlinearity import Nonlinearity
 from jaxfilter.methods.gaussian_sum.points import joint_rule, separate_rule

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import diagonals, gram, times, total, transposed
-from jaxfilter.gaussian.sigma import Reweighted
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import diagonals, gram, times, total, transposed
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, secants
 from jaxfilter.methods.gaussian_sum.quadrature import quadrature_update
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted
 from jaxfilter.model.functions import over_points
 
 # Both limits are for states at which the noise vanishes.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxfilter.core.linalg import safe_log
 from jaxfilter.core.pytree import stack, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine import monitors, rts
@@ -24,7 +23,7 @@ from jaxfilter.gaussian import kalman
 from jaxfilter.gaussian.factored import Factored, factor
 from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.linearisation import Linearisation, taylor
-from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
+from jaxfilter.gaussian.mixtures import NEVER, log_probabilities, mixture_moments
 from jaxfilter.methods.kalman import imm, regime
 from jaxfilter.model.model import Model
 from jaxfilter.model.switching import AnyModel
@@ -115,7 +114,7 @@ class KalmanEngine(Smoothing):
 
     def init(self) -> RegimeGaussians:
         means, covs = stack([_prior(part) for part in self.model.models])
-        log_weights = jnp.maximum(safe_log(self.model.initial_probabilities()), NEVER)
+        log_weights = log_probabilities(self.model.initial_probabilities())
         normals = Normal(means, jnp.zeros_like(means), jax.vmap(factor)(covs))
         return RegimeGaussians(log_weights if self.mixes else jnp.zeros(1), normals, jnp.zeros(()))
 
@@ -201,7 +200,7 @@ class KalmanEngine(Smoothing):
         def step(smoothed: imm.Smoothed, row: tuple[Normal, Any]) -> tuple[imm.Smoothed, Any]:
             (weights, shifts, covs), (normals, kernel) = smoothed, row
             means = normals.mean + (normals.compensation + shifts)
-            log_weights = jnp.maximum(safe_log(weights), NEVER)
+            log_weights = log_probabilities(weights)
             posterior = self._posterior(log_weights, means, covs) if keep else None
             if self.mixes:
                 earlier = imm.smooth_back(smoothed, kernel)

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import eps
 from jaxfilter.core.xla import once
-from jaxfilter.gaussian import batched
-from jaxfilter.gaussian.batched import gram, times, total
 from jaxfilter.gaussian.linearisation import STEP
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import gram, times, total
 
 Map = Callable[[Array], Array]  # from points (n, N) to values (m, N)
 
