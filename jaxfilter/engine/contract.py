@@ -149,7 +149,7 @@ class Engine(Pytree, abc.ABC):
 
     @property
     def running_origin(self) -> bool:
-        """Whether it keeps moves of the mean that are below the mean's floating-point spacing.
+        """Whether it keeps increments of the mean smaller than one ulp, by compensated sums.
 
         If not, steps that may be lost against a large state are flagged `PRECISION`.
         """
@@ -170,7 +170,7 @@ class Engine(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def predict(self, shared: Any, row: Any, belief: Belief, interval: Interval) -> Any:
-        """Move a belief over the interval, which may be empty."""
+        """Move a belief over an interval, which may be empty. `shared` and `row` are `Tables`'."""
 
     @abc.abstractmethod
     def update(

@@ -9,8 +9,10 @@ from jaxfilter.core.linalg import eps
 from jaxfilter.core.status import Status, flag
 
 INFLATION = 4.0  # the alternative hypothesis: innovations with this many times their variance
-ALARM = 16.0  # the evidence that is flagged; a right model reaches it at most once in e¹⁶ steps
-MOST_EVIDENCE = 20.0  # so that the flag clears soon after the filter finds its track again
+CUSUM_THRESHOLD = (
+    16.0  # the CUSUM that is flagged; a right model reaches it at most once in e¹⁶ steps
+)
+MAX_CUSUM = 20.0  # so that the flag clears soon after the filter finds its track again
 COARSEST = 0.01  # the rounding of a channel, in deviations of its innovation
 
 
@@ -19,17 +21,17 @@ def log_ratio(squares: Array, channels: Array) -> Array:
     return 0.5 * ((1 - 1 / INFLATION) * squares - math.log(INFLATION) * channels)
 
 
-def accumulate(evidence: Array, ratio: Array) -> tuple[Array, Array]:
+def accumulate(cusum: Array, ratio: Array) -> tuple[Array, Array]:
     """Page's CUSUM of `log_ratio` one step on, and the status that it sets."""
-    evidence = lax.stop_gradient(jnp.clip(jnp.nan_to_num(evidence + ratio), 0, MOST_EVIDENCE))
-    return evidence, flag(evidence > ALARM, Status.INCONSISTENT)
+    cusum = lax.stop_gradient(jnp.clip(jnp.nan_to_num(cusum + ratio), 0, MAX_CUSUM))
+    return cusum, flag(cusum > CUSUM_THRESHOLD, Status.INCONSISTENT)
 
 
 def monitor_innovations(evidence: Array, squares: Array, channels: Array) -> tuple[Array, Array]:
-    """The evidence that innovations are too large, one row on, and `INCONSISTENT` if they are.
+    """Page's CUSUM test for large innovations, one row on, and `INCONSISTENT` if it fails.
 
     Args:
-        evidence: What the last row gave, or zero at the start.
+        evidence: The CUSUM that the last row gave, or zero at the start.
         squares: The sum of the squares of the row's standardised innovations.
         channels: Their number.
     """

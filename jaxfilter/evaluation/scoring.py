@@ -14,7 +14,7 @@ from jaxfilter.engine.contract import Method
 from jaxfilter.evaluation.report import Score
 from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.inference import verbs
-from jaxfilter.inference.problem import pose
+from jaxfilter.inference.problem import build_problem
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction.predict import nis_alone, refusal
 
@@ -45,7 +45,9 @@ def predictor(method: Any, model: AnyModel, times: Any, options: dict) -> Callab
         return None
 
     def run(ys: Array, index: Array) -> tuple[Array, Array]:
-        problem, _ = pose(model, ys, times, method and method.for_run(index), state=None, **options)
+        problem, _ = build_problem(
+            model, ys, times, method and method.for_run(index), state=None, **options
+        )
         return nis_alone(problem, index)
 
     return run

@@ -1,8 +1,9 @@
 """A covariance held as L W Lᵀ, and conditioning by Gram–Schmidt orthogonalisation of L.
 
 The value of W is diagonal, as in Thornton's UD filter, so a variance of 1e-2 survives beside one
-of 1e7 in float32. The derivative of W is a full matrix, and L is a choice of basis that has none.
-So derivatives are right where a covariance is singular, which those of a square root are not.
+of 1e7 in float32. `factor` and `condition` hold their L constant and put the whole derivative in W,
+as a full matrix. So derivatives are right where a covariance is singular, which those of a square
+root are not.
 """
 
 from collections.abc import Callable
@@ -68,13 +69,14 @@ class Factored(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """Hidden variables given seen ones.
+    """Unobserved variables given observed ones, all less their means.
 
-    The seen deviations are `mixing @ e`, for independent innovations e with these `variances`.
-    The hidden ones are `gain @ e` + N(0, cov).
+    The observed are M e, where the innovations e are independent with these `variances`, and M is
+    the unit lower triangular `innovation_factor`. The unobserved are `gain @ e` + N(0, cov), so
+    `gain` is the Kalman gain times M.
     """
 
-    mixing: Array
+    innovation_factor: Array
     variances: Array
     gain: Array
     cov: Factored
@@ -192,51 +194,53 @@ def _orthogonalise_batch(size: int, batched: list[bool], rows: Array, weights: A
     return jax.vmap(each, axes)(rows, weights), (True, True)
 
 
-def _blocks_of(lower: Array, variances: Array, seen: int) -> tuple[Array, ...]:
-    W = _diagonal_matrix(variances[seen:])
-    return lower[:seen, :seen], variances[:seen], lower[seen:, :seen], W
+def _blocks_of(lower: Array, variances: Array, observed: int) -> tuple[Array, ...]:
+    W = _diagonal_matrix(variances[observed:])
+    return lower[:observed, :observed], variances[:observed], lower[observed:, :observed], W
 
 
-def _condition_in_basis(lower: Array, variances: Array, W: Array, seen: int) -> tuple[Array, ...]:
+def _condition_in_basis(
+    lower: Array, variances: Array, W: Array, observed: int
+) -> tuple[Array, ...]:
     """`_blocks_of` for the covariance U W Uᵀ, where W is full and its value is diag(variances).
 
     It is the textbook formula, which is safe here, as the matrix that it factors is the identity.
     """
     W += lax.stop_gradient(_diagonal_matrix(variances) - W)
-    if not seen:
+    if not observed:
         return *_blocks_of(lower, variances, 0)[:3], W
-    noisy = variances[:seen] > 0
-    unit = jnp.where(noisy, lax.rsqrt(jnp.where(noisy, variances[:seen], 1)), 0)
-    scaled = W[:seen] * unit[:, None]
-    root = cholesky(scaled[:, :seen] * unit[None] + _diagonal_matrix(1.0 - noisy))
-    cross, scale = solve_lower(root, scaled[:, seen:]), diagonal(root)
+    noisy = variances[:observed] > 0
+    unit = jnp.where(noisy, lax.rsqrt(jnp.where(noisy, variances[:observed], 1)), 0)
+    scaled = W[:observed] * unit[:, None]
+    root = cholesky(scaled[:, :observed] * unit[None] + _diagonal_matrix(1.0 - noisy))
+    cross, scale = solve_lower(root, scaled[:, observed:]), diagonal(root)
     per_innovation = (unit / scale)[None]
-    below = jnp.tril(root, -1) * per_innovation * jnp.sqrt(variances[:seen, None])
-    columns = mm(lower, jnp.concatenate([jnp.eye(seen) + below, cross.T * per_innovation]))
-    own = jnp.where(noisy, variances[:seen] * scale**2, diagonal(W)[:seen])
-    return columns[:seen], own, columns[seen:], W[seen:, seen:] - mm(cross.T, cross)
+    below = jnp.tril(root, -1) * per_innovation * jnp.sqrt(variances[:observed, None])
+    columns = mm(lower, jnp.concatenate([jnp.eye(observed) + below, cross.T * per_innovation]))
+    own = jnp.where(noisy, variances[:observed] * scale**2, diagonal(W)[:observed])
+    return columns[:observed], own, columns[observed:], W[observed:, observed:] - mm(cross.T, cross)
 
 
 @dataclass(frozen=True)
 class _Derivative:
     """The formula by which `condition` is differentiated. Equal ones share a compiled program."""
 
-    seen: int
+    observed: int
 
     def __call__(self, lower: Array, variances: Array, rest: Array, x: Factored) -> Any:
         rest += solve_lower(lower, x.L - lax.stop_gradient(x.L))
-        return _condition_in_basis(lower, variances, _product(rest, x.blocks), self.seen)
+        return _condition_in_basis(lower, variances, _product(rest, x.blocks), self.observed)
 
 
-def condition(x: Factored, seen: int) -> Conditional:
-    """The other variables given the first `seen`. Their L is unit lower triangular."""
+def condition(x: Factored, observed: int) -> Conditional:
+    """The other variables given the first `observed`. Their L is unit lower triangular."""
     fixed = lax.stop_gradient(x)
     packed, rest = _orthogonalise(fixed.L, fixed.variances)
     lower, variances = _unpacked(packed)
-    mixing, own, gain, W = with_derivative(
-        _blocks_of(lower, variances, seen), _Derivative(seen), lower, variances, rest, x
+    M, own, gain, W = with_derivative(
+        _blocks_of(lower, variances, observed), _Derivative(observed), lower, variances, rest, x
     )
-    return Conditional(mixing, own, gain, Factored(lower[seen:, seen:], (W,)))
+    return Conditional(M, own, gain, Factored(lower[observed:, observed:], (W,)))
 
 
 def triangular(x: Factored) -> Factored:

@@ -54,7 +54,7 @@ class Channels(NamedTuple):
         H: Of shape (m, k).
         noise: A matrix (m, m), or the variances (m,) of independent channels.
         seen: Which channels are present. The others are ignored, and their residuals are zero.
-        scatter: What a linearisation leaves unexplained, if anything.
+        scatter: The covariance of the linearisation error, or None.
     """
 
     H: Array
@@ -69,24 +69,24 @@ class Update(NamedTuple):
     Attributes:
         corrections: Of shape (n, J).
         cov: Its L is unit lower triangular.
-        squares: The sum of the squares of the standardised innovations, (J,).
-        log_det: The log determinant of 2π times their covariance.
-        variances: Of each channel given those before it, (m,), or the noise's if that is all
-            that is known. It is zero for a channel that is missing or was known beforehand.
-        surplus: By how much each channel that was known beforehand differs, (m, J).
+        nis: The normalised innovation squared rᵀS⁻¹r, of shape (J,).
+        log_det: log det 2πS, for the innovation covariance S.
+        variances: Of each channel given those before it, (m,), or in information form of its
+            noise. It is zero for a channel that is missing, or is predicted with no uncertainty.
+        violations: The innovation of each channel whose variance is zero, (m, J).
     """
 
     corrections: Array
     cov: Factored
-    squares: Array
+    nis: Array
     log_det: Array
     variances: Array
-    surplus: Array
+    violations: Array
 
     @property
     def log_likelihoods(self) -> Array:
         """Of each residual, over the channels that have a variance."""
-        return -0.5 * (self.squares + self.log_det)
+        return -0.5 * (self.nis + self.log_det)
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -131,13 +131,11 @@ def observed(z: Factored, y: Channels) -> Factored:
 
 def _update_jointly(z: Factored, n: int, y: Channels, residuals: Array) -> Update:
     given = condition(joint(observed(z, y), z.rows(slice(n))), len(y.H))
-    innovations = once(solve_lower(given.mixing, residuals))
+    innovations = once(solve_lower(given.innovation_factor, residuals))
     white, log_det = whitening(given.variances)
-    squares = ((white[:, None] * innovations) ** 2).sum(0)
-    surplus = jnp.where((given.variances > 0)[:, None], 0, innovations)
-    return Update(
-        mm(given.gain, innovations), given.cov, squares, log_det, given.variances, surplus
-    )
+    nis = ((white[:, None] * innovations) ** 2).sum(0)
+    violations = jnp.where((given.variances > 0)[:, None], 0, innovations)
+    return Update(mm(given.gain, innovations), given.cov, nis, log_det, given.variances, violations)
 
 
 def _update_in_groups(x: Factored, y: Channels, residuals: Array) -> Update:
@@ -156,9 +154,9 @@ def _update_in_groups(x: Factored, y: Channels, residuals: Array) -> Update:
         return (corrections + found.corrections, found.cov), found[2:]
 
     start, groups = (jnp.zeros((n, residuals.shape[1])), x), jax.tree.map(grouped, (y, residuals))
-    last, (squares, log_dets, variances, surplus) = lax.scan(jax.checkpoint(one), start, groups)
-    surplus = surplus.reshape(-1, residuals.shape[1])[:m]
-    return Update(last[0], last[1], squares.sum(0), log_dets.sum(), variances.ravel()[:m], surplus)
+    last, (nis, log_dets, variances, violations) = lax.scan(jax.checkpoint(one), start, groups)
+    violations = violations.reshape(-1, residuals.shape[1])[:m]
+    return Update(last[0], last[1], nis.sum(0), log_dets.sum(), variances.ravel()[:m], violations)
 
 
 def add_information(x: Factored, J: Array, eta: Array) -> tuple[Array, Array, Factored, Array]:
@@ -200,8 +198,8 @@ def _update_by_information(x: Factored, y: Channels, residuals: Array) -> Update
     J = mm(H.T, H)
     safe = _keeps_digits(x, J) & ((variances > 0) == y.seen).all()
     corrections, moved, cov, gained = add_information(x, jnp.where(safe, J, 0), mm(H.T, e))
-    squares = ((e - mm(H, corrections)) ** 2).sum(0) + moved
-    found = Update(corrections, cov, squares, log_det + gained, variances, jnp.zeros_like(e))
+    nis = ((e - mm(H, corrections)) ** 2).sum(0) + moved
+    found = Update(corrections, cov, nis, log_det + gained, variances, jnp.zeros_like(e))
     grouped = jax.checkpoint(_update_in_groups)
     return when(~safe, lambda: grouped(x, y, residuals), found)
 
@@ -228,4 +226,4 @@ def merge(weights: Array, covs: list[Factored], shares: Array, offsets: Array) -
 def reverse(old: Factored, new: Factored) -> tuple[Array, Conditional]:
     """The Rauch–Tung–Striebel gain (n, k), and the old state given what `predict` made of it."""
     given = condition(joint(new, old), len(new.L))
-    return mm(given.gain, inverse_lower(given.mixing)), given
+    return mm(given.gain, inverse_lower(given.innovation_factor)), given

@@ -29,8 +29,8 @@ class Variable(NamedTuple):
 class Linear(NamedTuple):
     """g(x) ≈ value + shift + slope (x − mean) + N(0, scatter), where value = g(mean).
 
-    `scatter` is None for a tangent. `size` is the magnitude of the numbers that this was computed
-    from, which sets its rounding.
+    `scatter` is the covariance of the linearisation error, and is None for a tangent. `size` is
+    the scale of g's values, for estimating their rounding. It does not see cancellation inside g.
     """
 
     value: Array

@@ -50,9 +50,11 @@ def _valid_dynamics(dynamics: Dynamics, intervals: Interval, means: Array) -> Ar
     return jax.vmap(dynamics.is_valid)(means, intervals.t, intervals.u) | (intervals.gap == 0)
 
 
-def _valid_observation(seen: Observation, rows: Measurement, means: Array, definite: bool) -> Array:
-    check = partial(seen.is_valid, definite=definite)
-    if isinstance(seen, Additive) and not callable(seen.cov):
+def _valid_observation(
+    sensor: Observation, rows: Measurement, means: Array, definite: bool
+) -> Array:
+    check = partial(sensor.is_valid, definite=definite)
+    if isinstance(sensor, Additive) and not callable(sensor.cov):
         return check(take(rows, 0)._replace(seen=jnp.ones(rows.seen.shape[1], bool)), means[0])
     return jax.vmap(check)(rows, means)
 

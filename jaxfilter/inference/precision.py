@@ -143,13 +143,13 @@ def is_rounded_away(
 
     def check(k: Array) -> Array:
         row, (mean, cov, term, *_) = take((rows, estimates), k)
-        cov, count, seen = dense(cov), (before + k + 1).astype(float), model.observation
+        cov, count, sensor = dense(cov), (before + k + 1).astype(float), model.observation
         lost = _loses_steps(model.dynamics, mean, cov, row, count, compensated)
-        if isinstance(seen, Additive):
-            return lost | _loses_signal(seen, mean, cov, row, count)
-        if isinstance(seen, Likelihood) and is_own(seen.log_prob):
+        if isinstance(sensor, Additive):
+            return lost | _loses_signal(sensor, mean, cov, row, count)
+        if isinstance(sensor, Likelihood) and is_own(sensor.log_prob):
             return lost
-        return lost | _loses_density(seen, mean, cov, row, term)
+        return lost | _loses_density(sensor, mean, cov, row, term)
 
     # Each stretch is tested at its last row that has a measurement and a step, if any has.
     size = len(rows.t)

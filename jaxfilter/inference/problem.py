@@ -177,7 +177,7 @@ def bind(
 ) -> Engine:
     """Check a model against a method, and make the engine. `planned` lets it use the gaps.
 
-    `deferred` leaves the test of a potential to `conclude`, which spares it a compilation.
+    `deferred` leaves the test of a potential to `raise_or_warn`, which spares it a compilation.
     """
     t, u = (None, None) if schedule is None else first_row(schedule)
     model = recorded(model, model.dim, u, keys=method)
@@ -194,7 +194,7 @@ def bind(
     return engine
 
 
-def conclude(problem: Problem, status: Array) -> None:
+def raise_or_warn(problem: Problem, status: Array) -> None:
     """Raise for a potential that is not of Beneš type, and warn of any other flag."""
     schedule = problem.timing.schedule
     suspect = is_traced(status) or (np.asarray(status) & Status.OUT_OF_CLASS).any()
@@ -204,7 +204,7 @@ def conclude(problem: Problem, status: Array) -> None:
     warn_if_flagged(status, stacklevel=4)
 
 
-def pose(
+def build_problem(
     model: AnyModel,
     ys: Any,
     times: Any,

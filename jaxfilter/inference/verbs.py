@@ -7,7 +7,7 @@ from jax import Array
 from jaxfilter.engine.contract import Method
 from jaxfilter.inference import driver
 from jaxfilter.inference.driver import Task
-from jaxfilter.inference.problem import conclude, pose
+from jaxfilter.inference.problem import build_problem, raise_or_warn
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
@@ -46,11 +46,11 @@ def filter(
     Returns:
         A `Result`. Outside a trace, one that is not `ok` also gives an `AccuracyWarning`.
     """
-    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     result = driver.result_of(
         problem, driver.run(problem, unit, Task("filter", bool(keep_posteriors)))
     )
-    conclude(problem, result.status)
+    raise_or_warn(problem, result.status)
     return restored(result, model) if keep_posteriors else result
 
 
@@ -70,11 +70,11 @@ def smooth(
 
     The arguments are those of `filter`, and so are the result's log-likelihoods and `state`.
     """
-    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     result = driver.result_of(
         problem, driver.run(problem, unit, Task("smooth", bool(keep_posteriors)))
     )
-    conclude(problem, result.status)
+    raise_or_warn(problem, result.status)
     return restored(result, model) if keep_posteriors else result
 
 
@@ -94,9 +94,9 @@ def log_likelihood(
     The arguments are those of `filter`. The value is −inf where a traced argument is invalid.
     Under a trace no other flag shows, so run `filter` once at the parameters you end with.
     """
-    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     estimates = driver.run(problem, unit, Task("total")).estimates
-    conclude(problem, estimates.status)
+    raise_or_warn(problem, estimates.status)
     return driver.on_device(estimates.log_likelihood.sum())
 
 
@@ -117,8 +117,8 @@ def sample_paths(
 
     The other arguments are those of `filter`.
     """
-    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     task = Task("paths", paths=arguments.count(count, "count"))
     _, estimates, paths = driver.run(problem, unit, task, as_key(key))
-    conclude(problem, estimates.status)
+    raise_or_warn(problem, estimates.status)
     return driver.on_device(paths.swapaxes(0, 1))

@@ -15,7 +15,7 @@ from jaxfilter.engine.contract import Engine, Method, Predictive, Step
 from jaxfilter.engine.transitions import appends_increments
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
 from jaxfilter.inference.driver import record_of, with_state
-from jaxfilter.inference.problem import Problem, conclude, pose
+from jaxfilter.inference.problem import Problem, build_problem, raise_or_warn
 from jaxfilter.inference.results import State
 from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel
@@ -52,13 +52,13 @@ def predict(
         A `Prediction`. Print it to check the model. Outside a trace, one that is not `ok` also
         gives an `AccuracyWarning`.
     """
-    problem, unit = pose(model, ys, times, method, inputs, t0, state, time_unit)
+    problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     if reason := refusal(model):
         raise ValueError(reason)
     if problem.timing.schedule is None:
         raise ValueError("`ys` has no rows to predict. For a forecast, give rows of NaN.")
     prediction = _predict(problem, unit, known_valid(problem.engine.model, problem.method))
-    conclude(problem, prediction.status)
+    raise_or_warn(problem, prediction.status)
     return prediction._replace(_stated=restored(prediction._model, model))
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.inference.default import default_method
-from jaxfilter.inference.problem import pose
+from jaxfilter.inference.problem import build_problem
 from jaxfilter.model.functions import Function
 from jaxfilter.model.structure import is_affine
 
@@ -71,7 +71,9 @@ def test_the_default_traces_a_function_once_a_call_and_sees_that_it_changed():
 
     stated = model(3, h=h)
     for power, kind in [(1, jf.Direct), (2, jf.GaussianSum), (1, jf.Direct)]:  # noqa: B007
-        assert type(pose(stated, [0.0], None, None, None, None, None, None)[0].method) is kind
+        assert (
+            type(build_problem(stated, [0.0], None, None, None, None, None, None)[0].method) is kind
+        )
     assert calls == [1, 2, 1]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.core.pytree import take
-from jaxfilter.inference.problem import pose
+from jaxfilter.inference.problem import build_problem
 from jaxfilter.records.measurements import read
 
 WALK = jf.Affine(-0.1, 1e-3)
@@ -51,7 +51,7 @@ def control_flow(operation):
 def test_a_regular_step_has_no_branch(n, dynamics, operator, angles):
     model = jf.Model(jf.Gaussian(np.zeros(n), 0.01), dynamics, jf.Sensor(jnp.sin, 1.0), angles)
     method = jf.Grid(-8, 8, 24, operator)
-    problem, _ = pose(model, np.zeros((4, n)), None, method, None, None, None, None)
+    problem, _ = build_problem(model, np.zeros((4, n)), None, method, None, None, None, None)
     engine, schedule = problem.engine, problem.timing.schedule
 
     def arguments(engine, schedule, ys):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.inference.problem import pose
+from jaxfilter.inference.problem import build_problem
 from jaxfilter.records.measurements import as_array, as_inputs
 
 MODEL = jf.Model(jf.Gaussian(0.0, 1.0), jf.Affine(0.0, 0.1), jf.Sensor(1.0, 1.0))
@@ -20,7 +20,7 @@ GAPS = [0, 31, 28]
 
 
 def gaps(times, unit="D", ys=YS, t0=None):
-    problem, _ = pose(MODEL, ys, times, jf.Direct(), None, t0, None, unit)
+    problem, _ = build_problem(MODEL, ys, times, jf.Direct(), None, t0, None, unit)
     return problem.timing.schedule.intervals.gap
 
 

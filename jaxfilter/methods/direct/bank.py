@@ -66,7 +66,7 @@ def update(group: KalmanBank, n: int, channels: Channels, y: Array) -> tuple[Kal
     rounding = 1e3 * eps() * (jnp.abs(y)[:, None] + mm(jnp.abs(H), jnp.abs(means)))
     corrected = kalman.two_sum(means[:n], group.compensation[:n] + found.corrections)
     after = KalmanBank(group.log_weights + found.log_likelihoods, *corrected, found.cov)
-    return after, (jnp.abs(found.surplus) > rounding).any(0)
+    return after, (jnp.abs(found.violations) > rounding).any(0)
 
 
 def normalise(bank: KalmanBank) -> tuple[KalmanBank, Array]:

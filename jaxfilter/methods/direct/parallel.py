@@ -25,7 +25,10 @@ def _conditioned(model: Any, shared: Any, inputs: Any) -> Kernel:
     given = condition(joint(kalman.observed(noise, channels), noise.rows(slice(n))), len(y))
     H, y = jnp.where(channels.seen[:, None], channels.H, 0), jnp.where(channels.seen, y, 0)
     # The innovations are e − C x'.
-    C, e = solve_lower(given.mixing, mm(H, A)), solve_lower(given.mixing, y - mm(H, b))
+    C, e = (
+        solve_lower(given.innovation_factor, mm(H, A)),
+        solve_lower(given.innovation_factor, y - mm(H, b)),
+    )
     weighted = C.T * kalman.whitening(given.variances)[0][None] ** 2
     J, eta = (0.0, 0.0) if survival is None else survival[:2]
     return Kernel(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.engine.monitors import ALARM, accumulate
+from jaxfilter.engine.monitors import CUSUM_THRESHOLD, accumulate
 from jaxfilter.methods.gaussian_sum.belief import Diagnostics, SumBelief
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, whitening
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction, gradients
@@ -23,7 +23,9 @@ from jaxfilter.model.switching import AnyModel
 
 MAX_ERROR = 0.1  # posterior standard deviations, past which a step is flagged `INACCURATE`
 FORGETTING = 0.9  # the factor on the squared error at each measurement
-MAX_DRIFT = 1.8  # standard deviations; a constant that moves so far has MAX_ERROR from cut tails
+# Splitting truncates the tails. A static state whose mean has moved by so many standard deviations
+# is assigned MAX_ERROR.
+MAX_DRIFT = 1.8
 OUTLIER = 8.0  # the log-likelihood ratio, at about five standard deviations, that doubles an error
 SAMPLING_1D = 0.2  # the factor on the sampling variance for one state, whose rule is nearly exact
 KNOWN_ULPS = 50  # the standard deviation, in units in the last place, below which a state is known
@@ -179,7 +181,9 @@ def diagnose(
         for part, row in zip(model.models, rows, strict=True)
     )
     # The cap keeps a single outlier from reaching the CUSUM's alarm.
-    evidence, inconsistent = accumulate(last.evidence, jnp.minimum(log_ratio, ALARM / 3.5))
+    evidence, inconsistent = accumulate(
+        last.evidence, jnp.minimum(log_ratio, CUSUM_THRESHOLD / 3.5)
+    )
     # What a channel with no noise leaves of a variance is rounding, and is reported as zero.
     rounding = (KNOWN_ULPS * eps()) ** 2 * ((belief.origin + after.mean) ** 2 + variances)
     known = step.noiseless & (updated <= rounding) & (updated <= 1e-3 * variances)

@@ -89,7 +89,8 @@ class SumEngine(Smoothing):
         after, estimate = forward.update(self.model, self.budget, prediction, measurement)
         if row[1] is None:
             return after, estimate
-        # The step that only splits is kept if it split the prior, ahead of a transition.
+        # The iteration that only splits is discarded, unless the belief is still the prior and a
+        # transition follows.
         is_prior = prediction.before.diagnostics.fresh & (prediction.interval.gap > 0)
         return select(prediction.applied | is_prior, after, prediction.before), estimate
 

@@ -39,9 +39,11 @@ from jaxfilter.records.schedule import Interval
 
 
 class PredictedRegime(NamedTuple):
-    """One regime's log probability and normalised mixture, before the measurement.
+    """One regime's log probability and predicted mixture.
 
-    `upcoming` are the slopes of its transition. The update splits along them for the next step.
+    The weights sum to one, less `errors.lost_mass`. `upcoming` gives the slopes of this step's
+    transition. They stand in for the next one's, whose time and input are not known yet, and the
+    update splits where they vary.
     """
 
     log_mass: Array

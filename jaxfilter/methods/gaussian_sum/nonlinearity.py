@@ -1,8 +1,9 @@
 """The directions in which a model is nonlinear within each component of a mixture.
 
 Nonlinearity is measured as the variance of a function's slopes between a few probe points in the
-component. With J the Jacobian, in units of the noise, the split directions are the leading
-eigenvectors of E[(J − E J)ᵀ (J − E J)], which is zero for an affine function.
+component. J is a secant Jacobian, whitened by the measurement noise for a sensor, and by the
+reference covariance for a transition. The split directions are the leading eigenvectors of
+E[(J − E J)ᵀ (J − E J)], which is zero for an affine function.
 """
 
 from collections.abc import Callable, Sequence
@@ -51,7 +52,7 @@ class Probes(NamedTuple):
     white: Array
 
 
-# Gives a function's slopes (rows, n, PROBES, N) along the probes' steps, in units of its noise.
+# Gives a function's whitened slopes (outputs, n, PROBES, N) along the probes' steps.
 SlopeFunction = Callable[[Probes], Array]
 
 

@@ -122,12 +122,12 @@ def refine(
         gaussians: A normalised mixture.
         origin: The point that its means are relative to.
         factor: What multiplies it, if anything.
-        upcoming: The slopes of the functions that the result will pass through next. Its
-            components are made narrow where those are nonlinear.
+        upcoming: The slopes of functions like those that the result will pass through next.
+            Its components are made narrow where those are nonlinear.
         budget: The sizes of the split and of the result.
         log_importance: Added to the log weights for clustering alone, to give more components to
             the region that a later factor will favour.
-        extra_cov: Added to the reference covariance.
+        extra_cov: Added to the reference covariance, after a noiseless linear update.
     """
     gaussians = gaussians.unwrapped(budget.space)
     roots = batched.cholesky(gaussians.covs)

@@ -47,13 +47,14 @@ class _NoiseScale(NamedTuple):
     Attributes:
         white: The inverse (m, m) of the noise's root, with zeros for the missing channels.
         log_scale: The logarithm of the normal density's denominator.
-        coarse: The same as `white`, but a noiseless channel is given `MIN_NOISE_SCALE` of noise.
+        floored: `white`, with each noiseless channel given a standard deviation of
+            `MIN_NOISE_SCALE` times that of its predicted signal.
         noiseless: Whether any channel has no noise.
     """
 
     white: Array
     log_scale: Array
-    coarse: Array
+    floored: Array
     noiseless: Array
 
 
@@ -143,7 +144,7 @@ def sensor_factor(
         residuals = sensor.residual(measurement._replace(y=y), h.value)
         innovation, H = mapped(white, residuals), mapped(signal_white, h.slopes)
         scatter = gram(mapped(signal_white, h.remainder))
-        precision = applied * total((exposure * scale.coarse) ** 2)[:, None]
+        precision = applied * total((exposure * scale.floored) ** 2)[:, None]
         if sensor.has_state_noise:
             (shift, cov, log_evidence, skew, _, _), variances = state_noise_update(
                 points, roots, innovation, H, scatter, whitened_noise
@@ -167,7 +168,7 @@ def sensor_factor(
     def slopes(probes: Probes) -> Array:
         changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes)
         smooth = sensor.space.canonical(changes)
-        rows = [mapped(scale.coarse, smooth)]
+        rows = [mapped(scale.floored, smooth)]
         if sensor.has_state_noise:
             rows.append(noise_slopes(noise_at, probes))
         if sensor.angles and split_at_branch_cut:
@@ -177,7 +178,7 @@ def sensor_factor(
 
     def propose(row_variances: Array) -> tuple[SplitProposal, Array]:
         """A Kalman update of each parent, with its linearisation error inflated."""
-        white, eye = jnp.where(applied, scale.coarse, 0), batched.identity(m)
+        white, eye = jnp.where(applied, scale.floored, 0), batched.identity(m)
         residuals = sensor.residual(measurement, parent_h.value)
         innovation, H = mapped(white, residuals), mapped(white * exposure, parent_h.slopes)
         S, scatter = gram(H) + eye, gram(mapped(white * exposure, parent_h.remainder))
@@ -195,7 +196,7 @@ def sensor_factor(
         mean = weighted_sum(innovation, fixed.weights)
         variances = diagonals(S + scatter) + (innovation - mean[:, None]) ** 2
         variances = INFLATION * weighted_sum(variances, fixed.weights)
-        ratio = diagonal(scale.coarse) / diagonal(scale.white)
+        ratio = diagonal(scale.floored) / diagonal(scale.white)
         terms = mean**2 / variances + jnp.log(variances / ratio**2)
         log_alternative = -0.5 * jnp.where(seen, terms, 0).sum() - scale.log_scale
         return SplitProposal(times(inverse, H), times(inverse, wrapped)), log_alternative

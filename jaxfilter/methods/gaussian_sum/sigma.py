@@ -21,6 +21,7 @@ Map = Callable[[Array], Array]  # from points (n, N) to values (m, N)
 class Expansion(NamedTuple):
     """g(m + L z) ≈ value + slopes z + remainder e, for standard z and e that are uncorrelated.
 
+    `value` is the mean of g, and `slopes` is the statistical Jacobian times L.
     The shapes are (m, N), (m, n, N) and (m, more than n, N). `finite` (N,) says where g was finite.
     """
 
@@ -122,7 +123,8 @@ def linearisation_error(expansion: Expansion, points: Array, root: Array) -> Arr
 def update(root: Array, innovation: Array, slopes: Array, noise: Array) -> tuple[Array, ...]:
     """The Kalman update of x = root z by innovation = slopes z + N(0, noise), with noise ⪰ I.
 
-    Gives the mean, the covariance, and the log evidence without the normal density's constant.
+    Gives the correction to the mean, the posterior covariance, and the log-likelihood without
+    the normal density's constant.
     """
     white, log_det = batched.inverse_root(gram(slopes) + noise, 1.0)
     e, cross = times(white, innovation), batched.times_transposed(root, slopes)

@@ -53,7 +53,8 @@ class Children(NamedTuple):
 class SplitProposal(NamedTuple):
     """Each component's approximate posterior z ~ N(Cᵀ e, I − Cᵀ C), for placing its children.
 
-    `C` is (m, n, N). `e` is (m, G, N): the proposal is an equal mixture of G such Gaussians.
+    With R Rᵀ the inflated innovation covariance, C = R⁻¹ H L is (m, n, N) and e = R⁻¹ (y − ŷ) is
+    (m, G, N). The proposal is an equal mixture over the G windings of angular innovations.
     """
 
     C: Array
@@ -92,8 +93,10 @@ def _repeated(values: Array, count: int) -> Array:
 
 
 def _added_precision(variances: Array, remaining: Array, overlap: Overlap, count: int) -> Array:
-    """1/s² − 1, of shape (k, N): what the slopes' `variances` call for and `count` children allow.
+    """The precision 1/s² − 1 that a split adds along each direction, of shape (k, N).
 
+    It grows with the `variances` of the slopes, and is capped by water-filling so that `count`
+    children still overlap.
     `remaining` is the posterior variance over the prior's. The children need to cover only that.
     """
     k, size = variances.shape
@@ -180,8 +183,9 @@ def split(
 ) -> tuple[Children, Array]:
     """`count` children of each component, and its largest 1 − s², of shape (N,).
 
-    With no proposal the children have their parent's mass, mean and covariance exactly. A proposal
-    moves them to where the posterior will be, with importance weights. `min_width` bounds s below.
+    With no proposal the children match their parent's mass, mean and covariance. Identical copies
+    share one rule, so only their children taken together do. A proposal moves the children to where
+    the posterior will be, with importance weights. `min_width` bounds s below.
 
     In derivatives, a mean that moves along a split direction changes the weights of its children
     and not their positions. Children that moved with it would be like particles, whose derivatives

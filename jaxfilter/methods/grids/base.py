@@ -186,7 +186,7 @@ def _backward_sampler(flow: Flow, support: Support, log_masses: Array, interval:
     centres, root = _node_gaussians(support, jax.nn.softmax(log_masses))
     node_cov = factor(jnp.ones(flow.n)).mapped(root)
     G, given = kalman.reverse(node_cov, kalman.predict(node_cov, kernel.A, factor(kernel.Q)))
-    predicted_root = given.mixing * safe_sqrt(given.variances)[None]
+    predicted_root = given.innovation_factor * safe_sqrt(given.variances)[None]
     conditional_root = mm(given.cov.L, cholesky(given.cov.W))
     means = mm(kernel.A, centres) + kernel.b[:, None]
 

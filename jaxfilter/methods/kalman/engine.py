@@ -37,12 +37,12 @@ from jaxfilter.records.schedule import Interval, Schedule
 class RegimeGaussians(NamedTuple):
     """The belief: the log probability (K,) and the Gaussian of each regime.
 
-    `divergence` is the running statistic of `monitors.accumulate`.
+    `cusum` is the statistic of the test for divergence, `monitors.accumulate`.
     """
 
     log_weights: Array
     normals: Normal
-    divergence: Array
+    cusum: Array
 
 
 class KalmanPrediction(NamedTuple):
@@ -55,7 +55,7 @@ class KalmanPrediction(NamedTuple):
     motions: list[regime.Motion]
     normals: list[Normal]
     mixing: imm.Mixing | None
-    divergence: Array
+    cusum: Array
     status: Array
 
 
@@ -136,7 +136,7 @@ class KalmanEngine(Smoothing):
             motions.append(motion)
             normals.append(Normal(motion.mean, motion.compensation, cov))
             status |= jnp.where(log_weights[j] > NEVER / 2, flags, 0)
-        return KalmanPrediction(log_weights, motions, normals, mixing, belief.divergence, status)
+        return KalmanPrediction(log_weights, motions, normals, mixing, belief.cusum, status)
 
     def update(
         self, shared: Any, row: Any, prediction: KalmanPrediction, measurement: Any
@@ -148,11 +148,11 @@ class KalmanEngine(Smoothing):
         mean, cov = self._moments(weights, normals.mean, _matrices(normals))
 
         ratio = logsumexp(log_weights + updates.log_ratio) if self.mixes else updates.log_ratio[0]
-        divergence, inconsistent = monitors.accumulate(prediction.divergence, ratio)
+        cusum, inconsistent = monitors.accumulate(prediction.cusum, ratio)
         status = prediction.status | inconsistent | flag(term == -jnp.inf, Status.OUT_OF_REACH)
         status |= flag((updates.coarse & (weights > 0.01)).any(), Status.PRECISION)
         estimate = Estimate(mean, cov, term, status, None, weights if self.model.switches else None)
-        return RegimeGaussians(log_weights, normals, divergence), estimate
+        return RegimeGaussians(log_weights, normals, cusum), estimate
 
     def _moments(self, weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
         if not (self.mixes or self.model.angles):
@@ -232,10 +232,10 @@ class KalmanEngine(Smoothing):
 def _weigh(log_weights: Array, updates: regime.RegimeUpdate) -> tuple[Array, Array]:
     """The regimes' log probabilities after a measurement, and its log-likelihood."""
     if len(log_weights) == 1:
-        return log_weights, jnp.where(updates.refuted[0], -jnp.inf, updates.log_likelihood[0])
+        return log_weights, jnp.where(updates.is_impossible[0], -jnp.inf, updates.log_likelihood[0])
     possible = log_weights > NEVER / 2
-    impossible = (updates.refuted | ~possible).all()
-    possible &= impossible | ~updates.refuted
+    impossible = (updates.is_impossible | ~possible).all()
+    possible &= impossible | ~updates.is_impossible
     scores = jnp.where(
         possible, jnp.maximum(log_weights + updates.log_likelihood, NEVER / 4), NEVER
     )

@@ -98,7 +98,7 @@ def backward_kernels(
             new, change = innovation(j, kalman.predict(old, A, noise))
             given = condition(joint(new, old), len(A))
             # Regimes that append no increments are padded to the size of those that do.
-            unmixing = jnp.pad(inverse_lower(given.mixing), ((0, spare), (0, 0)))
+            unmixing = jnp.pad(inverse_lower(given.innovation_factor), ((0, spare), (0, 0)))
             return Backward(
                 safe_log(jnp.where(weight > NEGLIGIBLE**2, weight, 0)),
                 mm(unmixing, change[:, 0] - mm(A, offset)),

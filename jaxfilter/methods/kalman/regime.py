@@ -23,6 +23,8 @@ from jaxfilter.model.functions import is_constant
 from jaxfilter.model.observations import Measurement
 from jaxfilter.records.schedule import Interval, Schedule
 
+ROUNDING_ULPS = 2e3  # by which a noiseless channel may differ from a prediction that is certain
+
 
 class Motion(NamedTuple):
     """z = mean + compensation + A d + N(0, noise), where d is the old state less its mean.
@@ -42,14 +44,14 @@ class RegimeUpdate(NamedTuple):
     Attributes:
         normal: Its Gaussian.
         log_likelihood: Of the measurement.
-        refuted: Whether the measurement is impossible.
+        is_impossible: Whether the measurement is impossible.
         log_ratio: The measurement's `monitors.log_ratio`, for the test of divergence.
         coarse: Whether a channel is rounded too coarsely to be used.
     """
 
     normal: Normal
     log_likelihood: Array
-    refuted: Array
+    is_impossible: Array
     log_ratio: Array
     coarse: Array
 
@@ -146,10 +148,10 @@ def _with_added_noise(
 
 
 def _rounding_error(transition: Callable[[Array], Array], x: Array, value: Array) -> Array:
-    """What rounding took from f(x), in each component where fᵢ(x) = xᵢ + a term free of xᵢ.
+    """The rounding error of f(x), for components of the form xᵢ + gᵢ with gᵢ independent of xᵢ.
 
-    f gives that term alone, with all its digits, when xᵢ is set to zero. A component of another
-    form then differs by more than rounding, and is left as it is.
+    f gives gᵢ alone, with all its digits, when xᵢ is set to zero, so this costs n evaluations. A
+    component of another form then differs by more than rounding, and gets an error of zero.
     """
     x, value = lax.stop_gradient((x, value))
     zeroed = jnp.where(np.eye(len(x), dtype=bool), 0, x[:, None])
@@ -158,10 +160,15 @@ def _rounding_error(transition: Callable[[Array], Array], x: Array, value: Array
 
 
 def _linearised(
-    linearise: Linearisation, model: Any, sensor: Any, z: Normal, row: Measurement, ys: Array
+    linearise: Linearisation,
+    model: Any,
+    sensor: Any,
+    z: Normal,
+    measurement: Measurement,
+    ys: Array,
 ) -> tuple[Channels, Array, Array]:
     """A sensor as channels of z, the residuals of readings ys (m, J), and h's magnitude (m,)."""
-    n, (_, seen, t, gap, u) = model.dim, row
+    n, (_, seen, t, gap, u) = model.dim, measurement
     if transitions.appends_increments(model):
         residuals = (ys - z.mean[n:, None]) - z.compensation[n:, None]
         return transitions.appended_channels(n, seen), residuals, jnp.abs(z.mean[n:])
@@ -171,7 +178,7 @@ def _linearised(
         return sensor.exposure(gap) * jnp.where(seen, values, 0)
 
     def cov(x: Array) -> Array:
-        return sensor.compact_noise(row, _differentiable_if(seen.any(), x))
+        return sensor.compact_noise(measurement, _differentiable_if(seen.any(), x))
 
     x = Variable(z.mean, z.cov, model.space)
     noise = expected(linearise, cov, x) if sensor.has_state_noise else cov(x.mean)
@@ -184,28 +191,38 @@ def _linearised(
     return Channels(H, noise, seen, scatter), residuals, size
 
 
-def update(linearise: Linearisation, model: Any, z: Normal, row: Measurement) -> RegimeUpdate:
+def update(
+    linearise: Linearisation, model: Any, z: Normal, measurement: Measurement
+) -> RegimeUpdate:
     """The state given a measurement, from the predicted z."""
     n, observation = model.dim, model.observation
     if linearise is not taylor and len(z.mean) == n:  # the sigma points and the update share this
         z = z._replace(cov=triangular(z.cov))
     if observation.terms == 1:
-        sensor, ys, present = observation, row.y[:, None], row.seen[:, None]
+        sensor, ys, present = observation, measurement.y[:, None], measurement.seen[:, None]
     else:
-        returns, log_weights = observation.associations(row)
+        returns, log_weights = observation.associations(measurement)
         sensor, ys, present = observation.sensor, returns.y.T, returns.seen.T
-        row = row._replace(seen=present.any(1))
-    channels, residuals, size = _linearised(linearise, model, sensor, z, row, ys)
+        measurement = measurement._replace(seen=present.any(1))
+    channels, residuals, size = _linearised(linearise, model, sensor, z, measurement, ys)
     each = kalman.update(z.cov, n, channels, jnp.where(present, residuals, 0))
-    log_ratios = monitors.log_ratio(each.squares, (each.variances > 0).sum().astype(float))
+    log_ratios = monitors.log_ratio(each.nis, (each.variances > 0).sum().astype(float))
     if observation.terms == 1:
-        refuted = (jnp.abs(each.surplus[:, 0]) > 2e3 * eps() * size).any()
-        found = each.corrections[:, 0], each.cov, each.log_likelihoods[0], refuted, log_ratios[0]
+        is_impossible = (jnp.abs(each.violations[:, 0]) > ROUNDING_ULPS * eps() * size).any()
+        found = (
+            each.corrections[:, 0],
+            each.cov,
+            each.log_likelihoods[0],
+            is_impossible,
+            log_ratios[0],
+        )
     else:
         found = _associate(z.cov, each, log_weights, log_ratios)
-    correction, cov, term, refuted, log_ratio = found
+    correction, cov, term, is_impossible, log_ratio = found
     normal = Normal(*two_sum(z.mean[:n], z.compensation[:n] + correction), cov)
-    return RegimeUpdate(normal, term, refuted, log_ratio, monitors.is_coarse(size, each.variances))
+    return RegimeUpdate(
+        normal, term, is_impossible, log_ratio, monitors.is_coarse(size, each.variances)
+    )
 
 
 def _associate(
@@ -216,7 +233,7 @@ def _associate(
     The first term is a missed detection, which leaves the prediction as it is.
     """
     scores = log_weights + each.log_likelihoods.at[0].set(0)
-    refuted, scores = (scores == -jnp.inf).all(), jnp.maximum(scores, NEVER)
+    is_impossible, scores = (scores == -jnp.inf).all(), jnp.maximum(scores, NEVER)
     log_chances = jax.nn.log_softmax(scores)
     chances = jnp.exp(log_chances)
     correction = mm(each.corrections, chances)
@@ -229,6 +246,6 @@ def _associate(
         correction,
         cov,
         logsumexp(scores),
-        refuted,
+        is_impossible,
         logsumexp(log_chances + log_ratios.at[0].set(0)),
     )
