@@ -85,6 +85,18 @@ def test_a_bad_step_is_skipped_and_spoils_no_other_member_of_a_batch(method):
     assert np.isfinite(result.log_likelihood[0]) and np.isneginf(result.log_likelihood[1:]).all()
 
 
+def test_a_gaussian_sum_gives_no_likelihood_to_a_model_that_is_nan():
+    @jax.jit
+    def log_likelihood(a, b):
+        dynamics = jf.Discrete(lambda x: jnp.sqrt(a) * jnp.sin(x), 0.2)
+        sensor = jf.Sensor(lambda x: jnp.sqrt(b) * jnp.sin(x), 1.0)
+        model = jf.Model(jf.Gaussian(0.0, 1.0), dynamics, sensor)
+        return jf.log_likelihood(model, np.full(3, 3.0), method=jf.GaussianSum(4))
+
+    assert np.isfinite(log_likelihood(1.0, 1.0))
+    assert log_likelihood(-1.0, 1.0) == log_likelihood(1.0, -1.0) == -np.inf
+
+
 def test_invalid_traced_values_are_flagged():
     @jax.jit
     def traced(prior, diffusion, noise, times):

@@ -280,7 +280,10 @@ def update(
     diagnostics, flags, known = diagnose(
         *lax.stop_gradient((model, belief, summary, estimate, rows))
     )
+    # Where the model is NaN for most of the mass, the rest must not pass for a good fit.
+    undefined = (jnp.exp(log_masses) * lost_mass).sum() > 0.5
     estimate = estimate._replace(
+        log_likelihood=jnp.where(undefined, -jnp.inf, log_likelihood),
         mean=model.space.plus(belief.origin, mean),
         cov=jnp.where(known[:, None] | known[None], 0, cov),
         status=estimate.status | flags | flag(~possible, Status.OUT_OF_REACH),
