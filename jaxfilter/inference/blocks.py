@@ -23,8 +23,9 @@ MOST = 2**30  # bytes, past which a record that is taken whole gets no spare row
 
 
 def is_plain(tree: Any) -> bool:
-    """Whether this is a call from Python, with concrete values on one device."""
-    return is_outermost() and is_local(tree) and jax.sharding.get_abstract_mesh().empty
+    """Whether this is a call from Python that will compile, with concrete values on one device."""
+    compiles = is_outermost() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return compiles and is_local(tree) and jax.sharding.get_abstract_mesh().empty
 
 
 def bytes_of(tree: Any) -> int:

@@ -4,6 +4,7 @@ A small error that is made at every step adds up for as long as the filter remem
 set against what would pull the estimate back, and can at most have grown with the count of steps.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxfilter.core.linalg import diagonal, eps, mm, safe_sqrt
 from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error, slope_and_value
 from jaxfilter.engine.contract import Estimate
-from jaxfilter.gaussian.low_rank import dense
+from jaxfilter.gaussian.low_rank import dense, variances
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, Dynamics, GaussianStep
@@ -107,14 +108,14 @@ def _loses_signal(
 
 
 def _loses_density(
-    observation: Observation, mean: Array, cov: Array, row: Measurement, term: Array
+    observation: Observation, mean: Array, variance: Array, row: Measurement, term: Array
 ) -> Array:
     def log_prob(both: Array) -> Array:
         """A last entry scales the measurement, to show what its own rounding does."""
         y = row.y * both[-1] if row.y.dtype == both.dtype else row.y
         return observation.log_prob_at(y, both[:-1], row.t, row.u)[None]
 
-    deviations = safe_sqrt(diagonal(cov))
+    deviations = safe_sqrt(variance)
     # Off the mean, where a residual may vanish. Between two modes the value says nothing.
     at = jnp.append(mean + 0.5 * deviations, 1.0)
     slope, value = slope_and_value(log_prob, at)
@@ -140,21 +141,25 @@ def is_rounded_away(
         before: The number of steps before these.
         compensated: `Engine.running_origin`.
     """
+    sensor, size = model.observation, len(rows.t)
+    stacked = jax.tree.map(jnp.asarray, (rows, estimates))  # with `jit` off, some are NumPy's
 
     def check(k: Array) -> Array:
-        row, (mean, cov, term, *_) = take((rows, estimates), k)
-        cov, count, sensor = dense(cov), (before + k + 1).astype(float), model.observation
+        row, (mean, cov, *_) = take(stacked, k)
+        cov, count = dense(cov), (before + k + 1).astype(float)
         lost = _loses_steps(model.dynamics, mean, cov, row, count, compensated)
         if isinstance(sensor, Additive):
-            return lost | _loses_signal(sensor, mean, cov, row, count)
-        if isinstance(sensor, Likelihood) and is_own(sensor.log_prob):
-            return lost
-        return lost | _loses_density(sensor, mean, cov, row, term)
+            lost |= _loses_signal(sensor, mean, cov, row, count)
+        return lost
 
     # Each stretch is tested at its last row that has a measurement and a step, if any has.
-    size = len(rows.t)
     merit = 2 * rows.seen.reshape(size, -1).any(1).astype(jnp.int32) + (rows.gap > 0)
     ranks = jnp.pad(merit * size + np.arange(size, dtype=np.int32), (0, -size % STRIDE))
     tested = ranks.reshape(-1, STRIDE).max(1) % size
     lost = lax.map(check, tested) if model.dim > WIDE else jax.vmap(check)(tested)
-    return jnp.repeat(lost, STRIDE)[:size]
+    lost = jnp.repeat(lost, STRIDE)[:size]
+    if isinstance(sensor, Additive) or (isinstance(sensor, Likelihood) and is_own(sensor.log_prob)):
+        return lost
+    # A density's error grows with that row's residual, so no row can stand for another.
+    each = estimates.mean, variances(estimates.cov), rows, estimates.log_likelihood
+    return lost | jax.vmap(partial(_loses_density, sensor))(*each)
