@@ -1,4 +1,4 @@
-"""Run the statistical campaigns at full size, and print their figures. CI runs a share of each.
+"""Run the statistical campaigns at full size and print the figures. Tests run a share of each.
 
 python scripts/campaigns.py [campaign ...] [-- options for pytest]
 """

@@ -23,6 +23,7 @@ def benchmark(folder, *words):
     return subprocess.run(command, env=settings, capture_output=True, text=True)
 
 
+@pytest.mark.scheduled
 def test_each_record_is_graded_against_its_own_oracle(tmp_path):
     done = benchmark(tmp_path, "field", "--problems", "growth", "--scale", "0.01", "--records", "2")
     assert done.returncode == 0, done.stderr

@@ -7,7 +7,7 @@ from benchmarks import field_problems, manoeuvres, oracle
 
 import jaxfilter as jf
 
-pytestmark = [pytest.mark.optimised, pytest.mark.slow]
+pytestmark = [pytest.mark.optimised, pytest.mark.scheduled]
 
 
 def stated(name):

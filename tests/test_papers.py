@@ -26,7 +26,7 @@ def test_benes_examples_agree_with_simulation(number):
     ("name", "order", "error"),
     [("Direct", 2, 1e-4), ("split", 1, 2e-2), ("yau-yau", 1, 2e-2)],
 )
-@slow
+@pytest.mark.scheduled
 def test_convergence_to_the_equations_of_yau_and_yau(name, order, error):
     errors = papers.yau_yau_errors(name)
     assert (np.diff(errors[:, 0]) < 0).all()

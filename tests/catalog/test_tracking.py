@@ -48,7 +48,7 @@ def terrain_flight(seed, steps=40):
     return np.array(ys), oracles.moments(posteriors)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_terrain(size):
     for seed in range(size(2, 20)):
@@ -106,7 +106,7 @@ def particle_filter(rng, log_prob, mean, variances, A, Q, ys, inputs, count=10**
     return oracles.moments(posteriors)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("track", TRACKS.values(), ids=TRACKS)
 def test_four_dimensions_converge_to_a_million_particles(track, size):
     log_prob, noise, mean, variances, rate = track

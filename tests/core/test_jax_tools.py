@@ -40,6 +40,7 @@ def on_devices(function, *specs):
     return jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("data"))
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_under_every_check(name):
     method = METHODS[name](-6.0, 6.0)
@@ -69,6 +70,7 @@ def test_checks_pass_on_arrays_of_jax_and_traced_times():
     assert later == pytest.approx(1.5)
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize("name", ["Direct", "GaussianSum", "Particles"])
 def test_with_jit_off_and_through_a_serialised_export(name):
     def run(ys):
@@ -118,6 +120,7 @@ def check_two_devices():
         np.testing.assert_allclose(value(0.8, 1.0, YS[0]), oracle()[0], rtol=1e-5)
 
 
+@pytest.mark.scheduled
 def test_gradients_and_evaluation_on_two_devices():
     settings = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, __file__], env=settings, check=True)

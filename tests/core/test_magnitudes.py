@@ -91,7 +91,7 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(("name", "verb"), cases)
 
 
-@SLOW
+@pytest.mark.scheduled
 def test_a_shift_or_a_change_of_units_gives_the_moved_answer_or_a_flag(name, verb, size):
     rng = np.random.default_rng(0)
     costly = name == "Particles" or verb is by_paths
@@ -171,7 +171,7 @@ def test_large_counts():
     assert jf.log_likelihood(model, ys, method=jf.MovingGrid()) == pytest.approx(total, abs=5e-3)
 
 
-@SLOW
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", [jf.Direct(), jf.MovingGrid(48)], ids=repr)
 def test_looking_back_to_a_wide_prior(method):
     A, Q, H = np.array([[1.0, 1], [0, 1]]), np.diag([1e-2, 1e-4]), [[1.0, 0]]

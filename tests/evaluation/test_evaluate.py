@@ -75,7 +75,7 @@ def test_the_picture_has_bands_and_the_bound(report):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_regimes_counts_and_clutter():
     def nis(model, method):
         return evaluate({"a": method}, model, runs=200)["a"].step_nis
@@ -148,7 +148,7 @@ def test_bad_arguments():
         evaluate({"a": lambda ys: ys[1:]}, runs=2)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_devices_and_processes_give_the_same_report(tmp_path):
     def run(name, *launches):
         script = [sys.executable, ROOT / "scripts" / "monte_carlo.py", "--json", tmp_path / name]

@@ -29,7 +29,7 @@ def pendulum():
     return jf.Model(jf.Gaussian([1.0, 0.0], 0.5), jf.Discrete(swing, [1e-3, 0.1]), sensor)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 @pytest.mark.parametrize("build", [squared, counts, pendulum])
 def test_a_right_model_has_standard_normal_white_residuals(build):

@@ -60,7 +60,7 @@ def test_the_nile_has_kalmans_innovations():
     np.testing.assert_allclose(copy.quantile(0.5), exact.mean, atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     "method", [None, jf.GaussianSum(), jf.Grid(-9, 9, 400), jf.Particles(200_000, KEY)]
 )
@@ -87,7 +87,7 @@ def test_a_squared_sensor_matches_a_dense_grid(method):
     assert found.log_prob.sum() == pytest.approx(total, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_counts_sit_at_the_middle_of_their_jump_and_have_gradients():
     def run(rate):
         model = jf.Model(jf.Gaussian(0.0, 0.5), jf.Discrete(0.8, 0.2), jf.catalog.poisson(rate))
@@ -126,7 +126,7 @@ NONLINEAR = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     ("name", "method"),
     [*((name, jf.EKF()) for name in NONLINEAR), ("exponential", None), ("chi-squared", None)],
@@ -175,7 +175,7 @@ def tracked(noise=0.2):
     return exact
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", [None, jf.UKF(), jf.GaussianSum(4), jf.MovingGrid()])
 def test_missing_channels_inputs_and_a_state(method):
     state = jf.filter(tracker(), YS[:3], TIMES[:3], inputs=INPUTS[:3], t0=0, method=method).state
@@ -224,7 +224,7 @@ def test_each_regime_has_its_own_sensor_and_state(method):
     assert (found.sample(KEY, 20_000) < 0.7).mean() == pytest.approx(level, abs=0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", [jf.UKF(), jf.EnKF(100_000, KEY)])
 def test_a_bearing_wraps_and_noise_may_follow_the_state(method):
     def h(x):

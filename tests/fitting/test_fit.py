@@ -62,7 +62,7 @@ def test_nile_with_raw_variances(start):
     np.testing.assert_allclose([result.stderr["level"], result.stderr["noise"]], errors, rtol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_sdv_from_a_poor_start():
     ys = datasets.sdv().ys
@@ -72,7 +72,7 @@ def test_sdv_from_a_poor_start():
     np.testing.assert_allclose(np.abs(result.params), [0.97413, 0.17148, 0.63150], atol=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_polio(x64):
     data = datasets.polio()
@@ -262,7 +262,7 @@ def test_bad_arguments():
         fit(level, {"level": -1.0, "noise": 1.0}, [1.0])
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_an_equinox_sensor_approaches_the_true_held_out_likelihood():
     eqx = pytest.importorskip("equinox")

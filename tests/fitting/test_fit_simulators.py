@@ -117,7 +117,7 @@ def test_an_optimiser_that_the_draws_give_no_gradient_has_not_converged():
     assert not result.converged and result.params["keep"] == pytest.approx(0.6)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)], ids=["default", "adam"])
 def test_a_batch_under_particles_agrees_with_the_exact_filter(optimizer):

@@ -73,7 +73,7 @@ def exact_derivatives(n):
     return differences(slope, 1e-4)(np.zeros(8)), slope(np.zeros(8))
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("n", "method"), CASES.values(), ids=CASES)
 def test_hessians_and_gradients(n, method, x64):
     slope = jax.grad(value_of(n, method))
@@ -98,7 +98,7 @@ def test_moments_in_forward_mode(method):
 @pytest.mark.parametrize(
     "method", [jf.Grid(-10, 10, 160), jf.MovingGrid(128)], ids=["fixed", "moving"]
 )
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_the_weights_inside_a_potential(method):
     """dx = a tanh(a x) dt + dW is the standard Beneš system in the units a·x and a²·t."""
     ys = YS[:, 1]
@@ -139,7 +139,7 @@ def test_inputs_and_times(x64):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", [jf.Direct(), jf.MovingGrid(128)], ids=["direct", "moving"])
 def test_a_mixed_derivative_through_the_users_own_scan(method):
     """The inner derivative leaves the kernel alone, and JAX then drops any custom rule in it."""
@@ -186,7 +186,7 @@ def long_record(steps):
     return ys, value, oracle, np.array([0.2, 0.7, 0.5, 1.2])
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_a_shared_operator_on_a_long_record(x64):
     steps = 2101

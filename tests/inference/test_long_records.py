@@ -9,7 +9,7 @@ import jaxfilter as jf
 pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     "method",
     [jf.Direct(), jf.Grid(-8, 8, 64), jf.MovingGrid(64)],

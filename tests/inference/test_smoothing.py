@@ -68,7 +68,7 @@ def test_paths_have_the_smoothed_means_and_the_covariance_between_steps(case, me
     assert_paths_match(paths, reference)
 
 
-@slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     "method", [jf.Grid(-7, 7, 100), jf.MovingGrid(96)], ids=["fixed", "moving"]
 )
@@ -81,7 +81,7 @@ def test_a_diffusion_with_no_exact_kernel(method):
     assert_paths_match(paths, reference)
 
 
-@slow
+@pytest.mark.scheduled
 def test_a_benes_smoother_is_the_same_on_both_grids_and_in_its_paths():
     dynamics = jf.Benes(lambda x: jax.numpy.logaddexp(x[0], -x[0]), 1.0)
     model = jf.Model(jf.Mixture(1.0, [-1.0, 0.5], 0.0), dynamics, jf.Sensor(1.0, 4.0))

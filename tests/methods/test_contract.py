@@ -125,7 +125,7 @@ def pytest_generate_tests(metafunc):
     """Each method's first pair is quick. `--full-size` takes all pairs."""
     if "dynamics" in metafunc.fixturenames:
         cases = [
-            pytest.param(name, *pair, marks=pytest.mark.slow if k else ())
+            pytest.param(name, *pair, marks=pytest.mark.scheduled if k else ())
             for name in METHODS
             for k, pair in enumerate(pairings(name, metafunc.config.option.full_size))
         ]

@@ -83,6 +83,7 @@ def swung(noise=0.04, step=0.3, sensor=0.09, count=5 * PARTICLES, seed=0):
     )
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_two_modes_and_a_constant_filtered_and_smoothed():
     # A weak mode holds much of the variance, which one run of the oracle misses by up to 3%.
@@ -107,6 +108,7 @@ def test_paths_have_the_smoothed_moments_and_obey_the_dynamics():
     assert np.abs(later[..., 0] - now[..., 0] - 0.3 * now[..., 1]).mean() < 2e-3
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_the_gradient_is_the_slope_of_the_true_likelihood():
     at = np.array([0.04, 0.3, 0.09])
@@ -155,6 +157,7 @@ def test_an_outlier_is_followed_until_the_nodes_run_out_and_then_flagged():
     assert flagged == [False, False, True, True]
 
 
+@pytest.mark.scheduled
 def test_counts_of_a_diffusion_from_a_box():
     """A double well drives two linear states. The prior is flat, and one rate is observed."""
     ys = np.array([3.0, 6.0, np.nan, 1.0, 0.0, 2.0])
@@ -181,6 +184,7 @@ def test_counts_of_a_diffusion_from_a_box():
     assert_close(jf.filter(model, ys, 0.5 * np.arange(1, 7), t0=0.0), filtered)
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_a_share_of_the_campaign(size):
     script = Path(__file__).parents[2] / "scripts" / "nonlinear_campaign.py"

@@ -61,6 +61,7 @@ def test_a_reading_opposite_the_prior_leaves_two_modes(start, noise):
     assert result.log_likelihood == pytest.approx(total, abs=0.01)
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("step", "jump"), [(0.2, 2.5), (0.05, 3.0), (1.0, 2.5)])
 def test_a_heading_may_have_gone_either_way_round_in_a_gap(step, jump):
     ys = turned(0.3 * np.arange(25) + jump * (np.arange(25) >= 20))
@@ -79,6 +80,7 @@ def test_a_heading_may_have_gone_either_way_round_in_a_gap(step, jump):
         )
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_a_phase_that_turns_a_thousand_times_from_any_origin():
     rng, steps, speed, q, r = np.random.default_rng(0), 4000, 1.6, 0.02, 0.3
@@ -124,6 +126,7 @@ def plaza():
     return model, log[:, 5], times, inputs, log[:, 6:]
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_a_real_robot_finds_its_heading():
     model, ys, times, inputs, truth = plaza()

@@ -49,6 +49,7 @@ def on_a_grid(scans, noise, detection, rate, slope=0.0):
     return oracles.on_grid(X, normal(X, 0, 16), normal(X, 0.95 * X[:, None], 0.2), rows)
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     "case", [(0.04, 0.8, 4.0), (1.0, 0.5, 2.0), (0.1, 1.0, 4.0), (0.1, 0.8, 3.0, 0.02)], ids=str
 )

@@ -44,7 +44,7 @@ def test_a_vague_prior_is_smoothed_though_its_prediction_is_nearly_singular(vari
     assert standard_errors(result, exact.smoothed).max() < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_six_benes_states_match_their_closed_form():
     times, rng = 0.3 * np.arange(1, 21), np.random.default_rng(1)
     ys = times[:, None] * rng.choice([-1, 1], 6)[None] + rng.normal(size=(20, 6))
@@ -136,7 +136,7 @@ def test_two_linear_regimes_match_enumeration():
             assert result.log_likelihood == pytest.approx(total, abs=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_paths_and_gradients_of_two_regimes_match_enumeration():
     options = dict(times=np.arange(1.0, 13), t0=0.0, method=jf.GaussianSum())
     paths = np.asarray(jf.sample_paths(KEY, two_regimes(CHAIN), YS, count=4000, **options))

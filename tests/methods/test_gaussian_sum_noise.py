@@ -42,6 +42,7 @@ def on_a_grid(kind, rate, shock, error):
     return oracles.on_grid(X, normal(X, 6, 1) * X, moves + 1e-100, rows)
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["log-normal", "normal"])
 def test_ricker_growth_is_smoothed_and_differentiated_as_on_a_dense_grid(kind):
@@ -64,6 +65,7 @@ def test_ricker_growth_is_smoothed_and_differentiated_as_on_a_dense_grid(kind):
     np.testing.assert_allclose(slopes, np.subtract(*ends) / 2e-4, rtol=0.02)
 
 
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_shocks_in_paths_streams_and_forecasts():
     model, exact = ricker("log-normal", *RATES), on_a_grid("log-normal", *RATES)

@@ -191,7 +191,7 @@ def test_non_normal_drift_spreads_as_quadrature_says():
         (datasets.nile, jf.Grid(300, 1800, 200)),
     ],
 )
-@slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_real_data(load, grid):
     data = load()

@@ -46,6 +46,7 @@ def errors(result, mean, deviation):
     return np.abs(np.asarray(result.mean)[:, 0] - mean) / deviation
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     "setting",
     [(20, 30, 3, 0.1, 1.0), (-8, 6, 3, 0.1, 1.0), (25, 20, 1, 0.5, 4.0), (6, 25, 5, 0.02, 0.01)],
@@ -64,6 +65,7 @@ def assert_flagged_in_time(result, filtered):
     assert not (wrong & (np.cumsum(flagged) == 0)).any()
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("setting", [(60, 10, 5, 0.2, 1.0), (300, 10, 3, 20.0, 1.0)], ids=str)
 def test_a_mode_beyond_any_box_is_flagged_in_time(method, setting):
@@ -72,6 +74,7 @@ def test_a_mode_beyond_any_box_is_flagged_in_time(method, setting):
         assert_flagged_in_time(jf.filter(model, ys, method=method), filtered)
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_in_two_dimensions_a_shift_is_flagged_in_time_and_outliers_are_not(method):
     line, ys, filtered, _ = case(20, 30, 3, 0.1, 1.0)

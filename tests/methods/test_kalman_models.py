@@ -50,7 +50,7 @@ def test_under_clutter_it_is_the_pda_filter():
     assert result.log_likelihood == pytest.approx(pda().log_likelihood, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("regimes", [1, 2])
 def test_the_pda_filter_smooths_and_has_a_gradient(regimes):
     def run(detection):

@@ -93,7 +93,7 @@ SPACE = {
 
 
 @pytest.mark.parametrize("case", SPACE.values(), ids=SPACE)
-@slow
+@pytest.mark.scheduled
 def test_tracking_models_at_16_points(case):
     result, reference = run_linear(*case, points=16)
     assert result.ok
@@ -165,7 +165,7 @@ def test_a_benes_state_that_travels_far(gap):
     ],
     ids=["sdv", "polio", "prices", "nile", "agn", "ou2"],
 )
-@slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_real_data_with_the_default_method(load):
     data = load()

@@ -30,6 +30,7 @@ MODELS = {
 }
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize("case", MODELS.values(), ids=MODELS)
 def test_against_direct(case):
     model, times = jf.Model(*case[:3]), np.cumsum([0, 0, 1, 0.3, 0.7, 0, 1, 0.5])
@@ -47,6 +48,7 @@ def test_against_direct(case):
     np.testing.assert_allclose(means, result.mean, atol=1e-3)
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize("scheme", ["split", "yau-yau"])
 def test_increments_agree_with_the_fixed_grid(scheme):
     model, times = catalog.chen_luo_yau(scheme=scheme), 0.01 * np.arange(1, 101)

@@ -68,7 +68,7 @@ def test_node_gaussians_keep_the_moments_of_rough_masses_and_report_them(shape):
     np.testing.assert_allclose(within + between, np.cov(at, aweights=weights, bias=True), atol=1e-3)
 
 
-@slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(
     ("dynamics", "pieces", "points"),
     [
@@ -125,7 +125,7 @@ def test_errors_do_not_build_up_over_a_long_record(precision, size):
     assert oracles.cov_error(result, reference) < 0.01
 
 
-@slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("points", "noise"), [(20, 0.0), (32, 0.0), (32, 1e-4)])
 @pytest.mark.optimised
 def test_errors_that_creep_in_from_the_margin_are_flagged_in_time(points, noise):
@@ -137,7 +137,7 @@ def test_errors_that_creep_in_from_the_margin_are_flagged_in_time(points, noise)
     assert oracles.standard_errors(result, kalman(0.3, noise, ys))[trusted].max() < 0.1
 
 
-@slow
+@pytest.mark.scheduled
 def test_gradients_and_hessians():
     ys = noisy_cosine(20)
 
@@ -157,7 +157,7 @@ def test_gradients_and_hessians():
         np.testing.assert_allclose(hessian.ravel()[:entries], expected.ravel()[:entries], rtol=2e-2)
 
 
-@slow
+@pytest.mark.scheduled
 def test_smoothing_and_paths():
     ys, model, grid = noisy_cosine(10), oscillator(0.3, 1e-3), jf.MovingGrid(32)
     reference = kalman(0.3, 1e-3, ys).smoothed

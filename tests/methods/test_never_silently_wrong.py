@@ -133,7 +133,7 @@ def test_a_few_draws():
     tally(list(KINDS)[:2], 100)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_many_draws(request, size):
     tally(KINDS, request.config.getoption("--draws") or size(200, 1000))

@@ -59,6 +59,7 @@ def kalman(p, position_noise=0.2, ys=YS):
     return oracles.kalman(mean, np.eye(2), steps, [[1.0, 0.0]], R, ys)
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("noise", "function"), [(0.2, False), (0.0, True), (1e-8, False)])
 def test_a_linear_model_whose_noise_is_full_singular_or_nearly_so(noise, function):
     slopes = over_keys(slope_of(lambda p: linear_model(p, noise, function)), np.zeros(5))
@@ -155,6 +156,7 @@ CASES = {
 }
 
 
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("dynamics", "kernel"), CASES.values(), ids=CASES)
 def test_each_kind_of_dynamics_from_a_density(dynamics, kernel):
     def build(p):
@@ -169,6 +171,7 @@ def test_each_kind_of_dynamics_from_a_density(dynamics, kernel):
     assert_unbiased(over_keys(slope_of(build), at), differences(exact, at, 0.02), 0.6)
 
 
+@pytest.mark.scheduled
 def test_grad_of_vmap_is_the_sum_of_the_gradients():
     method, batch = jf.Particles(300, KEYS[0]), np.stack([YS, -0.5 * YS])
     one = lambda p, ys: jf.log_likelihood(linear_model(p), ys, method=method)  # noqa: E731

@@ -133,7 +133,7 @@ DYNAMICS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("dynamics", "kernel"), DYNAMICS.values(), ids=DYNAMICS)
 @pytest.mark.optimised
 def test_a_long_record_is_smoothed_without_losing_its_ancestors(dynamics, kernel):

@@ -111,7 +111,7 @@ def test_paths_steps_and_forecasts():
     np.testing.assert_allclose(jf.forecast(model, state, [2]).mean[0], expected.mean[2], atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_gradient_and_hessian_at_zero_noise(x64):
     at = np.array([0.6, 0.0])
     value = lambda p: jf.log_likelihood(ring(2, *p), YS, t0=-1, method=UKF)  # noqa: E731

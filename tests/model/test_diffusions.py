@@ -90,7 +90,7 @@ def test_the_default_substeps(method):
     assert result.ok and distance(result, cir_law()) < 3e-3
 
 
-@slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", [jf.Grid(-3, 3, 128), None], ids=["fixed", "moving"])
 def test_short_steps_in_a_double_well_match_a_fine_markov_chain(method):
     x = np.linspace(-3, 3, 1201)
@@ -125,7 +125,7 @@ PLANAR = {
 }
 
 
-@slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize("method", [jf.Grid(-7, 7, 40), jf.MovingGrid(40)], ids=["fixed", "moving"])
 @pytest.mark.parametrize(("dynamics", "step"), PLANAR.values(), ids=PLANAR)
 def test_linear_systems_in_disguise_in_two_dimensions(dynamics, step, method):
@@ -150,7 +150,7 @@ def growth(x, t, xp=jnp):
         (jf.Markov(lambda z, x, t: norm.logpdf(z, growth(x, t), 10**0.5)), None),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.scheduled
 def test_the_growth_model_matches_a_naive_grid(dynamics, method):
     x, ys = np.linspace(-40, 40, 2001), np.array([0.3, 6.0, 1.0, 12.0, 0.5, 9.0, 2.0])
     p, means, total = stats.norm.pdf(x, 0, 2) * 0.04, [], 0.0

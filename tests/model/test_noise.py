@@ -49,7 +49,7 @@ CASES = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.parametrize(("build", "method", "tolerance"), CASES, ids=lambda a: type(a).__name__)
 def test_filter_smoother_and_gradient_match_a_dense_grid(build, method, tolerance):
     want = exact(build)

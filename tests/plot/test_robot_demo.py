@@ -6,7 +6,7 @@ from matplotlib.image import imread
 from jaxfilter import cli
 
 
-@pytest.mark.slow
+@pytest.mark.scheduled
 @pytest.mark.optimised
 def test_the_robot_finds_itself(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
