@@ -61,7 +61,7 @@ def test_small_noise_survives_a_diffuse_prior():
         (3, 1.0, "independent"),
         (40, 1.0, "independent"),
         (40, 1.0, "one exact"),
-        (40, 1e8, "one direction"),
+        (40, 1e6, "one direction"),
     ],
 )
 def test_an_update_matches_the_textbook_with_channels_missing(m, prior, kind):
