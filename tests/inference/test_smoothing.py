@@ -9,7 +9,7 @@ import jaxfilter as jf
 
 TIMES = np.cumsum([0.0, 0.5, 0.0, 0.5, 1.0, 0.5, 0.5, 0.5, 1.0, 0.5])
 CV = np.array([[-0.3, 1.0], [0.0, -0.5]])
-slow = pytest.mark.slow
+scheduled = pytest.mark.scheduled
 
 
 def linear(n, prior_variance=1.0, noise=1.0):
@@ -26,12 +26,12 @@ def linear(n, prior_variance=1.0, noise=1.0):
 
 CASES = [
     pytest.param(linear(1), jf.Grid(-30, 30, 300), id="tails that underflow"),
-    pytest.param(linear(1, 0.0), jf.Grid(-7, 7, 100), id="known start", marks=slow),
-    pytest.param(linear(1), jf.MovingGrid(), id="moving 1-D", marks=slow),
-    pytest.param(linear(1, noise=0.0), jf.MovingGrid(), id="no noise", marks=slow),
-    pytest.param(linear(2), jf.Grid(-8, 8, 64), id="Fourier", marks=slow),
-    pytest.param(linear(2), jf.MovingGrid(64), id="moving 2-D", marks=slow),
-    pytest.param(linear(4), jf.MovingGrid(16), id="moving 4-D", marks=slow),
+    pytest.param(linear(1, 0.0), jf.Grid(-7, 7, 100), id="known start", marks=scheduled),
+    pytest.param(linear(1), jf.MovingGrid(), id="moving 1-D", marks=scheduled),
+    pytest.param(linear(1, noise=0.0), jf.MovingGrid(), id="no noise", marks=scheduled),
+    pytest.param(linear(2), jf.Grid(-8, 8, 64), id="Fourier", marks=scheduled),
+    pytest.param(linear(2), jf.MovingGrid(64), id="moving 2-D", marks=scheduled),
+    pytest.param(linear(4), jf.MovingGrid(16), id="moving 4-D", marks=scheduled),
 ]
 
 
