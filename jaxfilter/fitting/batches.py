@@ -21,7 +21,7 @@ from jaxfilter.inference.problem import (
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
+from jaxfilter.records.measurements import as_array, as_inputs, is_missing, shape_measurements
 from jaxfilter.records.schedule import Schedule
 from jaxfilter.records.stamps import nanoseconds, times_or_index
 
@@ -116,14 +116,14 @@ def arrange(
     unit = nanoseconds(time_unit)
     times, ys = times_or_index(ys, times, unit), np.asarray(as_array(ys, "ys"))
     inputs = jax.tree.map(np.asarray, as_inputs(inputs, None))
-    if ys.ndim == 0 or np.isnan(ys).all():
-        raise ValueError("`ys` holds no record to fit. Give one row for each time, not all NaN.")
+    if ys.ndim == 0 or is_missing(model, ys, 0):
+        raise ValueError("`ys` holds no record to fit. Give one row for each time, not all missing.")
     batched = _is_batch(model, ys, times, inputs) if batched is None else batched
     if batched and ys.ndim < 2:
         raise ValueError(f"`ys` has shape {ys.shape}. With `batched`, make it (sequences, T, ...).")
     own: list[Any] = [None] * len(jax.tree.leaves(inputs))
     if batched:
-        seen = ~np.isnan(ys).reshape(*ys.shape[:2], -1).all(2)
+        seen = ~is_missing(model, ys, 2)
         rows = np.arange(ys.shape[1])[None]
         # Whatever pads the times and the inputs, the last real row stands in for it.
         last = np.minimum(rows, (seen * rows).max(1, keepdims=True))

@@ -22,7 +22,7 @@ from jaxfilter.model.functions import is_constant
 from jaxfilter.model.motion import Dynamics
 from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.records.measurements import per_regime
+from jaxfilter.records.measurements import is_infinite, per_regime
 from jaxfilter.records.schedule import Interval
 
 
@@ -99,7 +99,7 @@ def audit(problem: Problem, record: Record, estimates: Estimate, known: KnownVal
         if timing.schedule.time_error is not None:
             imprecise |= is_time_lost(model, rows, means, spreads**0.5, timing.schedule.time_error)
 
-    infinite = jnp.isinf(problem.ys).reshape(len(means), -1).any(1)
+    infinite = is_infinite(engine.model, problem.ys)
     faults = flag(~valid | infinite, Status.INVALID_INPUT) | flag(outside, Status.OUT_OF_CLASS)
     faults = once(faults.astype(float)).astype(jnp.int32)
     finite = (jnp.isfinite(means) & jnp.isfinite(spreads)).all(1) & ~jnp.isnan(fixed.log_likelihood)

@@ -168,10 +168,10 @@ def _add_noise(
     return ys[:, 0] if flat else ys, valid
 
 
-def _nan_unless(values: Array, valid: Array) -> Array:
+def _where_valid(values: Array, valid: Array, otherwise: float) -> Array:
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return values
-    return jnp.where(jnp.expand_dims(valid, range(1, values.ndim)), values, jnp.nan)
+    return jnp.where(jnp.expand_dims(valid, range(1, values.ndim)), values, otherwise)
 
 
 def _propagate(key: Array, model: Model, x: Array, timeline: Timeline) -> tuple[Array, Any, Array]:
@@ -291,7 +291,8 @@ def trajectory(
     valid = moved & noise_valid
     status |= flag(~valid, Status.INVALID_INPUT) | flag(~finite, Status.NOT_FINITE)
     status |= flag(is_time_lost_on_path(model, xs, ys, schedule), Status.PRECISION)
-    return _nan_unless(xs, moved), _nan_unless(ys, valid), regimes, status
+    ys = _where_valid(ys, valid, model.models[0].observation.missing)
+    return _where_valid(xs, moved, jnp.nan), ys, regimes, status
 
 
 def draw(key: Array, model: AnyModel, schedule: Schedule) -> tuple[Array, Array, Array]:

@@ -32,7 +32,7 @@ def filter(
     Args:
         model: The prior, the dynamics and the observation.
         ys: One row for each time. NaN means missing: a whole row, or single channels of a
-            `Sensor` or `Increments`.
+            `Sensor` or `Increments`. For `Clutter` it is an empty slot.
         times: Numbers or dates that don't decrease. Equal times fuse several measurements. By
             default 0, 1, 2, …, or with a `time_unit` the dates that index `ys`.
         method: By default `Direct`, `MovingGrid`, `GaussianSum` or `Particles`, as suits the model.

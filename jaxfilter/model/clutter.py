@@ -1,6 +1,6 @@
 """A sensor that misses its target, and reports false returns."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ class Clutter(Observation):
 
         exp(−rate) cᴷ (1 − detection + detection Σⱼ p(zⱼ | x) / c).
 
-    A row of NaN is a missing scan. A return outside the box is flagged `INVALID_INPUT`.
+    A row of NaN is a scan with no returns. Where no scan was made, fill the row with
+    `Clutter.missing`, which is −inf. A return outside the box is flagged `INVALID_INPUT`.
 
     Args:
         sensor: The `Sensor` that gives the target's return.
@@ -30,10 +31,11 @@ class Clutter(Observation):
         lower: The box's lower corner, with one entry for each channel.
         upper: Its upper corner.
         detection: The chance that a scan holds the target's return.
-        slots: The most returns in a scan. `simulate` flags and blanks a scan that has more.
+        slots: The most returns in a scan. `simulate` flags one that has more, and makes it missing.
     """
 
     _static = ("slots",)
+    missing: ClassVar[float] = -np.inf
 
     def __init__(
         self,

@@ -52,6 +52,7 @@ class Observation(Pytree, abc.ABC):
     """What an observation offers. A new one needs `log_prob_at`, and may offer `draw`."""
 
     is_integral: ClassVar[bool] = False  # whether a row is an integral over the interval before it
+    missing: ClassVar[float] = math.nan  # what fills a row that was not measured
 
     @property
     def has_matrix(self) -> bool:

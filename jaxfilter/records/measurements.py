@@ -1,5 +1,7 @@
 """Measurements and inputs as people have them, turned into arrays."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -64,6 +66,27 @@ def shape_measurements(model: AnyModel, ys: Any, u: Any, name: str) -> Any:
     return shaped[0] if len({(a.shape, a.dtype) for a in shaped}) == 1 else ys
 
 
+def is_missing(model: AnyModel, ys: Any, axes: int = 1) -> Any:
+    """Whether each row was not measured, where so many leading axes of `ys` count the rows."""
+    return functools.reduce(
+        operator.or_, (_is_missing(part.observation, ys, axes) for part in model.models)
+    )
+
+
+def _is_missing(observation: Observation, ys: Any, axes: int = 1) -> Any:
+    xp = ys.__array_namespace__()
+    marked = xp.isnan(ys) if np.isnan(observation.missing) else ys == observation.missing
+    return marked.all(tuple(range(axes, ys.ndim)))
+
+
+def is_infinite(model: AnyModel, ys: Array) -> Array:
+    """Whether each row holds an infinity, other than as the mark of a missing row."""
+    infinite = jnp.isinf(ys).reshape(len(ys), -1).any(1)
+    if all(np.isnan(part.observation.missing) for part in model.models):
+        return infinite
+    return infinite & ~is_missing(model, ys)
+
+
 def read(model: AnyModel, ys: Array, intervals: Interval, padding: Array | None = None) -> Any:
     """Stacked measurements, in which what is infinite or padding is not seen.
 
@@ -92,7 +115,7 @@ def _read(observation: Observation, ys: Array, intervals: Interval, padding: Any
         values = jnp.where(seen, ys, 0)
     else:
         within = tuple(range(1, ys.ndim))
-        seen = ~jnp.isnan(ys).all(within) & ~jnp.isinf(ys).any(within) & real
+        seen = ~_is_missing(observation, ys) & ~jnp.isinf(ys).any(within) & real
         # A row that was seen lies in the likelihood's support, which zero may not.
         stand_in = jax.lax.stop_gradient(jnp.where(seen.any(), ys[jnp.argmax(seen)], 1))
         values = jnp.where(jnp.expand_dims(seen, within), ys, stand_in[None].astype(ys.dtype))

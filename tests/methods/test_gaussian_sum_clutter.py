@@ -39,13 +39,14 @@ def scans_of_a_walk(noise, detection, rate, slope=0.0):
         own = x + (noise + slope * x**2) ** 0.5 * rng.normal()
         scans.append(scan_of(rng, own, detection, rate, -20, 20))
         x = 0.95 * x + 0.2**0.5 * rng.normal()
-    scans[6][:] = np.nan
+    scans[6][:] = jf.Clutter.missing
     return np.array(scans)
 
 
 def on_a_grid(scans, noise, detection, rate, slope=0.0):
     each = [normal(s[~np.isnan(s)][:, None], X, noise + slope * X**2) for s in scans]
-    rows = [likelihood(a, detection, rate, 40) if len(a) else 1 for a in each]
+    rows = [likelihood(a, detection, rate, 40) for a in each]
+    rows[6] = 1
     return oracles.on_grid(X, normal(X, 0, 16), normal(X, 0.95 * X[:, None], 0.2), rows)
 
 

@@ -11,7 +11,9 @@ import jaxfilter as jf
 
 A, Q = np.array([[1.0, 1], [0, 1]]), np.array([[1 / 3, 1 / 2], [1 / 2, 1]]) * 0.1
 NAN = np.nan
-SCANS = np.array([[0.4, -6, NAN], [NAN, NAN, NAN], [3.1, 1.2, 9], [NAN, -8, NAN], [4.6, 3.0, NAN]])
+SCANS = np.array(
+    [[0.4, -6, NAN], [NAN] * 3, [3.1, 1.2, 9], [NAN, -8, NAN], [4.6, 3.0, NAN], [-np.inf] * 3]
+)
 
 
 def tracker(detection=0.8):
@@ -26,7 +28,7 @@ def pda(detection=0.8):
         m, P = A @ m, A @ P @ A.T + Q
         predicted.append((m, P))
         e, S = scan[~np.isnan(scan)] - m[0], P[0, 0] + 0.5
-        if len(e):
+        if np.isfinite(e).all():
             odds = np.r_[1 - detection, detection * stats.norm.pdf(e, 0, S**0.5) / 0.1]
             (miss, *b), K = odds / odds.sum(), P[0] / S
             m, P = m + K * (b @ e), P + np.outer(K, K) * (b @ e**2 - (b @ e) ** 2 - (1 - miss) * S)
