@@ -17,6 +17,8 @@ from jax import Array
 from jax.extend import core, linear_util
 
 from jaxfilter.core.devices import unchecked
+from jaxfilter.core.jaxprs import alone, bound, is_jaxpr
+from jaxfilter.core.overflow import is_integer, without_overflow
 from jaxfilter.core.pytree import is_traced
 
 # What a function raises on arguments of the wrong shape, on tracers, or because it is a stub.
@@ -103,18 +105,14 @@ class _Keys:
 
     def of_rule(self, eqn: Any) -> Hashable:
         """A custom derivative, by what it computes."""
-        inputs = [core.Var(atom.aval) for atom in eqn.invars]
-        alone = eqn.params["call_jaxpr"].jaxpr.replace(
-            constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)]
-        )
-        call, fixed = core.jaxpr_as_fun(core.ClosedJaxpr(alone, ())), eqn.params["num_consts"]
+        rule, fixed = alone(eqn), eqn.params["num_consts"]
 
         def pulled_back(*args: Any) -> Any:
-            values, pull = jax.vjp(lambda *free: call(*args[:fixed], *free), *args[fixed:])
+            values, pull = jax.vjp(lambda *free: bound(rule, args[:fixed] + free), *args[fixed:])
             return values, pull(values)
 
         try:
-            derivative = jax.make_jaxpr(pulled_back)(*(var.aval for var in inputs))
+            derivative = jax.make_jaxpr(pulled_back)(*(var.aval for var in rule.invars))
         except UNTRACEABLE:  # a rule may be there to refuse, or serve forward mode alone
             self.opaque = True
             return None
@@ -122,7 +120,7 @@ class _Keys:
         return _Keys(rules=False).of_value(derivative)
 
     def of_value(self, value: Any) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):  # one class, in JAX 0.12
+        if is_jaxpr(value):
             jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
             known = _keys.setdefault(jaxpr, {})
             if self.rules not in known:
@@ -203,21 +201,24 @@ class Program(_Hashed):
         return self._traced.replace(invars=[*constants, *inputs[self._captured :]], eqns=eqns)
 
     def __call__(self, constants: Sequence[Any], leaves: Sequence[Any]) -> Array:
-        return jax.core.eval_jaxpr(self._lifted, [], *constants, *leaves)[0]
+        return bound(self._lifted, [*constants, *leaves])[0]
 
 
 def trace(
-    function: Callable[..., Array], args: tuple[Any, ...], identity: Hashable
+    function: Callable[..., Array], args: tuple[Any, ...], identity: Hashable, as_float: bool
 ) -> tuple[Program, tuple[Any, ...]]:
     """What a function computes today on arguments like these, and its constants.
 
     `identity` tells it from other functions, where its operations are not enough for that.
+    `as_float` says that its result will be used as a float.
     """
     keys = _Keys()
 
     def keyed() -> tuple[Any, Hashable]:
         # A new function each time, or JAX would answer from its cache.
         closed = jax.make_jaxpr(lambda *args: function(*args))(*args)
+        if any(map(is_integer, closed.in_avals)):
+            closed = without_overflow(closed, as_float)
         return closed, keys.of_jaxpr(closed.jaxpr, lifted=True)
 
     with jax.default_matmul_precision("highest"):

@@ -117,7 +117,9 @@ def arrange(
     times, ys = times_or_index(ys, times, unit), np.asarray(as_array(ys, "ys"))
     inputs = jax.tree.map(np.asarray, as_inputs(inputs, None))
     if ys.ndim == 0 or is_missing(model, ys, 0):
-        raise ValueError("`ys` holds no record to fit. Give one row for each time, not all missing.")
+        raise ValueError(
+            "`ys` holds no record to fit. Give one row for each time, not all missing."
+        )
     batched = _is_batch(model, ys, times, inputs) if batched is None else batched
     if batched and ys.ndim < 2:
         raise ValueError(f"`ys` has shape {ys.shape}. With `batched`, make it (sequences, T, ...).")

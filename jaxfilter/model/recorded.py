@@ -38,6 +38,7 @@ class Recorded(Function):
             lambda weights, *args: function._replace(weights=weights)(*args),
             (function.weights, *args),
             (function._structure, function._others),
+            as_float="key" not in function.parameters,
         )
 
     @property

@@ -29,12 +29,20 @@ class Clock(NamedTuple):
     epoch: Array
 
 
+def _difference(a: Array, b: Array) -> Array:
+    """a − b as floats, for traced times. Integers are subtracted exactly, and never wrap around."""
+    if not jnp.issubdtype(a.dtype, jnp.integer):
+        return (a - b).astype(float)
+    size = (jnp.maximum(a, b) - jnp.minimum(a, b)).astype(f"u{a.dtype.itemsize}").astype(float)
+    return jnp.where(a < b, -size, size)
+
+
 def split(time: Stamps) -> Any:
     """One time as three floats of the working precision."""
     if is_traced(time.values):
         high = time.values.astype(float)
-        low = time.values - high.astype(time.values.dtype)
-        return jnp.stack([high, low.astype(float), jnp.zeros_like(high)])
+        low = _difference(time.values, high.astype(time.values.dtype))
+        return jnp.stack([high, low, jnp.zeros_like(high)])
     terms, dtype = [float(time.values), float(time.low)], real()
     for _ in range(3):
         terms.append(-float(dtype.type(math.fsum(terms))))
@@ -52,7 +60,7 @@ def _offsets_and_gaps(stamps: Stamps) -> tuple[Any, Any]:
     """Each time less the first, and less the one before."""
     values = stamps.values
     if is_traced(values):
-        return values - values[0], jnp.diff(values)
+        return _difference(values, values[0]), _difference(values[1:], values[:-1])
     low = np.broadcast_to(stamps.low, values.shape)
     return (values - values[0]) + (low - low[0]), np.diff(values) + np.diff(low)
 

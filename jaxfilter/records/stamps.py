@@ -13,6 +13,7 @@ from jaxfilter.records.masks import has_mask
 
 UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 UNIT_NAMES = dict(week="W", day="D", d="D", hour="h", minute="m", min="m", second="s")
+FIRST_MONTH = 100_001  # January of the year 1000, as a number
 _ISO_DATE = re.compile(r"\d{4}-\d\d")  # without the dash, NumPy reads "20240101" as a year
 
 
@@ -157,7 +158,17 @@ def times_or_index(ys: Any, times: Any, time_unit: Any) -> Any:
         return None
     labels = [np.asarray(c) for c in candidates if np.asarray(c).dtype.kind in "MmOUST"]
     if not labels:
-        return None
+        return _refuse_numbered_dates(candidates)
     # Beside dates, a level of strings is a name. Alone, it must be read as dates or refused.
     dates = _as_numpy(min(labels, key=lambda a: any(isinstance(i, str) for i in a[:1])), "ys.index")
-    return None if dates.dtype.kind in "iuf" else dates
+    return _refuse_numbered_dates([dates]) if dates.dtype.kind in "iuf" else dates
+
+
+def _refuse_numbered_dates(indices: list[Any]) -> None:
+    """Raise for an index such as 20260131, 202601 or a Unix time, which no row number looks like."""
+    for index in map(np.asarray, indices):
+        if len(index) and index.min() >= FIRST_MONTH and (np.diff(index) != 1).any():
+            raise ValueError(
+                f"`ys.index` holds numbers such as {index[0]}, but `time_unit` needs dates. Convert "
+                "the index with `pandas.to_datetime`, or pass `times`."
+            )

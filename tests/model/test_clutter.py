@@ -25,7 +25,9 @@ def exact(rate=1.5):
     for scan in SCANS:
         zs = scan[~np.isnan(scan)]
         hits = sum(normal(z, X, 0.25) for z in zs)
-        rows.append(np.exp(-rate) * c ** len(zs) * (0.2 + 0.8 * hits / c) if list(zs) != NONE else 1)
+        rows.append(
+            np.exp(-rate) * c ** len(zs) * (0.2 + 0.8 * hits / c) if list(zs) != NONE else 1
+        )
     return oracles.on_grid(X, normal(X, 0, 1), normal(X, 0.9 * X[:, None], 0.3), rows)
 
 

@@ -1,0 +1,45 @@
+"""Small operations on jaxprs, the traced form of a function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+
+def alone(eqn: Any) -> Any:
+    """A jaxpr of one operation, with an argument for each operand."""
+    inputs = [core.Var(atom.aval) for atom in eqn.invars]
+    outputs = [core.Var(var.aval) for var in eqn.outvars]
+    return jax.make_jaxpr(_nothing)().jaxpr.replace(
+        invars=inputs,
+        outvars=outputs,
+        eqns=[eqn.replace(invars=inputs, outvars=outputs)],
+        effects=eqn.effects,
+    )
+
+
+def _nothing() -> None:
+    return None
+
+
+def bound(jaxpr: Any, arguments: Sequence[Any]) -> list[Array]:
+    """The results of a jaxpr that has no constants."""
+    return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether a parameter of an operation is a jaxpr, open or closed."""
+    return isinstance(value, core.ClosedJaxpr | core.Jaxpr)  # one class, in JAX 0.12
+
+
+def with_branches(eqn: Any, change: Callable[[Any], Any]) -> Any:
+    """An operation with each jaxpr among its parameters changed."""
+
+    def changed(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(changed, value))
+        return change(value) if is_jaxpr(value) else value
+
+    return eqn.replace(params={name: changed(value) for name, value in eqn.params.items()})
