@@ -17,6 +17,7 @@ from jaxfilter.inference import verbs
 from jaxfilter.inference.problem import build_problem
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction.predict import nis_alone, refusal
+from jaxfilter.prediction.scans import has_clutter
 
 Estimator = Callable[[Array, Array, Array], Any]  # of one run's ys, index and key
 ABSENT = -1.0  # no score is negative, and a NaN would trip `jax.debug_nans`
@@ -41,7 +42,7 @@ class Track(NamedTuple):
 
 def predictor(method: Any, model: AnyModel, times: Any, options: dict) -> Callable[..., Any] | None:
     """One run's NIS and channels as a function of its ys and index, if rows can be predicted."""
-    if not (method is None or isinstance(method, Method)) or refusal(model):
+    if not (method is None or isinstance(method, Method)) or refusal(model) or has_clutter(model):
         return None
 
     def run(ys: Array, index: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import as_array, as_inputs, is_missing, shape_measurements
 from jaxfilter.records.schedule import Schedule
 from jaxfilter.records.stamps import nanoseconds, times_or_index
+from jaxfilter.records.tables import as_read_by
 
 
 class Records(NamedTuple):
@@ -115,7 +116,7 @@ def arrange(
     """Check the data against a model of the right structure, and bind it."""
     unit = nanoseconds(time_unit)
     times, ys = times_or_index(ys, times, unit), np.asarray(as_array(ys, "ys"))
-    inputs = jax.tree.map(np.asarray, as_inputs(inputs, None))
+    inputs = jax.tree.map(np.asarray, as_inputs(as_read_by(model, inputs, ys), None))
     if ys.ndim == 0 or is_missing(model, ys, 0):
         raise ValueError(
             "`ys` holds no record to fit. Give one row for each time, not all missing."

@@ -22,6 +22,7 @@ from jaxfilter.fitting.batches import arrange
 from jaxfilter.fitting.curvature import Loss, Optimum, Point, measure_curvature
 from jaxfilter.fitting.parameters import Layout
 from jaxfilter.fitting.surface import Steps
+from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model import arguments
 from jaxfilter.model.switching import AnyModel
@@ -188,6 +189,7 @@ def _with_particles(task: _Task, method: Particles) -> Optimum:
     return monte_carlo.search(runs, x, scale, Steps(steps, task.log), task.tolerance)
 
 
+@pointing_to_methods
 def fit(
     build: Callable[[Any], AnyModel],
     params: Any,
@@ -275,5 +277,5 @@ def fit(
     result = Fit(layout.tree(optimum.point.x), optimum, errors, history)
     if not result.ok:
         message = f"The fit rests on a filter that is flagged at its `params`.\n{result.explain()}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return result

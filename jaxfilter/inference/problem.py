@@ -22,6 +22,7 @@ from jaxfilter.records import clock as clocks
 from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
 from jaxfilter.records.schedule import Schedule
 from jaxfilter.records.stamps import nanoseconds, read_stamps, times_or_index
+from jaxfilter.records.tables import as_read_by
 
 
 class Timing(NamedTuple):
@@ -144,7 +145,7 @@ def time_record(
         vector = "a vector, such as np.arange(100) for 100 steps"
         wanted = vector if steps is None else f"({steps},), one for each row of `ys`"
         raise ValueError(f"`times` has shape {shape}. Make it {wanted}.")
-    inputs = as_inputs(inputs, shape[0])
+    inputs = as_inputs(as_read_by(model, inputs), shape[0])
     if clock is None:
         first = stamps.at(0) if shape[0] else stamps._replace(values=0.0, low=0.0)
         start = first if t0 is None else read_stamps(t0, unit, "t0")
@@ -201,7 +202,7 @@ def raise_or_warn(problem: Problem, status: Array) -> None:
     for flow in map(problem.method.kernel_flow, problem.engine.model.models):
         if suspect and flow is not None and schedule is not None:
             check_class(flow, *first_row(schedule))
-    warn_if_flagged(status, stacklevel=4)
+    warn_if_flagged(status, stacklevel=5)
 
 
 def build_problem(
@@ -215,15 +216,18 @@ def build_problem(
     time_unit: Any,
 ) -> tuple[Problem, int | None]:
     """The problem for `filter` and its relatives, and the length of its time unit."""
+    check_model(model)
+    table, ys = ys, as_array(ys, "ys")
+    if ys.ndim == 0:
+        raise ValueError("`ys` is a scalar. Give one row for each time, such as [y].")
+    inputs = as_read_by(model, inputs, ys)
     if method is None and state is None:  # the choice and the filter then share one trace
-        check_model(model)
         model = recorded(model, model.dim, _one_input(inputs))
     method = choose_method(model, method, state, inputs)
     unit = nanoseconds(time_unit) or (None if state is None else state._unit)
-    times, ys = times_or_index(ys, times, unit), as_array(ys, "ys")
-    if ys.ndim == 0:
-        raise ValueError("`ys` is a scalar. Give one row for each time, such as [y].")
-    timing = time_record(model, len(ys), times, inputs, t0, unit, state)
+    timing = time_record(
+        model, len(ys), times_or_index(table, times, unit), inputs, t0, unit, state
+    )
     if timing.schedule is None:
         return Problem(method, bind(model, method, None), timing, ys, state), unit
     u = first_row(timing.schedule)[1]

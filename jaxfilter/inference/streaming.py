@@ -16,6 +16,7 @@ from jaxfilter.engine.contract import Engine, Method, Tables
 from jaxfilter.inference import driver
 from jaxfilter.inference.audit import known_valid
 from jaxfilter.inference.driver import Task
+from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, bind, choose_method, time_record
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model.observations import Sensor
@@ -25,6 +26,7 @@ from jaxfilter.records import clock as clocks
 from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
 from jaxfilter.records.schedule import Schedule
 from jaxfilter.records.stamps import nanoseconds, read_stamps
+from jaxfilter.records.tables import as_read_by
 
 REMEMBERED = 8  # methods for each model, and gaps for each of those
 
@@ -88,6 +90,7 @@ def _prepare(engine: Engine, schedule: Schedule) -> Tables:
     return engine.prepare(schedule)
 
 
+@pointing_to_methods
 def init(
     model: AnyModel, *, method: Method | None = None, t0: Any = 0.0, time_unit: Any = None
 ) -> State:
@@ -125,12 +128,12 @@ def step(model: AnyModel, state: State, y: Any, t: Any, u: Any = None) -> State:
     method = choose_method(model, None, _required(state))
     if np.ndim(t) != 0:
         raise ValueError(f"`t` must be one time, got shape {np.shape(t)}. For many, use `filter`.")
-    u = as_inputs(u, None, "u")
+    ys = _one_row(as_array(y, "y"))
+    u = as_inputs(as_read_by(model, u, ys, one_row=True), None, "u")
     inputs = jax.tree.map(_one_row, u)
     timing = time_record(model, 1, _one_row(t), inputs, None, state._unit, state)
     schedule = timing.schedule
     assert schedule is not None
-    ys = _one_row(as_array(y, "y"))
     today = recorded(model, model.dim, u, ys, method)
     stream = _stream(model, today, method, schedule)
     problem = Problem(method, stream.engine, timing, shape_measurements(today, ys, u, "y"), state)

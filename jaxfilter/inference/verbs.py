@@ -7,6 +7,7 @@ from jax import Array
 from jaxfilter.engine.contract import Method
 from jaxfilter.inference import driver
 from jaxfilter.inference.driver import Task
+from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import build_problem, raise_or_warn
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model import arguments
@@ -15,6 +16,7 @@ from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel
 
 
+@pointing_to_methods
 def filter(
     model: AnyModel,
     ys: Any,
@@ -54,6 +56,7 @@ def filter(
     return restored(result, model) if keep_posteriors else result
 
 
+@pointing_to_methods
 def smooth(
     model: AnyModel,
     ys: Any,
@@ -78,6 +81,7 @@ def smooth(
     return restored(result, model) if keep_posteriors else result
 
 
+@pointing_to_methods
 def log_likelihood(
     model: AnyModel,
     ys: Any,
@@ -100,6 +104,7 @@ def log_likelihood(
     return driver.on_device(estimates.log_likelihood.sum())
 
 
+@pointing_to_methods
 def sample_paths(
     key: Array,
     model: AnyModel,

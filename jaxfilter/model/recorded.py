@@ -65,6 +65,8 @@ def _as_recorded(value: Any, like: Any, name: str) -> Array:
             return value
         # A key of another generator seeds one of the generator that was recorded.
         return jax.random.key(jax.random.bits(value), impl=like.dtype._impl.name)
+    if jnp.size(value) == like.size == 1 and jnp.shape(value) != like.shape:
+        value = jnp.reshape(value, like.shape)  # a draw of shape (1,), for rows that are scalars
     if jnp.shape(value) != like.shape:
         raise ValueError(
             f"`{name}` got an argument of shape {jnp.shape(value)}, not {like.shape}. Batch with "

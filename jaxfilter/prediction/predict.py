@@ -15,19 +15,21 @@ from jaxfilter.engine.contract import Engine, Method, Predictive, Step
 from jaxfilter.engine.transitions import appends_increments
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
 from jaxfilter.inference.driver import record_of, with_state
+from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, build_problem, raise_or_warn
 from jaxfilter.inference.results import State
 from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.prediction import readings
+from jaxfilter.prediction import readings, scans
 from jaxfilter.prediction.prediction import Prediction, normalised_square
 from jaxfilter.prediction.row import Ahead, Row
-from jaxfilter.records.measurements import per_regime
+from jaxfilter.records.measurements import lacks_an_entry, per_regime
 
 UNDEFINED = 1e-3  # the probability of a row that may be NaN unflagged
 SHIFT = 0.1  # deviations, by which an increment's law may depend on where h is taken
 
 
+@pointing_to_methods
 def predict(
     model: AnyModel,
     ys: Any,
@@ -46,7 +48,8 @@ def predict(
     predicted too, so rows of NaN at the end make a forecast of measurements.
 
     A `Likelihood` needs its `sample`. Its law is that of 4,096 draws, which are the same at every
-    call. Memory is that of `keep_posteriors`.
+    call. Under `Clutter` the law is that of the target's return, and the measurement is a return
+    drawn by its probability of being the target's. Memory is that of `keep_posteriors`.
 
     Returns:
         A `Prediction`. Print it to check the model. Outside a trace, one that is not `ok` also
@@ -64,13 +67,9 @@ def predict(
 
 def refusal(model: AnyModel) -> str:
     """Why the model's rows cannot be predicted, or nothing if they can."""
+    if len(set(map(scans.has_clutter, model.models))) > 1:
+        return "Only some of the `models` have Clutter. Give it to all of them to predict a return."
     for observation in (part.observation for part in model.models):
-        if observation.terms > 1:
-            return (
-                "`observation` is Clutter, whose scans have no innovation, as no return is known "
-                "to be the target's. Compare models by `log_likelihood`. For the law of the next "
-                "return, predict a row of NaN from the `state`, with the model's sensor alone."
-            )
         if not observation.has_draws:
             return (
                 f"`{type(observation).__name__}` has no `sample`, so its measurements cannot be "
@@ -127,13 +126,25 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
     _, estimates, (laws, starts) = engine.filter_record(record, keep)
     estimates = audit(problem, record, estimates, known)
 
+    assert problem.state is not None
+    numbers = problem.state.steps + jnp.arange(len(problem.ys), dtype=jnp.int32)
+    ahead, values = Ahead(laws.log_chances, laws.posteriors, record.intervals, numbers), None
+    if scans.has_clutter(model):
+        model, ahead = scans.given_detection(model, ahead)
+    else:
+        values = _observed(problem.ys, record.measurements)
+
     def one(inputs: Any) -> dict[str, Array]:
-        ahead, start, (y, seen), log_prob, status = inputs
+        ahead, start, observed, scan, log_prob, status = inputs
         row = Row(model, ahead)
+        y, seen = observed or scans.targets_return(engine.model, row, *scan, ahead.number)
         y, innovation, nis = _innovation(row, y, seen)
         finite = jnp.isfinite(row.mean).all() & jnp.isfinite(row.cov).all()
         # A `sample` may draw NaN for a row that is missing, but an h may not give it.
-        status |= flag(~finite | ((row.undefined > UNDEFINED) & (not row.drawn)), Status.NOT_FINITE)
+        undefined = ~finite | ((row.undefined > UNDEFINED) & (not row.drawn))
+        status |= flag(
+            undefined & (seen.any() | ~lacks_an_entry(ahead.interval.u)), Status.NOT_FINITE
+        )
         if start is not None:
             early = Row(model, ahead._replace(posteriors=start))
             status |= flag(_is_long(row, early), Status.LONG_STEP)
@@ -147,11 +158,8 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
             "status": status,
         }
 
-    assert problem.state is not None
-    numbers = problem.state.steps + jnp.arange(len(problem.ys), dtype=jnp.int32)
-    ahead = Ahead(laws.log_chances, laws.posteriors, record.intervals, numbers)
-    values, status = _observed(problem.ys, record.measurements), estimates.status | laws.status
-    rows = ahead, starts, values, estimates.log_likelihood, status
+    scan = None if values else (laws.log_chances, per_regime(record.measurements))
+    rows = ahead, starts, values, scan, estimates.log_likelihood, estimates.status | laws.status
     return Prediction(model, ahead, record.map(one, rows))
 
 

@@ -60,6 +60,11 @@ def as_inputs(inputs: Any, steps: int | None, name: str = "inputs") -> Any:
     return array
 
 
+def lacks_an_entry(u: Any) -> Array:
+    """Whether any entry of an input is missing."""
+    return jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(u)], bool).any()
+
+
 def shape_measurements(model: AnyModel, ys: Any, u: Any, name: str) -> Any:
     """`ys` in the shape that the observation reads, or as it is if the regimes differ in that."""
     shaped = [part.observation.shaped(ys, model.dim, u, name) for part in model.models]
@@ -119,4 +124,15 @@ def _read(observation: Observation, ys: Array, intervals: Interval, padding: Any
         # A row that was seen lies in the likelihood's support, which zero may not.
         stand_in = jax.lax.stop_gradient(jnp.where(seen.any(), ys[jnp.argmax(seen)], 1))
         values = jnp.where(jnp.expand_dims(seen, within), ys, stand_in[None].astype(ys.dtype))
-    return Measurement(values, seen, intervals.t, intervals.gap, intervals.u)
+    u = jax.tree.map(functools.partial(_where_needed, seen), intervals.u)
+    return Measurement(values, seen, intervals.t, intervals.gap, u)
+
+
+def _where_needed(seen: Array, inputs: Array) -> Array:
+    """Inputs in which a measured row stands in for what is NaN in a row that is not measured."""
+    if not jnp.issubdtype(inputs.dtype, jnp.floating):
+        return inputs
+    measured = seen.reshape(len(seen), -1).any(1)
+    unused = jnp.isnan(inputs) & jnp.expand_dims(~measured, range(1, inputs.ndim))
+    first = jax.lax.stop_gradient(jnp.asarray(inputs)[jnp.argmax(measured)])
+    return jnp.where(unused, jnp.where(jnp.isnan(first), 1, first)[None], inputs)

@@ -165,10 +165,10 @@ def times_or_index(ys: Any, times: Any, time_unit: Any) -> Any:
 
 
 def _refuse_numbered_dates(indices: list[Any]) -> None:
-    """Raise for an index such as 20260131, 202601 or a Unix time, which no row number looks like."""
+    """Raise for an index such as 20260131, 202601 or a Unix time, unless it counts the rows."""
     for index in map(np.asarray, indices):
         if len(index) and index.min() >= FIRST_MONTH and (np.diff(index) != 1).any():
             raise ValueError(
-                f"`ys.index` holds numbers such as {index[0]}, but `time_unit` needs dates. Convert "
-                "the index with `pandas.to_datetime`, or pass `times`."
+                f"`ys.index` holds numbers such as {index[0]}, but `time_unit` needs dates. "
+                "Convert the index with `pandas.to_datetime`, or pass `times`."
             )

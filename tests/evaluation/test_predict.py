@@ -268,11 +268,6 @@ def test_an_increment_is_an_integral_and_a_long_one_of_a_curved_signal_is_flagge
     ("observation", "ys", "message"),
     [
         (jf.Likelihood(lambda y, x: -((y - x[0]) ** 2)), [1.0], "no `sample`"),
-        (
-            jf.Clutter(jf.Sensor(1.0, 1.0), 1.0, -5, 5, slots=2),
-            np.zeros((1, 2, 1)),
-            "no innovation",
-        ),
         (jf.Sensor(1.0, 1.0), np.zeros((3, 2)), "1 channel"),
         (jf.Sensor(1.0, 1.0), [], "no rows"),
     ],
@@ -280,3 +275,43 @@ def test_an_increment_is_an_integral_and_a_long_one_of_a_curved_signal_is_flagge
 def test_refusals(observation, ys, message):
     with pytest.raises(ValueError, match=message):
         jf.predict(jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.9, 1.0), observation), ys)
+
+
+def test_flat_rows_with_a_sample_of_one_channel():
+    drawn = jf.Likelihood(
+        lambda y, x: jax.scipy.stats.norm.logpdf(y, x[0]), lambda k, x: x + jax.random.normal(k, 1)
+    )
+    model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.0, 1.0), drawn)
+    found = jf.predict(model, np.array([1.0, -2.0]), method=jf.Grid(-6, 6, 64))
+    np.testing.assert_allclose(found.residual[:, 0], np.array([1, -2]) / 2**0.5, atol=0.06)
+
+
+def test_in_clutter_the_targets_return_is_predicted():
+    scans = jf.Clutter(jf.Sensor(2.0, 0.5), 3.0, -12, 12, 0.7, slots=16)
+    model = jf.Model(jf.Gaussian(0.5, 1.0), jf.Discrete(0.0, 1.0, 0.5), scans)
+    ys = np.array(jf.simulate(KEY, model, np.arange(3000))[1])
+    ys[0], ys[1] = jf.Clutter.missing, np.nan
+    found = jf.predict(model, ys, method=jf.EKF())
+    np.testing.assert_allclose(found.mean, 1.0, atol=1e-5)
+    np.testing.assert_allclose(found.cov, 4.5, rtol=1e-5)
+    np.testing.assert_allclose(found.log_prob[:2], [0, -3 + np.log(0.3)], atol=1e-5)
+    residuals = np.asarray(found.residual[:, 0])
+    detected = np.isfinite(residuals)
+    assert not detected[:2].any() and detected.mean() == pytest.approx(0.7, abs=0.03)
+    assert stats.kstest(residuals[detected], "norm").pvalue > 0.01
+
+
+@pytest.mark.scheduled
+def test_a_radar_with_regimes_in_clutter_passes_its_checks():
+    radar = jf.Sensor(lambda x: jnp.array([jnp.hypot(*x), jnp.arctan2(x[1], x[0])]), 0.01, angles=1)
+    parts = [
+        jf.Model(
+            jf.Gaussian([-10.0, 0.0], 0.1),
+            jf.Discrete(0.5, noise, np.array([-5.0, 0.0])),
+            jf.Clutter(radar, 2.0, [5, -np.pi], [15, np.pi], detection, slots=12),
+        )
+        for noise, detection in [(0.02, 0.9), (0.3, 0.5)]
+    ]
+    model = jf.Switching(parts, [[0.9, 0.1], [0.2, 0.8]])
+    found = jf.predict(model, jf.simulate(KEY, model, np.arange(400))[1], method=jf.UKF())
+    assert found.angles == (1,) and "passes" in repr(found)

@@ -16,6 +16,7 @@ from jaxfilter.engine.contract import Unsupported
 from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.model.functions import Function, functions_in, over_points
 from jaxfilter.model.model import Model
+from jaxfilter.records.measurements import lacks_an_entry
 from jaxfilter.records.schedule import Interval, Schedule
 
 
@@ -38,7 +39,8 @@ def _is_nonlinear(function: Callable[..., Array], points: Array, t: Array, u: An
     values = over_points(lambda x: function(x, t, u), points)
     size = mm(jnp.abs(slope), jnp.abs(points)) + jnp.abs(offset)[:, None]
     error = jnp.abs(values - mm(slope, points) - offset[:, None])
-    return ~(error <= by_precision(2e-5, 1e-10) * size).all()
+    unknown = jnp.isnan(error) & lacks_an_entry(u)
+    return ~((error <= by_precision(2e-5, 1e-10) * size) | unknown).all()
 
 
 @partial(jax.jit, static_argnames="name")
