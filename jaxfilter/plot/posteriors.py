@@ -63,7 +63,8 @@ def _shades(stack: Posterior, limits: np.ndarray, size: int) -> np.ndarray:
     counted = np.full(len(stack), True)
     if not isinstance(stack, ParticlePosterior | WrappedParticles):
         centres = np.stack(np.meshgrid(*[(e[1:] + e[:-1]) / 2 for e in edges], indexing="ij"), -1)
-        shades = np.exp(np.asarray(common.log_prob_of(stack, centres), float))
+        log_densities = np.asarray(common.log_prob_of(stack, centres[..., None, :]), float)
+        shades = np.exp(np.moveaxis(log_densities, -1, 0))
         widths = np.diff(_between(stack, 0.16), axis=1)[:, 0]
         counted = (widths < (limits[:, 1] - limits[:, 0])[None] / size).any(1)
     for k in np.flatnonzero(counted):

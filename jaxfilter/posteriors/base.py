@@ -89,13 +89,26 @@ class Posterior(Pytree, abc.ABC):
         return _part_of_rule(self, 1)
 
     def log_prob(self, x: Any) -> Array:
-        """The log density at x of shape (..., n). In one dimension the last axis is optional."""
+        """The log density at x of shape (..., n). In one dimension the last axis is optional.
+
+        The leading axes of x broadcast against `batch_shape`. So on a stack of T posteriors, states
+        of shape (T, n) give each step's density at its own state, and M states of shape (M, 1, n)
+        give every step's density at each, of shape (M, T).
+        """
         x = jnp.asarray(x, float)
         if self.dim == 1 and x.shape[-1:] != (1,):
             x = x[..., None]
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"`x` has shape {x.shape}. Make its last axis {self.dim} long.")
-        return _log_prob(self, x)
+        try:
+            shape = np.broadcast_shapes(x.shape[:-1], self.batch_shape)
+        except ValueError:
+            raise ValueError(
+                f"`x` holds {x.shape[:-1]} states, which do not broadcast against "
+                f"{self.batch_shape} posteriors. For every posterior at each of M states, give "
+                f"shape (M, {'1, ' * len(self.batch_shape)}{self.dim})."
+            ) from None
+        return _log_prob(self, x, shape)
 
     def expect(self, function: Callable[[Array], Any]) -> Any:
         """The expectation of a function of x, which may return any pytree of arrays."""
@@ -172,10 +185,15 @@ def _part_of_rule(posterior: Posterior, part: int) -> Array:
     return posterior._each(lambda one: one._rule()[part])
 
 
-@jit()
-def _log_prob(posterior: Posterior, x: Array) -> Array:
-    rows = x.reshape(-1, posterior.dim)
-    return posterior._each(lambda one: one._log_prob(rows).reshape(x.shape[:-1]))
+@jit("shape")
+def _log_prob(posterior: Posterior, x: Array, shape: tuple[int, ...]) -> Array:
+    stack, n = posterior.batch_shape, posterior.dim
+    # The axes along which the posterior changes go first, and each posterior takes all the rest.
+    own = [a for a, size in enumerate(stack, len(shape) - len(stack)) if size != 1]
+    x = jnp.moveaxis(jnp.broadcast_to(x, (*shape, n)), own, range(len(own)))
+    rows = x.reshape(*stack, math.prod(x.shape[len(own) : -1]), n)
+    found = posterior._each(lambda one, rows: one._log_prob(rows), rows)
+    return jnp.moveaxis(found.reshape(x.shape[:-1]), range(len(own)), own)
 
 
 @jit("axes")

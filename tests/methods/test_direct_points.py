@@ -114,7 +114,7 @@ def test_paths_and_posteriors_under_a_potential(closed):
     for power in (1, 2):
         np.testing.assert_allclose((paths[..., 0] ** power).mean(0), smoothed @ X**power, atol=0.04)
     posteriors = jf.filter(benes(closed), YS, TIMES, keep_posteriors=True, **options).posteriors
-    density = np.exp(posteriors.log_prob(X[::50]))
+    density = np.exp(posteriors.log_prob(X[::50, None, None])).T
     np.testing.assert_allclose(density, filtered[:, ::50] / 0.02, atol=2e-4)
     np.testing.assert_allclose(posteriors.mode()[:, 0], X[filtered.argmax(1)], atol=0.02)
     waves = posteriors.expect(lambda x: jnp.sin(x[0]))

@@ -43,6 +43,24 @@ def test_density_mode_and_quantiles(posteriors):
     )
 
 
+def test_states_broadcast_against_the_stack(posteriors):
+    x = np.random.default_rng(0).multivariate_normal(MEAN, COV, (3, 2))
+    steps = [stats.multivariate_normal(MEAN, COV + k * np.eye(2)) for k in range(2)]
+    exact = np.stack([step.logpdf(x) for step in steps], -1)  # by draw, state and posterior
+    for stack, at, expected in [
+        (posteriors, x[0], exact[0].diagonal()),
+        (posteriors, x, exact.diagonal(0, 1, 2)),
+        (posteriors, x[:, :1], exact[:, 0]),
+        (posteriors, x[0, 0], exact[0, 0]),
+        (posteriors[:1], x[:, 0], exact[:, 0, 0]),
+        (posteriors[:, None], x[:, 0], exact[:, 0].T),
+    ]:
+        assert stack.log_prob(at).shape == expected.shape
+        np.testing.assert_allclose(stack.log_prob(at), expected, atol=2e-3)
+    with pytest.raises(ValueError, match=r"`x` .* shape \(M, 1, 2\)"):
+        posteriors.log_prob(x[:, 0])
+
+
 def test_samples(posteriors):
     draws = np.asarray(posteriors[-1].sample(jax.random.key(0), 40_000))
     np.testing.assert_allclose(draws.mean(0), MEAN, atol=0.05)
@@ -52,7 +70,7 @@ def test_samples(posteriors):
 @pytest.mark.slow
 def test_a_query_is_one_program_for_any_step_and_any_numbers(posteriors):
     def ask(posterior, level):
-        found = posterior.log_prob(jax.device_put(np.full((3, 2), level, np.float32)))
+        found = posterior.log_prob(jax.device_put(np.full(2, level, np.float32)))
         return found, posterior.quantile(jax.device_put(np.float32(level))), posterior.mode()
 
     first, last = posteriors
