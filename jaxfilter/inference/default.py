@@ -19,7 +19,7 @@ from jaxfilter.model.functions import Function, functions_in
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import DiscreteTime
 from jaxfilter.model.observations import Additive, Increments
-from jaxfilter.model.structure import is_affine
+from jaxfilter.model.structure import has_continuous_draws, is_affine
 from jaxfilter.model.switching import AnyModel
 
 PARTICLES = 10_000  # for an error of a few hundredths of a deviation
@@ -77,8 +77,10 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
     dynamics = [part.dynamics for part in model.models]
     bare = [part for part in dynamics if isinstance(part, DiscreteTime) and not part.has_moments]
     fits_grid = isinstance(model, Model) and not model.angles and model.dim <= 2
-    if any(part.has_draws and not (part.has_density and fits_grid) for part in bare):
-        return Particles(PARTICLES, jax.random.key(0))
+    for part in bare:
+        has_density = part.has_density and fits_grid
+        if part.has_draws and not (has_density and has_continuous_draws(part, model.dim, u)):
+            return Particles(PARTICLES, jax.random.key(0))
     if not isinstance(model, Model) or model.angles or isinstance(model.dynamics, NonAdditive):
         return GaussianSum()
     plain, n = _as_matrices(model, u), model.dim

@@ -1,14 +1,18 @@
-"""Whether a function is affine, from its traced operations and not from its values."""
+"""Whether a function is affine or a draw continuous, from operations and not from values."""
 
 import re
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxfilter.core.jaxprs import is_jaxpr
 from jaxfilter.core.linalg import real
+from jaxfilter.core.program import UNTRACEABLE
 from jaxfilter.model.functions import Function
+from jaxfilter.model.motion import DiscreteTime
 from jaxfilter.model.recorded import recorded
 
 # Their derivatives are zero or hide the function, so a constant slope says nothing of them.
@@ -17,6 +21,9 @@ _NOT_SMOOTH |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort"}
 # These hide their functions, and may have no derivative at all.
 _NOT_SMOOTH |= {"custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call"}
 _LOOPS = {"scan", "while", "cond"}  # in which any such operation counts
+_SOURCES = {"bitcast_convert_type", "random_gamma"}  # which make random floats of random bits
+_ROUNDING = {"floor", "ceil", "round", "sign"}
+_JOINING = {"concatenate", "stack"}
 
 
 def _has_jumps(jaxpr: Any, varying: set[Any]) -> bool:
@@ -60,3 +67,42 @@ def is_affine(function: Function, n: int, u: Any) -> bool:
     if _has_jumps(values, {values.invars[0]}):
         return False
     return not dce_jaxpr(jax.make_jaxpr(_slope)(x, x, *rest).jaxpr, [True])[1][0]
+
+
+def _continuous_outputs(jaxpr: Any, inputs: list[bool]) -> list[bool]:
+    """Which outputs are continuous random numbers, given which of the last inputs are."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    found = {id(var) for var, flag in zip(jaxpr.invars[::-1], inputs[::-1], strict=False) if flag}
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, [id(atom) in found for atom in eqn.invars]
+        keys = ("jaxpr", "call_jaxpr", "body_jaxpr")
+        inner = eqn.params.get("branches", [eqn.params[key] for key in keys if key in eqn.params])
+        if inner and all(map(is_jaxpr, inner)):
+            each = [_continuous_outputs(branch, operands) for branch in inner]
+            outputs = list(map(any, zip(*each, strict=True)))
+        elif name in _JOINING:
+            outputs = [all(operands)]
+        elif name.startswith("scatter"):  # which writes some entries and keeps the rest
+            outputs = [operands[0] and (operands[-1] or name != "scatter")]
+        else:
+            outputs = [name in _SOURCES or (any(operands) and name not in _ROUNDING)]
+            outputs *= len(eqn.outvars)
+        for var, flag in zip(eqn.outvars, outputs, strict=False):
+            if flag and jax.dtypes.issubdtype(var.aval.dtype, jnp.floating):
+                found.add(id(var))
+    return [id(atom) in found for atom in jaxpr.outvars]
+
+
+def has_continuous_draws(dynamics: DiscreteTime, n: int, u: Any) -> bool:
+    """Whether every component of a draw holds a random float that is not rounded.
+
+    If not, `log_prob` is a probability mass, or has no density. Where the input is not known yet, a
+    number stands in for it, and a draw that cannot take that counts as not continuous.
+    """
+    x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+    key, u = jax.eval_shape(jax.random.key, 0), t if u is None else u
+    try:
+        draw = jax.make_jaxpr(type(dynamics).draw)(recorded(dynamics, n, u), key, x, t, u)
+    except UNTRACEABLE:
+        return False
+    return _continuous_outputs(draw, [])[0]

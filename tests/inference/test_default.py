@@ -3,7 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
+from jax import random
+from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter.inference.default import default_method
@@ -89,3 +92,40 @@ def test_the_default_traces_a_function_once_a_call_and_sees_that_it_changed():
 def test_before_any_input_a_large_model_gets_direct_where_nothing_else_is_exact(observation, kind):
     case = jf.Model(jf.Gaussian(np.zeros(5), 1.0), jf.Affine(-1.0, 1.0), observation)
     assert type(default_method(case)) is kind
+
+
+@pytest.mark.parametrize(
+    ("sample", "kind"),
+    [
+        (lambda k, x: x + random.normal(k, (2,)), jf.MovingGrid),
+        (lambda k, x, t, u: u * x + random.t(k, 3.0, (2,)), jf.MovingGrid),
+        (lambda k, x: x * random.gamma(k, 2.0, (2,)), jf.MovingGrid),
+        (lambda k, x: random.beta(k, 1 + x**2, 2.0), jf.MovingGrid),
+        (lambda k, x: random.poisson(k, x**2) + random.laplace(k, (2,)), jf.MovingGrid),
+        (lambda k, x: jnp.array([random.normal(k), random.uniform(k)]), jf.MovingGrid),
+        (lambda k, x: 1.0 * random.poisson(k, x**2), jf.Particles),
+        (lambda k, x: random.binomial(k, x, 0.5), jf.Particles),
+        (lambda k, x: jnp.round(x + random.normal(k, (2,))), jf.Particles),
+        (lambda k, x: x + jnp.where(random.uniform(k, (2,)) < 0.5, 0.25, -0.25), jf.Particles),
+        (lambda k, x: random.choice(k, jnp.array([0.1, 0.7]), (2,)), jf.Particles),
+        (lambda k, x: jnp.array([random.normal(k), random.bernoulli(k)]), jf.Particles),
+        (lambda k, x: x.at[0].add(random.normal(k)).at[1].set(random.poisson(k, 3)), jf.Particles),
+    ],
+)
+def test_a_chain_with_discrete_draws_goes_to_particles(sample, kind):
+    case = model(2, jf.Markov(lambda z, x: 0.0, sample))
+    assert type(default_method(case)) is kind
+
+
+@pytest.mark.slow
+def test_a_chain_on_the_integers_with_a_density_is_filtered_and_smoothed():
+    dynamics = jf.Markov(
+        lambda z, x: jax.scipy.stats.poisson.logpmf(z[0], 0.8 * x[0] + 2),
+        lambda key, x: random.poisson(key, 0.8 * x + 2),
+    )
+    x, ys = np.arange(60.0), 10 + 3 * np.sin(np.arange(8))
+    kernel = stats.poisson.pmf(x[None], 0.8 * x[:, None] + 2)
+    exact = oracles.on_grid(x, 1.0 * (x == 10), kernel, [oracles.normal(y, x, 4) for y in ys])
+    result = jf.smooth(jf.Model(jf.Gaussian(10.0, 0.0), dynamics, jf.Sensor(1.0, 4.0)), ys)
+    np.testing.assert_allclose(result.mean, exact.smoothed.mean, atol=0.15)
+    assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.1)
