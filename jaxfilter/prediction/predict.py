@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.linalg import diagonal
+from jaxfilter.core.linalg import diagonal, real
 from jaxfilter.core.pytree import stack
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit
@@ -16,9 +16,9 @@ from jaxfilter.engine.transitions import appends_increments
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
 from jaxfilter.inference.driver import record_of, with_state
 from jaxfilter.inference.keywords import pointing_to_methods
-from jaxfilter.inference.problem import Problem, build_problem, raise_or_warn
+from jaxfilter.inference.problem import Problem, build_problem, first_row, raise_or_warn
 from jaxfilter.inference.results import State
-from jaxfilter.model.recorded import restored
+from jaxfilter.model.recorded import is_recorded, recorded, restored
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction import readings, scans
 from jaxfilter.prediction.prediction import Prediction, normalised_square
@@ -60,6 +60,7 @@ def predict(
         raise ValueError(reason)
     if problem.timing.schedule is None:
         raise ValueError("`ys` has no rows to predict. For a forecast, give rows of NaN.")
+    problem = _with_rows_as_drawn(problem, model)
     prediction = _predict(problem, unit, known_valid(problem.engine.model, problem.method))
     raise_or_warn(problem, prediction.status)
     return prediction._replace(_stated=restored(prediction._model, model))
@@ -76,6 +77,18 @@ def refusal(model: AnyModel) -> str:
                 "predicted. Pass sample=lambda key, x: ... beside `log_prob`."
             )
     return ""
+
+
+def _with_rows_as_drawn(problem: Problem, model: AnyModel) -> Problem:
+    """Integer rows as floats, if `log_prob` takes those. It must not truncate a continuous draw."""
+    assert problem.timing.schedule is not None
+    if jnp.issubdtype(problem.ys.dtype, jnp.floating):
+        return problem
+    ys, u = problem.ys.astype(real()), first_row(problem.timing.schedule)[1]
+    floating = recorded(model, model.dim, u, ys, problem.method)
+    if not is_recorded(floating):
+        return problem
+    return problem._replace(engine=problem.engine._replace(model=floating), ys=ys)
 
 
 def _predictive(engine: Engine, shared: Any, step: Step) -> tuple[Predictive, Any]:

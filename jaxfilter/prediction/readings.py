@@ -188,15 +188,16 @@ class SampledReading(Reading):
         half = jax.random.normal(within, (roots.shape[1], count // 2))
         white = jnp.stack([half, -half], -1).reshape(1, len(half), count)
         xs = (gaussians.means[:, parent] + (roots * white).sum(1)).T
-        ys = self._rows(noise, xs)
+        ys = self.rows(noise, xs)
         self.values = ys.reshape(count, -1).astype(float).T
         self.good = jnp.isfinite(self.values).all(0)
         self.counts = ((self.values == jnp.round(self.values)).all(0) | ~self.good).all()
         log_prob = jax.vmap(lambda y, x: observation.log_prob_at(y, x, interval.t, interval.u))
         scores = jnp.where(self.counts, log_prob(lax.stop_gradient(ys), xs), 0)
-        self.weights = _one_with_slope(gaussians.log_weights[parent] + scores) / count
+        self.weights = one_with_slope(gaussians.log_weights[parent] + scores) / count
 
-    def _rows(self, key: Array, xs: Array) -> Array:
+    def rows(self, key: Array, xs: Array) -> Array:
+        """A draw of the row at each of the states (N, n)."""
         keys, (_, _, t, u, _) = jax.random.split(key, len(xs)), self.interval
         return jax.vmap(lambda key, x: self.observation.draw(key, x, t, u))(keys, xs)
 
@@ -209,19 +210,17 @@ class SampledReading(Reading):
 
     def sample(self, key: Array, count: int) -> Array:
         first, second = jax.random.split(key)
-        rows = self._rows(second, self.posterior._sample(first, count))
+        rows = self.rows(second, self.posterior._sample(first, count))
         return rows.reshape(count, len(self.values)).astype(float)
 
 
 @jax.custom_jvp
-def _one_with_slope(logs: Array) -> Array:
+def one_with_slope(logs: Array) -> Array:
     """Ones, which change in proportion to exp(logs). The logs themselves are never computed."""
     return jnp.ones_like(logs)
 
 
-_one_with_slope.defjvps(
-    lambda tangent, ones, logs: jnp.where(jnp.isfinite(logs), tangent, 0) * ones
-)
+one_with_slope.defjvps(lambda tangent, ones, logs: jnp.where(jnp.isfinite(logs), tangent, 0) * ones)
 
 
 def _exposure(observation: Additive, gap: Array) -> Any:

@@ -1,5 +1,6 @@
 """The predicted law of one row over all regimes: its moments, residuals, quantiles and draws."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr, ndtri
 
 from jaxfilter.core.angles import wrapped
+from jaxfilter.core.control import when
 from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
@@ -18,7 +20,7 @@ from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import invert
 from jaxfilter.posteriors.particles import ParticlePosterior
-from jaxfilter.prediction import readings
+from jaxfilter.prediction import readings, tails
 from jaxfilter.prediction.readings import FINE, Budget, Marginals, SampledReading
 from jaxfilter.records.schedule import Interval
 
@@ -26,6 +28,9 @@ FAR = 10.0  # deviations, past which a tail is taken by its series, as float32 s
 LOG_FAR = -53.2313  # log Φ(−FAR)
 WIDEST = 4.0  # a wrapped normal that is wider is uniform to 0.1%, and five turns cover it
 NEGLIGIBLE = 1e-12  # the weight of a component that no quantile can fall in
+LOG_RAREST = -1e4  # of a regime, so that one which is impossible still has a law
+FEW = 16  # draws in a tail, below which their count is too noisy
+LOG_REACH = -23.9  # log Φ(−6.5), about where a grid ends
 BANDWIDTH = 0.2  # of the usual distance to a draw, for the derivative of a count of draws
 
 
@@ -108,8 +113,10 @@ class Row:
     """
 
     def __init__(self, model: AnyModel, ahead: Ahead, budget: Budget = FINE) -> None:
-        self.space, self.log_chances = space_of(angles_of(model)), ahead.log_chances
+        self.space = space_of(angles_of(model))
+        self.log_chances = jnp.maximum(ahead.log_chances, LOG_RAREST)
         interval, key = ahead.interval, jax.random.fold_in(jax.random.key(0), ahead.number)
+        self.key = jax.random.fold_in(key, 1)
         self.readings = [
             readings.of_integral(part, take(ahead.posteriors, k), interval)
             if readings.is_integrated(model, interval.u)
@@ -127,12 +134,12 @@ class Row:
             weights / weights.sum(), means, jnp.concatenate(covs, 2)
         )
 
-    def _by_channel(self, function: Any, values: Array) -> Array:
+    def _by_channel(self, function: Any, values: Array, regimes: Sequence[int]) -> Array:
         """`function(marginal, value, is_angle)` of each channel. An angle's is centred."""
-        each = [reading.marginals() for reading in self.readings]
+        each = [self.readings[k].marginals() for k in regimes]
         each = [
-            part._replace(log_weights=part.log_weights + chance)
-            for part, chance in zip(each, self.log_chances, strict=True)
+            part._replace(log_weights=part.log_weights + self.log_chances[k])
+            for part, k in zip(each, regimes, strict=True)
         ]
         mixture = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *each)
         mixture = mixture._replace(log_weights=jax.nn.log_softmax(mixture.log_weights, 1))
@@ -143,28 +150,52 @@ class Row:
             found = found.at[j].set(function(one, values[j], True))
         return found
 
+    def _log_tails(self, regimes: list[int], y: Array, side: Array) -> Array:
+        """The log probability of one of these regimes, with each channel in its tail beyond y."""
+        given = self._by_channel(
+            lambda mixture, at, is_angle: _log_tail(mixture, at[0], at[1], is_angle),
+            jnp.stack([y, side], 1),
+            regimes,
+        )
+        return given + logsumexp(self.log_chances[np.array(regimes)])
+
+    def _log_drawn_tails(self, k: int, y: Array, side: Array) -> Array:
+        """`_log_tails` for a regime of draws: their count, or quadrature where that is small."""
+        drawn, log_chance = self.readings[k], self.log_chances[k]
+        assert isinstance(drawn, SampledReading)
+        counted, one = self._log_tails([k], y, side) - log_chance, -np.log(len(drawn.weights))
+        slope = jnp.stack([_slope_of_count(drawn, j, y[j], side[j]) for j in range(len(y))])
+        sloped = counted + slope * lax.stop_gradient(jnp.exp(-jnp.maximum(counted, one)))
+        rough = jnp.where(counted > one - 1, sloped, one - np.log(2))
+
+        def channel(j: Array) -> Array:
+            def integrated() -> Array:
+                found = tails.log_tail(drawn, j, y[j], side[j], self.key)
+                # The draws overrule a `log_prob` that does not describe them.
+                too_high = ~(found < one + np.log(4 * FEW))
+                too_low = (found < one - np.log(FEW)) & (counted[j] > one + np.log(1.5))
+                return jnp.where(too_high | too_low, rough[j], found)
+
+            return when(counted[j] < one + np.log(FEW), integrated, rough[j])
+
+        return log_chance + lax.map(channel, jnp.arange(len(y)))
+
     def residual(self, y: Array, log_prob: Array) -> Array:
         """Φ⁻¹ of each channel's distribution function at y, from the tail on y's own side."""
         innovation = self.space.minus(y, self.mean)
         side = jnp.where(innovation > 0, -1.0, 1.0)
         for j in self.space.angles:
             y = y.at[j].set(innovation[j])
-        log_tail = self._by_channel(
-            lambda mixture, at, is_angle: _log_tail(mixture, at[0], at[1], is_angle),
-            jnp.stack([y, side], 1),
-        )
-        for reading, log_chance in zip(self.readings, self.log_chances, strict=True):
-            if not isinstance(reading, SampledReading):
-                continue
-            floor = log_chance - np.log(2 * len(reading.weights))
-            slope = jnp.stack([_slope_of_count(reading, j, y[j], side[j]) for j in range(len(y))])
-            counted = log_tail + slope * lax.stop_gradient(
-                jnp.exp(log_chance - jnp.maximum(log_tail, floor))
-            )
-            # Beyond every draw, a tail no heavier than Cauchy's holds at most p(y) |y − mean|.
-            bound = jnp.maximum(log_prob + safe_log(jnp.abs(innovation)), -1e30)
-            beyond = jnp.minimum(floor, bound) if len(y) == 1 else floor
-            log_tail = jnp.where(log_tail > floor, counted, jnp.maximum(log_tail, beyond))
+        drawn = [k for k, part in enumerate(self.readings) if isinstance(part, SampledReading)]
+        closed = [k for k in range(len(self.readings)) if k not in drawn]
+        each = [self._log_drawn_tails(k, y, side) for k in drawn]
+        each += [self._log_tails(closed, y, side)] if closed else []
+        log_tail = each[0] if len(each) == 1 else logsumexp(jnp.stack(each), 0)
+        if drawn and len(y) == 1:
+            # The states end before the filter's density does, which bounds a tail no lighter than
+            # a Gaussian's: that is p(y) |y − mean| / z².
+            level = jnp.clip(log_prob + safe_log(jnp.abs(innovation)), -1e30, -1)
+            log_tail = jnp.maximum(log_tail, jnp.minimum(level - jnp.log(-2 * level), LOG_REACH))
         return side * _normal_score(log_tail)
 
     def quantile(self, q: Array) -> Array:
@@ -184,7 +215,7 @@ class Row:
             high = jnp.where(held, means + FAR * deviations, -jnp.inf).max()
             return invert(tail, jnp.stack([low, high]), q)
 
-        return self._by_channel(find, self.mean).T
+        return self._by_channel(find, self.mean, range(len(self.readings))).T
 
     def sample(self, key: Array, count: int) -> Array:
         """Independent rows, of shape (count, m)."""

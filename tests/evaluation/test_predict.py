@@ -101,7 +101,7 @@ def test_counts_sit_at_the_middle_of_their_jump_and_have_gradients():
     middles = (cdf[np.arange(6), ys] + cdf[np.arange(6), ys + 1]) / 2
     np.testing.assert_allclose(found.mean[:, 0], masses @ rates, rtol=0.03)
     np.testing.assert_allclose(found.residual[:5, 0], stats.norm.ppf(middles[:5]), atol=0.05)
-    assert 4 < found.residual[5, 0] <= stats.norm.ppf(middles[5])
+    assert found.residual[5, 0] == pytest.approx(stats.norm.ppf(middles[5]), abs=0.05)
     quantiles, exact = (
         found.quantile(LEVELS)[..., 0],
         (cdf[:, None, 1:] < LEVELS[None, :, None]).sum(2),
