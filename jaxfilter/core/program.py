@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core, linear_util
 
+from jaxfilter.core.control import full_precision
 from jaxfilter.core.devices import unchecked
-from jaxfilter.core.jaxprs import alone, bound, is_jaxpr
+from jaxfilter.core.jaxprs import alone, bound, is_jaxpr, with_branches
 from jaxfilter.core.overflow import is_integer, without_overflow
 from jaxfilter.core.pytree import is_traced
 
@@ -69,6 +70,33 @@ def _is_argument(eqn: Any, position: int) -> bool:
         and jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), np.floating)
         and (eqn.primitive.name, position) != ("pow", 1)
     )
+
+
+@linear_util.transformation2
+def _precisely(rule: Callable[..., Any], *args: Any) -> Any:
+    return full_precision(rule)(*args)
+
+
+def _with_precise_rules(jaxpr: Any) -> Any:
+    """A jaxpr whose backward rules take full precision. JAX traces them after the filter."""
+    if not _has_vjp(jaxpr):
+        return jaxpr
+    if not isinstance(jaxpr, core.Jaxpr):
+        return jaxpr.replace(jaxpr=_with_precise_rules(jaxpr.jaxpr))
+
+    def precise(eqn: Any) -> Any:
+        eqn = with_branches(eqn, _with_precise_rules)
+        if eqn.primitive.name != "custom_vjp_call":
+            return eqn
+        return eqn.replace(params=eqn.params | {"bwd": _precisely(eqn.params["bwd"])})
+
+    return jaxpr.replace(eqns=list(map(precise, jaxpr.eqns)))
+
+
+def _has_vjp(jaxpr: Any) -> bool:
+    inner = jax.tree.leaves([eqn.params for eqn in jaxpr.eqns])
+    own = any(eqn.primitive.name == "custom_vjp_call" for eqn in jaxpr.eqns)
+    return own or any(_has_vjp(value) for value in inner if is_jaxpr(value))
 
 
 class _Keys:
@@ -191,7 +219,7 @@ class Program(_Hashed):
     def _lifted(self) -> Any:
         inputs, eqns = self._traced.invars, []
         constants = list(inputs[: self._captured])
-        for eqn in self._traced.eqns:
+        for eqn in _with_precise_rules(self._traced).eqns:
             operands = list(eqn.invars)
             for k in range(len(operands)):
                 if _is_argument(eqn, k):
