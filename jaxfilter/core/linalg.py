@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxfilter.core.xla import matmul
 
+ASYMMETRY = 0.02  # of a correlation, as A @ P @ A.T leaves it where products round to bfloat16
 SMALL = 6
 LOG_2PI = float(np.log(2 * np.pi))
 T = TypeVar("T")
@@ -166,6 +167,17 @@ def normal_log_prob(deviation: Array, root: Array) -> Array:
     return -0.5 * squares - (log_diagonal(root) + 0.5 * len(root) * LOG_2PI)
 
 
+def is_symmetric(unit: Any) -> Any:
+    """Whether correlation matrices (..., n, n) are symmetric, but for rounding in bfloat16.
+
+    A square root is not, however close it is to diagonal.
+    """
+    xp = unit.__array_namespace__()
+    asymmetry = xp.abs(unit - xp.swapaxes(unit, -1, -2)).max((-2, -1))
+    full = xp.tril(unit, -1).any((-2, -1)) & xp.triu(unit, 1).any((-2, -1))
+    return asymmetry < xp.where(full, ASYMMETRY, 1e-4)
+
+
 @partial(jax.jit, static_argnames="definite")
 def is_covariance(a: Array, definite: bool = False) -> Array:
     """Whether an (n, n) matrix is finite, symmetric and positive semi-definite, or `definite`."""
@@ -176,7 +188,8 @@ def is_covariance(a: Array, definite: bool = False) -> Array:
     unit = safe_divide(safe_divide(a, scale[:, None]), scale[None, :])
     # Rounding leaves a singular covariance slightly indefinite, which the margin forgives.
     margin = 0 if definite else 1e-4
-    positive = diagonal(lax.linalg.cholesky(unit + margin * jnp.eye(len(a)))) ** 2 > 4 * eps()
+    # Of the lower triangle, which is what a filter factors.
+    root = lax.linalg.cholesky(unit + margin * jnp.eye(len(a)), symmetrize_input=False)
+    positive = (diagonal(root) ** 2 > 4 * eps()).all()
     idle_rows_are_zero = jnp.where((scale == 0)[:, None], a == 0, True)
-    symmetric = jnp.abs(unit - unit.T) < 1e-4
-    return positive.all() & (idle_rows_are_zero & symmetric & jnp.isfinite(a)).all()
+    return positive & is_symmetric(unit) & (idle_rows_are_zero & jnp.isfinite(a)).all()

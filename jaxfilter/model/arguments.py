@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.linalg import real
+from jaxfilter.core.linalg import ASYMMETRY, is_symmetric, real
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.model.functions import Function
 
@@ -63,6 +63,33 @@ def indices(value: Any, name: str) -> tuple[int, ...]:
     return tuple(count(index, name, 0) for index in (value if np.iterable(value) else [value]))
 
 
+def _correlations(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Matrices with a unit diagonal, and the products of deviations by which they were divided."""
+    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    scale = np.sqrt(np.where(variances > 0, variances, 1e-200))
+    scales = scale[..., :, None] * scale[..., None, :]
+    return matrix / scales, scales
+
+
+def symmetrised(matrix: Any) -> Any:
+    """The nearest covariances to concrete matrices (..., n, n) that only rounding has spoilt.
+
+    An accelerator rounds the factors of a product to TF32 or bfloat16. That shows as asymmetry,
+    and may also move an eigenvalue a little below zero.
+    """
+    if is_traced(matrix) or matrix.ndim < 2 or not matrix.size:
+        return matrix
+    unit, scales = _correlations(np.asarray(matrix, float))
+    mirrored = np.swapaxes(unit, -1, -2)
+    if np.abs(unit - mirrored).max() <= 1e-5 or not is_symmetric(unit).all():
+        return matrix
+    unit = (unit + mirrored) / 2
+    values, vectors = np.linalg.eigh(unit)
+    if values.min() > -ASYMMETRY:
+        unit -= (vectors * np.minimum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    return np.where((matrix == 0) & (scales < 1e-80), 0, unit * scales)
+
+
 def check_covariance(matrix: Any, name: str) -> None:
     """Raise unless concrete matrices of shape (..., n, n) are covariances."""
     if is_traced(matrix):
@@ -74,8 +101,7 @@ def check_covariance(matrix: Any, name: str) -> None:
             f"`{name}` is not a covariance: it has the negative variance {variances.min():.3g}. "
             "Variances must be zero or positive."
         )
-    scale = np.sqrt(np.where(variances > 0, variances, 1e-200))
-    unit = matrix / scale[..., :, None] / scale[..., None, :]
+    unit = _correlations(matrix)[0]
     if np.abs(unit - np.swapaxes(unit, -1, -2)).max(initial=0) > 1e-4:
         raise ValueError(
             f"`{name}` is not a covariance: it is not symmetric. If this is a square root S, "
@@ -131,6 +157,7 @@ def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) 
             f"`{name}` must be a scalar, a vector of variances or a square matrix, got shape "
             f"{array.shape}."
         )
+    array = symmetrised(array)
     check_covariance(array if array.ndim == 2 else array.reshape(-1, 1, 1), name)
     return array
 

@@ -176,7 +176,9 @@ class Mixture(Components):
         weights = weights * np.ones(len(means))
         self.weights = weights / weights.sum()
         self.means = means
-        self.covs = _component_covariances(arguments.numbers(covs, "covs"), *means.shape)
+        self.covs = arguments.symmetrised(
+            _component_covariances(arguments.numbers(covs, "covs"), *means.shape)
+        )
         arguments.check_covariance(self.covs, "covs")
         self._atomic = not is_traced(self.covs) and not self.covs.any()
 
