@@ -96,3 +96,8 @@ def stack(trees: Iterable[T]) -> T:
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` on every leaf, for a scalar condition."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+def bytes_of(tree: Any) -> int:
+    """The memory that the leaves take, which may be known by their shapes alone."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

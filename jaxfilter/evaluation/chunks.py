@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-MOST_RUNS = 256  # on one device at a time, by default
-MEMORY = 2**28  # the bytes that a program may take on one device
+from jaxfilter.core.pytree import bytes_of
+
+MEMORY = 2**28  # the bytes that a program may take on a device that reports none, such as a CPU
+SHARE = 0.25  # of the memory that a device does report, as several programs' arrays are alive
+RUNS, LEAST = 256, 2**20  # past so many runs at once, each is allowed at least so many bytes
 HELD = 0.25  # the share of those for a chunk's records and estimates
 MARGIN = 0.9  # as memory does not quite go with the number of runs
 # A guess, only to spare a second compilation: a run's working bytes for each byte of its result,
@@ -20,21 +23,31 @@ MARGIN = 0.9  # as memory does not quite go with the number of runs
 COPIES, PIECES, MOST_PIECES = 12, 160, 2**21
 
 
-def bytes_of(tree: Any) -> int:
-    """The memory of arrays that are known by their shapes."""
-    return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(tree))
+def memory_of(devices: Sequence[Any]) -> int:
+    """The bytes that a program may take on each of these devices.
+
+    It is a power of two from their limit, not from what is free, so that like hosts agree on it.
+    """
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
+    if not limits or not all(limits):
+        return MEMORY
+    return 2 ** int(math.log2(SHARE * min(limits)))
 
 
-def most_runs(held: int) -> int:
+def most_runs(held: int, memory: int) -> int:
     """The runs of a chunk on one device, if so many bytes are held of each."""
-    return int(np.clip(HELD * MEMORY // held, 1, MOST_RUNS))
+    return _fitting(held / HELD, memory)
 
 
-def likely_width(result: Any) -> int:
+def _fitting(each: float, memory: int) -> int:
+    return int(np.clip(memory // max(each, 1), 1, max(memory // LEAST, RUNS)))
+
+
+def likely_width(result: Any, memory: int) -> int:
     """The runs that a filter can probably take at once, from the shapes of one result."""
     state = bytes_of(getattr(result, "state", None))
     each = COPIES * bytes_of(result) + min(PIECES * state, MOST_PIECES)
-    return int(np.clip(MEMORY // max(each, 1), 1, MOST_RUNS))
+    return _fitting(each, memory)
 
 
 def _in_groups(function: Callable[..., Any], width: int, *rows: Array) -> Any:
@@ -64,15 +77,15 @@ def compile_over_runs(
 def compile_within_memory(
     function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Array]
 ) -> Any:
-    """Narrow the groups until the compiler's estimate of their memory is within `MEMORY`."""
-    count = len(rows[0]) // mesh.size
+    """Narrow the groups until the compiler's estimate of their memory fits the devices."""
+    count, memory = len(rows[0]) // mesh.size, memory_of(mesh.local_devices)
     while True:
         width = math.ceil(count / math.ceil(count / width))
         program = compile_over_runs(function, mesh, width, rows)
         analysis = program.memory_analysis()
         if analysis is None or width == 1:  # some backends give none
             return program
-        room = MEMORY - analysis.argument_size_in_bytes - analysis.output_size_in_bytes
+        room = memory - analysis.argument_size_in_bytes - analysis.output_size_in_bytes
         if analysis.temp_size_in_bytes <= room:
             return program
         width = max(int(MARGIN * width * room / max(analysis.temp_size_in_bytes, 1)), 1)

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxfilter.core.devices import outside_any_mesh
 from jaxfilter.core.linalg import real
 from jaxfilter.core.progress import progress_bar
-from jaxfilter.core.pytree import is_traced
+from jaxfilter.core.pytree import bytes_of, is_traced
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.evaluation import chunks
 from jaxfilter.evaluation.report import Report
@@ -87,8 +87,9 @@ def evaluate(
         t0: As in `filter`.
         time_unit: As in `filter`.
         level: The probability of the intervals whose coverage is reported.
-        chunk: The runs in memory at once, over all devices. By default up to 256 for each device,
-            which each method takes in groups that its compiled program fits in 256 MiB.
+        chunk: The runs in memory at once, over all devices. By default each method takes them in
+            groups that fit in a quarter of a device's memory, or on a CPU in 256 MiB, with up to
+            one run for each MiB. Give it where hosts differ in their devices' memory.
         devices: The devices to shard over. By default all of them, on every host.
         progress: Show a progress bar.
         nis: Find `step_nis`. It takes a second pass for each method, which `seconds` leaves out.
@@ -110,10 +111,10 @@ def evaluate(
     predictors = {k: predictor(method, model, times, options) for k, method in methods.items()}
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("runs",))
     row = jax.eval_shape(draw, key, truth, schedule)[1]
-    fitted = chunk is None
+    fitted, memory = chunk is None, chunks.memory_of(mesh.local_devices)
     if chunk is None:
         held = len(schedule) * (model.dim + 2) ** 2 * (len(methods) + 2) * real().itemsize
-        chunk = mesh.size * chunks.most_runs(held + chunks.bytes_of(row))
+        chunk = mesh.size * chunks.most_runs(held + bytes_of(row), memory)
     # Chunks of one size compile once, and even ones waste the least on padding.
     rounds = -(-runs // arguments.count(chunk, "chunk"))
     size = mesh.size * -(-runs // (rounds * mesh.size))
@@ -148,7 +149,8 @@ def evaluate(
     def programs_of(name: str, ys: Array, index: Array) -> tuple[Any, Any]:
         """A method's filter, and apart from it the program for its NIS, which is not timed."""
         began, method = time.perf_counter(), methods[name]
-        width = chunks.likely_width(jax.eval_shape(estimators[name], row, np.int32(0), key))
+        result = jax.eval_shape(estimators[name], row, np.int32(0), key)
+        width = chunks.likely_width(result, memory)
         keys = key if callable(method) else method
         filtering = compiled(partial(estimate, name), keys, width, ys, index)
         accumulators[name].compile_seconds = time.perf_counter() - began

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -112,6 +113,16 @@ def test_each_program_fits_the_budget_by_its_own_account(monkeypatch):
     monkeypatch.setattr(chunks, "compile_within_memory", watched)
     assert evaluate({"a": hungry}, runs=50)["a"].mse == pytest.approx(whole["a"].mse, rel=1e-5)
     assert 2**21 < max(used) <= 2**22
+
+
+def test_chunks_grow_with_the_memory_of_the_smallest_device():
+    def device(limit):
+        return SimpleNamespace(memory_stats=lambda: limit and {"bytes_limit": limit})
+
+    small, large = chunks.memory_of([device(None)]), chunks.memory_of([device(6e10), device(9e10)])
+    assert small == 2**28 and 6e10 / 8 < large <= 6e10 / 4
+    assert chunks.most_runs(100, small) == 256 and chunks.most_runs(100, large) == 8192
+    assert chunks.most_runs(2**24, large) == 32 * chunks.most_runs(2**24, small)
 
 
 def test_tables(report):
