@@ -250,6 +250,7 @@ class Method(Pytree, abc.ABC):
     takes_exact_sensors: ClassVar[bool] = False
     takes_angles: ClassVar[bool] = False
     takes_switching: ClassVar[bool] = False
+    _max_bytes: float = np.inf  # the `max_bytes` of a method that has that argument
 
     @abc.abstractmethod
     def bind(self, model: Any, schedule: Schedule | None) -> Engine:

@@ -28,11 +28,6 @@ def is_plain(tree: Any) -> bool:
     return compiles and is_local(tree) and jax.sharding.get_abstract_mesh().empty
 
 
-def bytes_of(tree: Any) -> int:
-    """The memory that the leaves take."""
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
-
-
 def _usual(schedule: Schedule, width: int) -> int:
     """The rows of a block. Kernels and audits are computed for all of them, real or not."""
     return ROWS // (1 if width <= 8 else 8 if width <= 32 else 64) // (1 + 3 * schedule.irregular)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.devices import is_local
-from jaxfilter.core.pytree import is_traced, take
+from jaxfilter.core.pytree import bytes_of, is_traced, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.contract import (
@@ -167,7 +167,7 @@ def _in_blocks(problem: Problem, task: Task, known: KnownValid, key: Any) -> Out
     state, schedule = problem.state, problem.timing.schedule
     assert state is not None and schedule is not None
     width = max(problem.engine.model.dim, math.prod(problem.ys.shape[1:]))
-    each = blocks.bytes_of(state._belief)
+    each = bytes_of(state._belief)
     if task.verb in ("filter", "total"):
         size = blocks.rows_in_turn(schedule, width, each if task.keep else 0)
     else:
@@ -183,6 +183,27 @@ def _in_blocks(problem: Problem, task: Task, known: KnownValid, key: Any) -> Out
             state = _advanced(state, belief, problem.timing.after, estimates)
         parts.append((_scalars(estimates) if task.verb == "total" else estimates, kept))
     return Outcome(state, *blocks.joined(parts))
+
+
+def check_memory(
+    problem: Problem, unit: int | None, known: KnownValid, looks_back: bool, keep: bool
+) -> None:
+    """Raise if what is stored of every row is past the method's `max_bytes`.
+
+    The filter stores each belief, and the backward pass and the posteriors each take as much again.
+    """
+    limit, rows = problem.method._max_bytes, len(problem.ys)
+    if limit == np.inf or not (looks_back or keep):
+        return
+    state = problem.state or jax.eval_shape(lambda: with_state(problem, unit, known).state)
+    needed = (1 + looks_back + keep) * rows * bytes_of(state._belief)
+    if needed > limit:
+        job = " and ".join(["a backward pass"] * looks_back + ["the posteriors"] * keep)
+        raise ValueError(
+            f"For {job}, {rows:,} rows need {needed / 2**30:.3g} GiB of memory, above the limit of "
+            f"{limit / 2**30:.3g} GiB. Take the record in parts, use fewer `points` or "
+            f"`components`, or raise `max_bytes` to {needed:_}."
+        )
 
 
 def run(
@@ -207,6 +228,7 @@ def run(
     if not is_recorded(engine.model):
         engine = recorded(engine, engine.model.dim, first_row(schedule)[1], problem.ys, method)
         problem = problem._replace(engine=engine)
+    check_memory(problem, unit, known, task.verb in ("smooth", "paths"), task.keep)
     if padded and engine.stepwise and blocks.is_plain(problem) and is_local(key):
         return _in_blocks(with_state(problem, unit, known), task, known, key)
     return _compiled(problem, task, unit, known, tables, key)

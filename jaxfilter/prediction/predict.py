@@ -14,7 +14,7 @@ from jaxfilter.core.xla import jit
 from jaxfilter.engine.contract import Engine, Method, Predictive, Step
 from jaxfilter.engine.transitions import appends_increments
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
-from jaxfilter.inference.driver import record_of, with_state
+from jaxfilter.inference.driver import check_memory, record_of, with_state
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, build_problem, first_row, raise_or_warn
 from jaxfilter.inference.results import State
@@ -61,7 +61,9 @@ def predict(
     if problem.timing.schedule is None:
         raise ValueError("`ys` has no rows to predict. For a forecast, give rows of NaN.")
     problem = _with_rows_as_drawn(problem, model)
-    prediction = _predict(problem, unit, known_valid(problem.engine.model, problem.method))
+    known = known_valid(problem.engine.model, problem.method)
+    check_memory(problem, unit, known, looks_back=False, keep=True)
+    prediction = _predict(problem, unit, known)
     raise_or_warn(problem, prediction.status)
     return prediction._replace(_stated=restored(prediction._model, model))
 
@@ -150,7 +152,7 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
     def one(inputs: Any) -> dict[str, Array]:
         ahead, start, observed, scan, log_prob, status = inputs
         row = Row(model, ahead)
-        y, seen = observed or scans.targets_return(engine.model, row, *scan, ahead.number)
+        y, seen = observed or scans.targets_return(engine.model, row, ahead.number, *scan)
         y, innovation, nis = _innovation(row, y, seen)
         finite = jnp.isfinite(row.mean).all() & jnp.isfinite(row.cov).all()
         # A `sample` may draw NaN for a row that is missing, but an h may not give it.

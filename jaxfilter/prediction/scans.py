@@ -48,7 +48,7 @@ def _log_densities(joint: Joint, returns: Array, space: Space) -> Array:
 
 
 def targets_return(
-    model: Any, row: Row, log_chances: Array, scans: tuple[Measurement, ...], number: Array
+    model: Any, row: Row, number: Array, log_chances: Array, scans: tuple[Measurement, ...]
 ) -> tuple[Array, Array]:
     """A draw of the target's return from the association probabilities, and if there is one.
 

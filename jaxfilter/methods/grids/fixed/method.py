@@ -43,7 +43,7 @@ class Grid(Method):
             default drops nothing that the precision could show.
         stencil: How many cells a sparse kernel reaches to each side. It is needed only on a large
             grid when the dynamics or the times are traced, so that the reach can't be computed.
-        max_bytes: Grids and operators that need more memory than this are refused.
+        max_bytes: A grid, an operator or the stored steps of a record may take this much memory.
     """
 
     _static = ("points", "operator", "threshold", "stencil", "_max_bytes")

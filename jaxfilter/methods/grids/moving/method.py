@@ -25,7 +25,7 @@ class MovingGrid(Method):
     Args:
         points: The count on each axis, or one count for all. By default 512, 128, 40 or 20 in 1, 2,
             3 or 4 dimensions, and 256 or 48 for dynamics that have no exact kernel.
-        max_bytes: Grids and operators that need more memory than this are refused.
+        max_bytes: A grid, an operator or the stored steps of a record may take this much memory.
     """
 
     _static = ("points", "_max_bytes")
