@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.control import when
+from jaxfilter.core.indexing import sum_by_index
 from jaxfilter.core.linalg import cholesky, mm, safe_log
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
@@ -271,7 +272,7 @@ class Bootstrap(Smoothing):
         paths = self._backward(key, ends, record, clouds, parents)
 
         def sum_to_parents(later: Array, parents: Array) -> tuple[Array, Array]:
-            return (jnp.zeros(count).at[parents].add(later),) * 2
+            return (sum_by_index(later, parents, count),) * 2
 
         # A score is summed along a particle's own ancestors, so derivatives follow those alone.
         ancestral = record.scan_back(sum_to_parents, weights, parents[1:], weights)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import is_angle
+from jaxfilter.core.indexing import sum_by_index
 from jaxfilter.core.linalg import by_rows, cholesky, diagonal, mm, safe_sqrt
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.core.quadrature import product
@@ -183,9 +184,10 @@ def deposit(coordinates: Array, weights: Array, shape: Shape) -> Array:
     limit = jnp.asarray(shape, float)[:, None] - 1
     position = jnp.clip(coordinates + limit / 2, 0, limit)
     below = jnp.minimum(jnp.floor(position), limit - 1)
-    masses = jnp.zeros(shape)
+    masses = jnp.zeros(math.prod(shape))
     for corner in np.ndindex((2,) * len(shape)):
         node = below + np.array(corner, np.float32)[:, None]
         share = (1 - jnp.abs(position - node)).prod(0)
-        masses = masses.at[tuple(node.astype(int))].add(weights * share)
-    return masses.reshape(-1)
+        index = jnp.ravel_multi_index(tuple(node.astype(int)), shape, mode="clip")
+        masses += sum_by_index(weights * share, index, masses.size)
+    return masses

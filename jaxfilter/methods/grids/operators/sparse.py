@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.indexing import gather, sum_by_index
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, squared_distance
 from jaxfilter.core.quadrature import product
 from jaxfilter.core.xla import once, with_vector
@@ -23,7 +24,6 @@ from jaxfilter.methods.grids.operators.lattice import Shape, half_widths, nodes
 from jaxfilter.methods.grids.operators.pointwise import deviations, log_samples, underflow, widen
 
 LOSSLESS = 20.0  # a threshold past which the dropped mass is lost in rounding
-INSIDE = "promise_in_bounds"
 
 
 class Tiling(NamedTuple):
@@ -50,8 +50,8 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
 
     def cost(choice: Tiling) -> float:
         # Measured on batches: a source's gather costs as much as this many products with it.
-        gather = 20 if len(shape) == 1 else 100
-        return choice.entries(shape) * (1 + gather / math.prod(choice.tile))
+        reading = 20 if len(shape) == 1 else 100
+        return choice.entries(shape) * (1 + reading / math.prod(choice.tile))
 
     largest = {1: 128, 2: 20}.get(len(shape), 6)
     sizes = [range(16, largest + 1, 16) if len(shape) == 1 else range(1, largest + 1)] * len(shape)
@@ -101,7 +101,8 @@ class Sparse(Operator):
         targets, sources = _windows(kernel, shape, tiling)
         self.index = _flat(sources, shape)
         centres = mm(kernel.M, nodes(shape)) + kernel.shift[:, None] + corner
-        at, means = targets.astype(float)[:, :, :, None], once(centres[:, self.index])[:, :, None]
+        at = targets.astype(float)[:, :, :, None]
+        means = once(jax.vmap(gather, (0, None))(centres, self.index))[:, :, None]
         log_entries = log_samples(at, means, kernel.cov)
         exponent = 0.5 * squared_distance(cholesky(kernel.cov), deviations(at, means))
         on_lattice = (targets < np.array(shape, np.int32)[:, None, None]).all(0)[:, :, None]
@@ -109,27 +110,27 @@ class Sparse(Operator):
         dropped = None
         # A kernel is known to be wide only if its window was fitted to it.
         if not (wide and threshold > LOSSLESS):
-            kept = jnp.zeros(math.prod(shape)).at[self.index].add(jnp.exp(log_entries).sum(1))
+            kept = sum_by_index(jnp.exp(log_entries).sum(1), self.index, math.prod(shape))
             # Near the edge a row also loses mass to the outside, which must not be restored.
             reach = jnp.sqrt(2 * threshold * diagonal(kernel.cov))[:, None]
             inner = (jnp.abs(centres - corner) + reach <= corner).all(0)
             dropped = lax.stop_gradient(jnp.where(inner, 1 - kept, 0))
-            log_entries -= jnp.log(jnp.where(inner & (kept > 0), kept, 1))[self.index][:, None]
+            log_kept = jnp.log(jnp.where(inner & (kept > 0), kept, 1))
+            log_entries -= gather(log_kept, self.index)[:, None]
         if kernel.source is not None and kernel.target is not None:
             gauge = kernel.target.reshape(-1)[_flat(targets, shape)][:, :, None]
-            log_entries += kernel.source.reshape(-1)[self.index][:, None] + gauge
+            log_entries += gather(kernel.source.reshape(-1), self.index)[:, None] + gauge
         self.dropped = dropped
         self.blocks = jnp.exp(log_entries)
 
     def apply(self, masses: Array) -> tuple[Array, Array]:
         if len(self.shape) == 1:
             # Whole slices, as the first factor, spare a batch of runs two transpositions.
-            window = lambda start: lax.dynamic_slice(masses, (start,), self.tiling.window)  # noqa: E731
-            moved = _by_tile(jax.vmap(window)(self.index[:, 0]), self.blocks)
+            moved = _by_tile(gather(masses, self.index, _slices), self.blocks)
         else:
-            moved = _by_tile(self.blocks, masses.at[self.index].get(mode=INSIDE))
+            moved = _by_tile(self.blocks, gather(masses, self.index))
             # A gather is twice as fast as the transposition that it stands for.
-            moved = moved.at[self._order()].get(mode=INSIDE)
+            moved = gather(moved, self._order()[None])[0]
         moved = once(moved[: masses.size])
         cut = math.exp(-self.threshold)
         # For a high threshold a bound on the peak will do, which saves a pass over the masses.
@@ -144,6 +145,11 @@ class Sparse(Operator):
         padded = jnp.arange(math.prod(counts + tile)).reshape(counts + tile).transpose(interleaved)
         padded = padded.reshape([c * t for c, t in zip(counts, tile, strict=True)])
         return padded[tuple(map(slice, self.shape))].reshape(-1)
+
+
+def _slices(values: Array, index: Array) -> Array:
+    """values[index], where each row of the index is a range."""
+    return jax.vmap(lambda row: lax.dynamic_slice(values, (row[0],), row.shape))(index)
 
 
 def _by_tile(a: Array, b: Array) -> Array:
