@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core import runge_kutta
 from jaxfilter.core.control import full_precision, repeat
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, real
 from jaxfilter.core.pytree import is_traced, select, take
-from jaxfilter.core.runge_kutta import runge_kutta
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.scan import loop
 from jaxfilter.engine.transitions import appends_increments
@@ -172,14 +172,14 @@ def _predict_diffusion(
     count = jnp.maximum(substeps_for(speed, gap, BASE**2), fewest)
     h = gap / count
 
-    def slope(x: Array, t: Array) -> tuple[Array, None]:
+    def slope(x: Array, t: Array) -> Array:
         drift = dynamics.drift_at(x[:n], t, u)
         if isinstance(observation, Increments):
             drift = jnp.concatenate([drift, observation.signal_at(x[:n], t, u)])
-        return drift, None
+        return drift
 
     def half_flow(x: Array, t: Array) -> Array:
-        return runge_kutta(slope, x, t, h / 2)[0]
+        return x + runge_kutta.step(slope, x, t, h / 2)[0]
 
     def substep(k: Array, paths: Paths) -> Paths:
         t = start + k * h

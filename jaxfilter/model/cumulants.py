@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxfilter.core import runge_kutta
 from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide, symmetrize
 from jaxfilter.model.functions import is_constant
 from jaxfilter.model.motion import Continuous
@@ -27,33 +28,57 @@ class Cumulants(NamedTuple):
     skew: Array | None
 
 
-def _generator(g: Callable[..., Array], x: Array, t: Array, f: Array, G: Array) -> Array:
-    """∂g/∂t + f·∇g + ½ G:∇²g."""
-    along = jax.jvp(g, (x, t), (f, jnp.ones_like(t)))[1]
+def _by_drift(g: Callable[..., Array], x: Array, t: Array, f: Array) -> Array:
+    """∂g/∂t + f·∇g."""
+    return jax.jvp(g, (x, t), (f, jnp.ones_like(t)))[1]
+
+
+def _by_noise(g: Callable[..., Array], x: Array, t: Array, G: Array) -> Array:
+    """½ G:∇²g."""
 
     def second(a: Array, b: Array) -> Array:
         return jax.jvp(lambda x: jax.jvp(lambda x: g(x, t), (x,), (a,))[1], (x,), (b,))[1]
 
-    return along + 0.5 * jax.vmap(second)(jnp.eye(len(x)), G).sum(0)
+    return 0.5 * jax.vmap(second)(jnp.eye(len(x)), G).sum(0)
 
 
-def step_cumulants(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -> Cumulants:
+def _flow(drift: Callable[..., Array], x: Array, t: Array, h: Array, series: Array) -> Array:
+    """The change of x under the drift alone.
+
+    With little noise, an error of order two in it is many deviations. So Taylor's `series` serves
+    only where Runge–Kutta does worse, as when its stages leave the drift's domain.
+    """
+
+    def judge(change: Array, error: Array) -> tuple[Array, None]:
+        return jnp.abs(error).sum() < jnp.abs(change - lax.stop_gradient(series)).sum(), None
+
+    change, accepted, _ = runge_kutta.trial_step(drift, x, t, h, judge)
+    return jnp.where(accepted, change, series)
+
+
+def step_cumulants(
+    dynamics: Continuous, x: Array, t: Array, h: Array, u: Any, by_series: bool = False
+) -> Cumulants:
     """The cumulants of x(t + h) given x(t) = x, each with an error of O(h³).
 
     With L the generator, D = ∇f and E = I + ½ h D:
 
-        mean = x + h f + ½ h² L f
+        mean = the drift's flow from x, + ¼ h² G:∇²f
         cov  = h E (G + ½ h L G) Eᵀ + h³ D G Dᵀ / 12
         skew = ½ h² (G_il ∂_l G_jk + G_jl ∂_l G_ki + G_kl ∂_l G_ij)
 
     The last term of the covariance makes it exact for an integrator, whose G is singular.
+    `by_series` takes the flow to second order only, which is enough at the scale of a fixed grid.
     """
     t = jnp.asarray(t, float)
     drift = lambda x, t: dynamics.drift_at(x, t, u)  # noqa: E731
     diffusion = lambda x, t: dynamics.diffusion_at(x, t, u)  # noqa: E731
     f, G, D = drift(x, t), diffusion(x, t), jax.jacfwd(drift)(x, t)
-    mean = x + h * f + 0.5 * h**2 * _generator(drift, x, t, f, G)
-    middle, skew = G + 0.5 * h * _generator(diffusion, x, t, f, G), None
+    series = h * f + 0.5 * h**2 * _by_drift(drift, x, t, f)
+    flow = series if by_series else _flow(drift, x, t, h, series)
+    mean = x + (flow + 0.5 * h**2 * _by_noise(drift, x, t, G))
+    change = _by_drift(diffusion, x, t, f) + _by_noise(diffusion, x, t, G)
+    middle, skew = G + 0.5 * h * change, None
     if dynamics.has_state_noise:
         # Near a boundary where G vanishes, the expansion can dip below zero.
         root = cholesky(middle)
@@ -75,15 +100,15 @@ def noise_rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
     return 0.25 * diagonal(mm(relative, G, relative.T)).max()
 
 
-def rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
-    """How fast the coefficients change along a path through x, per unit of time.
+def drift_rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
+    """How fast the drift changes along a path through x, per unit of time.
 
-    The measures are free of the state's units: √Σ|D_ij D_ji| for the drift, the relative change
-    of G over its own noise, and the frequency of a drift that depends on time.
+    The measures are free of the state's units: √Σ|D_ij D_ji|, and the frequency of a drift that
+    depends on time.
     """
     t = jnp.asarray(t, float)
     D = jax.jacfwd(dynamics.drift_at)(x, t, u)
-    total = jnp.sqrt(jnp.abs(D * D.T).sum()) + noise_rate(dynamics, x, t, u)
+    total = jnp.sqrt(jnp.abs(D * D.T).sum())
     if is_constant(dynamics):
         return total
     drift = lambda t: dynamics.drift_at(x, t, u)  # noqa: E731
@@ -93,7 +118,12 @@ def rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
     return total + jnp.sqrt(safe_divide(f2**2 + jnp.abs(f1 * f3), f1**2 + jnp.abs(f * f2)).max())
 
 
+def rate(dynamics: Continuous, x: Array, t: Array, u: Any) -> Array:
+    """How fast the drift and the noise change along a path through x, per unit of time."""
+    return drift_rate(dynamics, x, t, u) + noise_rate(dynamics, x, jnp.asarray(t, float), u)
+
+
 def substeps_for(rate: Array, gap: Array, most: int) -> Array:
     """The default number of substeps for an interval, between 1 and `most`."""
-    wanted = jnp.nan_to_num(jax.lax.stop_gradient(rate * gap) / STEP_RATE)
+    wanted = jnp.nan_to_num(lax.stop_gradient(rate * gap) / STEP_RATE)
     return jnp.clip(jnp.ceil(wanted), 1, most).astype(jnp.int32)

@@ -136,7 +136,7 @@ class SDE(Continuous):
         drift: f, a function of `(x, t, u)` that returns shape (n,).
         diffusion: The covariance rate G, not its square root: a constant or a function of
             `(x, t, u)`.
-        substeps: Steps for each interval. By default, enough for the rates of f and G.
+        substeps: Steps for each interval. By default, enough for the accuracy of the result.
     """
 
     _static = ("substeps",)

@@ -12,7 +12,7 @@ from jaxfilter.core.control import repeat_while
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
-from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, rate, step_cumulants
+from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, drift_rate, noise_rate, step_cumulants
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.motion import Continuous
 
@@ -65,10 +65,10 @@ def _length(
     """The length of the next substep, and whether the limit on their number makes it too long."""
     # A count that the user gave is only raised to keep the scheme stable.
     budget = STEP_RATE / 2 if dynamics.substeps is None else MAX_RATE / 2
-    speed = rate(dynamics, x, t, u)
+    speed = drift_rate(dynamics, x, t, u)
     if dynamics.has_state_noise:
-        drift_alone = rate(dynamics._replace(diffusion=np.zeros(())), x, t, u)
-        speed = jnp.fmax(drift_alone, jnp.fmin(speed, safe_divide(budget * BOUNDARY_STEPS, gap)))
+        both = speed + noise_rate(dynamics, x, t, u)
+        speed = jnp.fmax(speed, jnp.fmin(both, safe_divide(budget * BOUNDARY_STEPS, gap)))
 
     def shorten(_: Any, h: Array) -> Array:
         return jnp.fmin(h, budget / _nonlinearity(dynamics, x, t, h, u))

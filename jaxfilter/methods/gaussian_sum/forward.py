@@ -181,6 +181,7 @@ def predict(
         _predict_regime(budget, propagator, before, log_mass, origin, gap)
         for propagator, (before, log_mass) in zip(each, starts, strict=True)
     ]
+    status |= flag(sum(regime.errors.long_steps for regime in regimes) > 0, Status.LONG_STEP)
     return SumPrediction(belief, regimes, tilt_residual, applied, interval, status)
 
 

@@ -49,16 +49,18 @@ class PropagationErrors(NamedTuple):
         residual: The linearisation error, as a fraction of the within-component variance.
         lost_mass: The probability of the components at which the dynamics were not finite.
         sampling_variance: As in `UpdateErrors`, for the splits that the propagation made.
+        long_steps: The number of a diffusion's stages whose drift could not be integrated.
     """
 
     residual: Array
     lost_mass: Array
     sampling_variance: Array
+    long_steps: Array | float = 0.0
 
     @classmethod
     def zero(cls) -> "PropagationErrors":
         """Those of an exact propagation."""
-        return cls(*[jnp.zeros(())] * 3)
+        return cls(*[jnp.zeros(())] * 4)
 
 
 class Propagated(NamedTuple):

@@ -49,7 +49,7 @@ def by_density(dynamics: Dynamics) -> TypeGuard[DiscreteTime]:
 
 
 def cumulants_from(
-    flow: Flow, points: Array, start: Array, h: Array, u: Any
+    flow: Flow, points: Array, start: Array, h: Array, u: Any, by_series: bool = False
 ) -> tuple[Cumulants, Array]:
     """The cumulants of one step from each of the points (n, K), with K first, and which are NaN."""
     dynamics = flow.dynamics
@@ -59,7 +59,7 @@ def cumulants_from(
             t = start + h
             return Cumulants(dynamics.mean_at(x, t, u), dynamics.cov_at(x, t, u), None)
         assert isinstance(dynamics, Continuous)
-        return step_cumulants(dynamics, x, start, h, u)
+        return step_cumulants(dynamics, x, start, h, u, by_series)
 
     def finite(step: Cumulants) -> Array:
         return jnp.stack([jnp.isfinite(part).all() for part in jax.tree.leaves(step)]).all()

@@ -13,7 +13,7 @@ class EKF(Method):
     It keeps only a mean and a covariance, and linearises the model at that mean. It is a baseline:
     `ok` says that its innovations fit their own variance, not that the linearisation was good.
     `Affine` dynamics use their exact kernel. Other diffusions, and `Increments` whose h is a
-    function, are integrated by fourth-order Runge–Kutta, in the `substeps` of the dynamics.
+    function, are integrated by Runge–Kutta with error control, or in the given `substeps`.
     With a `Switching` it is the interacting multiple model filter.
     With `Clutter` it is the probabilistic data association filter, with no gate.
     """
@@ -34,7 +34,7 @@ class UKF(Method):
     deviations, drawn anew for each update. It is a baseline: `ok` says that its
     innovations fit their own variance, not that one Gaussian was enough. `Affine` dynamics use
     their exact kernel. Other diffusions, and `Increments` whose h is a function, have their moments
-    integrated by fourth-order Runge–Kutta, in the `substeps` of the dynamics. With a `Switching`
+    integrated by Runge–Kutta with error control, or in the given `substeps`. With a `Switching`
     it is the interacting multiple model filter.
     With `Clutter` it is the probabilistic data association filter, with no gate.
     """

@@ -106,7 +106,9 @@ class Substeps(Transition):
     def _build(self, start: Array) -> tuple[SingleStep, Array]:
         flow, target = self.flow, as_target(self.lattice)
         points = self.lattice.points()
-        steps, invalid = nonlinear.cumulants_from(flow, points, start, self.h, self.u)
+        steps, invalid = nonlinear.cumulants_from(
+            flow, points, start, self.h, self.u, by_series=True
+        )
         operator = _gaussian_operator(steps, invalid, self.lattice)
         if isinstance(flow.dynamics, YauType) and not self.lattice.angles:
             operator = nonlinear.strang_operator(flow, target, start, self.h, self.u, operator)
