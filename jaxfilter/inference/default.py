@@ -93,6 +93,9 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
     # Each return of a scan is a narrow mode, which a sum of Gaussians keeps apart.
     if isinstance(model.observation, Clutter) and not bare:
         return GaussianSum()
+    # Such noise may be narrower than a cell in one place, and wider than the grid in another.
+    if model.dynamics.is_continuous and model.dynamics.has_state_noise:
+        return GaussianSum()
     if n == 1 or bare:
         return MovingGrid()
     has_kernel = model.dynamics.has_kernel

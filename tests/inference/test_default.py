@@ -34,7 +34,9 @@ def test_affine_functions_are_told_by_their_operations(function, affine):
 
 def model(n, dynamics=0.9, h=1.0, **more):
     dynamics = (
-        dynamics if isinstance(dynamics, jf.Benes | jf.Markov) else jf.Discrete(dynamics, 1.0)
+        dynamics
+        if isinstance(dynamics, jf.Benes | jf.Markov | jf.SDE)
+        else jf.Discrete(dynamics, 1.0)
     )
     return jf.Model(jf.Gaussian(np.zeros(n), 1.0), dynamics, jf.Sensor(h, 1.0), **more)
 
@@ -51,6 +53,7 @@ BENES = jf.Benes(lambda x: jnp.logaddexp(x, -x).sum(), 1.0)
         (model(2, h=jnp.sin), jf.MovingGrid),
         (model(2, jf.Markov(lambda z, x: -((z - x) ** 2).sum())), jf.MovingGrid),
         (model(3, BENES), jf.MovingGrid),
+        (model(1, jf.SDE(jnp.sin, jnp.square)), jf.GaussianSum),
         (model(2, jnp.sin), jf.GaussianSum),
         (model(4, h=jnp.sin), jf.GaussianSum),
         (model(8, h=jnp.sin), jf.GaussianSum),

@@ -184,5 +184,5 @@ def test_a_square_root_process_keeps_its_tail_near_the_boundary():
         pairs.append(([p @ x], [[p @ (x - p @ x) ** 2]]))
     dynamics = jf.SDE(lambda x: 1 - x, lambda x: 0.5 * x)
     model = jf.Model(jf.Gaussian(1.0, 0.01), dynamics, jf.Sensor(1.0, 0.5))
-    result = jf.filter(model, ys, 0.2 * np.arange(1, 8), t0=0)
+    result = jf.filter(model, ys, 0.2 * np.arange(1, 8), t0=0, method=jf.MovingGrid())
     assert result.ok and oracles.standard_errors(result, oracles.moments(pairs)).max() < 0.02

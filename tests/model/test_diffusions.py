@@ -83,7 +83,9 @@ def test_the_double_well_settles_at_second_order(make, x64):
 
 
 @pytest.mark.parametrize(
-    "method", [jf.Grid(0.01, 7, 256), pytest.param(None, marks=slow)], ids=["fixed", "moving"]
+    "method",
+    [jf.Grid(0.01, 7, 256), pytest.param(jf.MovingGrid(), marks=slow)],
+    ids=["fixed", "moving"],
 )
 def test_the_default_substeps(method):
     result = law(jf.Gaussian(1.5, 0.0), cir(), 1.0, method)
