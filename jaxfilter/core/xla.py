@@ -21,6 +21,7 @@ P = ParamSpec("P")
 HAS_QUICK_EMITTER = jaxlib.version.__version__.startswith("0.10.")
 # Later ones make some products slow, and one wrong: see `with_vector` and `matmul`.
 HAS_FAULTY_PRODUCTS = jaxlib.version.__version_info__ >= (0, 11)
+MOST_UNROLLED = 16  # steps of a `short_scan`
 # JAX 0.7.2 has this in `jax.core` alone, where 0.10 deprecates it.
 _trace_state = (
     core if hasattr(core, "get_opaque_trace_state") else jax.core
@@ -86,6 +87,20 @@ def once(values: Array) -> Array:
     jaxlib 0.10.
     """
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
+
+
+def short_scan(
+    step: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """`lax.scan` over the rows of a matrix, which an accelerator unrolls if they are few.
+
+    A CPU compiles a loop sooner. On a GPU it cuts the step's CUDA graph, and makes the host wait
+    for any branch that holds it.
+    """
+    scan = partial(lax.scan, step, carry, rows, reverse=reverse)
+    if len(jax.tree.leaves(rows)[0]) > MOST_UNROLLED:
+        return scan()
+    return lax.platform_dependent(cpu=scan, default=partial(scan, unroll=True))
 
 
 def with_vector(product: Callable[..., Array], a: Array, b: Array) -> Array:

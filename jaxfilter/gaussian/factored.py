@@ -20,7 +20,7 @@ from jax.scipy.linalg import block_diag
 from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import cholesky, diagonal, eps, mm, solve_lower, symmetrize
 from jaxfilter.core.pytree import take
-from jaxfilter.core.xla import matmul
+from jaxfilter.core.xla import matmul, short_scan
 
 UNROLLED = 12  # rows, up to which the orthogonalisation of a batch is unrolled
 
@@ -123,7 +123,7 @@ def _eliminate(
         below = jnp.where(index > j, _quotient(column, pivot), 0)
         return _without(rows, below, row), jnp.where(index == j, pivot, below)
 
-    rest, columns = lax.scan(step, rows, jnp.asarray(index))
+    rest, columns = short_scan(step, rows, jnp.asarray(index))
     return columns.T, rest
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal, eps, safe_sqrt
-from jaxfilter.core.xla import once
+from jaxfilter.core.xla import once, short_scan
 from jaxfilter.gaussian.factored import Factored, diagonalise, factor, triangular
 from jaxfilter.gaussian.space import VECTORS, Space
 
@@ -134,7 +134,7 @@ def _slope(rises: Array, runs: Array) -> Array:
         changed = _without_rounding(rest - column * run[None], 4 * eps() * jnp.abs(rest))
         return jnp.where((np.arange(len(runs)) == j)[None], column, changed), None
 
-    return lax.scan(substitute, rises, (jnp.arange(len(runs)), runs), reverse=True)[0]
+    return short_scan(substitute, rises, (jnp.arange(len(runs)), runs), reverse=True)[0]
 
 
 def _without_rounding(values: Array, rounding: Array) -> Array:

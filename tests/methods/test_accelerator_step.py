@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks import launches
 
 import jaxfilter as jf
 from jaxfilter.core.pytree import take
 from jaxfilter.inference.problem import build_problem
 from jaxfilter.records.measurements import read
 
+slow = pytest.mark.slow
 WALK = jf.Affine(-0.1, 1e-3)
 CASES = {
     "dense": (1, jf.Benes(lambda x: jnp.logaddexp(x[0], -x[0]), 1.0), "dense", ()),
@@ -109,3 +111,44 @@ def test_a_gaussian_sum_has_nothing_to_wait_for(name, use):
     assert waits(jax.jit(branching).lower(1.0).compiler_ir())
     assert not waits(module)
     assert "syev" not in str(module)  # an eigensolver may wait too
+
+
+def test_only_what_a_cuda_graph_cannot_hold_counts_as_a_wait():
+    def factored(x):
+        return jnp.linalg.cholesky(x[None, None] ** 2)[0, 0]
+
+    def found(step):
+        def run(ys):
+            return jax.lax.scan(lambda x, y: (step(x + y), None), 1.0, ys)[0]
+
+        return launches.counts(*launches.jitted(run, np.zeros(launches.ROWS)))
+
+    assert not found(branching)
+    assert found(factored) == {"solvers": 1}
+    assert found(lambda x: jax.lax.cond(x > 0, factored, jnp.sin, x))["waits"] == 1
+    assert found(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: x**2, x)) == {"loops": 1}
+    assert found(lambda x: jax.lax.while_loop(lambda x: x < 9, jnp.exp, x))["waits"] == 1
+
+
+@pytest.mark.parametrize("route", [launches.plain, pytest.param(launches.jitted, marks=slow)])
+@pytest.mark.parametrize(
+    "method",
+    [jf.EKF(), *(pytest.param(each, marks=slow) for each in (jf.UKF(), jf.Grid(-4, 4, 24)))],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_small_step_is_one_cuda_graph(method, route):
+    for dynamics in (None, jf.Affine(-0.1, 1.0)):
+        assert not launches.of_filter(route, pendulum(dynamics), method, 1)
+
+
+@slow
+@pytest.mark.parametrize("n", [1, 2])
+def test_sparse_smoothing_adds_no_floats_in_an_order_that_varies(n):
+    def float_sums(run, *args):
+        text = str(launches.jitted(run, *args)[0])
+        return re.findall(r'stablehlo.scatter"[^\n]*\n[^\n]*\n[^\n]*stablehlo.add [^\n]*f32', text)
+
+    model = jf.Model(jf.Gaussian(np.zeros(n), 1.0), jf.Affine(-0.1, 0.3), jf.Sensor(jnp.sin, 1.0))
+    grid = jf.Grid(-8, 8, 48, "sparse", threshold=10.0)
+    assert float_sums(lambda ys: jnp.zeros(2).at[ys.astype(int)].add(ys), np.zeros(3))
+    assert not float_sums(lambda ys: jf.smooth(model, ys, method=grid).mean, np.zeros((5, n)))
