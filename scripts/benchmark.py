@@ -58,6 +58,7 @@ PROBLEMS = {
     "gradients": gradients.PROBLEMS,
     "manoeuvres": manoeuvres.PROBLEMS,
     "particles": particles.PROBLEMS,
+    "growth": scaling.METHODS,
 }
 ANSWERS = """--answers reads DIR/<problem>.npz and DIR/<problem>_*.npz. The prior holds at t = 0,
 and the measurements are at t = 1, 2, …. Each file has:
