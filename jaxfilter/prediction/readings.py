@@ -39,6 +39,12 @@ class Joint(NamedTuple):
     means: Array
     covs: Array
 
+    @property
+    def within(self) -> Array:
+        """The weighted sum (m, m) of the covariances."""
+        shared = self.covs.shape[2] == 1
+        return mm(self.covs, self.weights.sum(keepdims=True) if shared else self.weights)
+
 
 class Marginals(NamedTuple):
     """Each channel as N Gaussians, which may have no width. Every field is (m, N)."""

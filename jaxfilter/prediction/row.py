@@ -128,11 +128,14 @@ class Row:
         chances = jnp.exp(self.log_chances)
         weights = jnp.concatenate([p * j.weights for p, j in zip(chances, joints, strict=True)])
         means = jnp.concatenate([joint.means for joint in joints], 1)
-        covs = [jnp.broadcast_to(j.covs, (len(means), *j.means.shape)) for j in joints]
-        self.undefined = 1 - weights.sum()
-        self.mean, self.cov = self.space.moments(
-            weights / weights.sum(), means, jnp.concatenate(covs, 2)
-        )
+        self.undefined, shares = 1 - weights.sum(), weights / weights.sum()
+        if self.space.angles:
+            covs = [jnp.broadcast_to(j.covs, (len(means), *j.means.shape)) for j in joints]
+            self.mean, self.cov = self.space.moments(shares, means, jnp.concatenate(covs, 2))
+        else:  # a noise that all nodes share is not copied for each
+            self.mean, between = self.space.moments(shares, means)
+            within = sum(p * j.within for p, j in zip(chances, joints, strict=True))
+            self.cov = between + within / weights.sum()
 
     def _by_channel(self, function: Any, values: Array, regimes: Sequence[int]) -> Array:
         """`function(marginal, value, is_angle)` of each channel. An angle's is centred."""
