@@ -227,3 +227,24 @@ def test_the_hessian_of_a_shared_operator(x64):
     hessian, gradient = jax.jit(both)(p, ys)
     np.testing.assert_allclose(hessian, expected, atol=1e-3)
     np.testing.assert_allclose(gradient, differences(oracle, 1e-5)(p), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [30, 200], ids=["stepwise", "chained"])
+def test_a_fixed_grid_after_a_jump_in_the_data(steps):
+    """The evidence of one row is so small that its square underflows."""
+    k, calm = np.arange(steps), 0.2 * np.random.default_rng(0).normal(size=steps)
+
+    def value(s, ys):
+        model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Discrete(0.9, 0.1 * s), jf.Sensor(1.0, 0.05 * s))
+        return jf.log_likelihood(model, ys, method=jf.Grid(-10, 10, 200))
+
+    def oracle(s, ys):
+        moves = [(np.eye(1), 0, 0)] + [(0.9 * np.eye(1), 0, 0.1 * s)] * (steps - 1)
+        return oracles.kalman(0.0, 1.0, moves, 1.0, 0.05 * s, ys).log_likelihood
+
+    slope = jax.jit(jax.grad(value))
+    for ys in (calm + 4 * (k >= 15), calm + 4.5 * (k >= 15), calm + 3.5 * (k == 15)):
+        expected = (oracle(1.001, ys) - oracle(0.999, ys)) / 0.002
+        assert slope(1.0, ys) == pytest.approx(expected, rel=0.01)
+    assert np.isfinite([slope(1.0, calm + size * (k == 15)) for size in (5, 6, 9, 30)]).all()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
@@ -30,6 +31,12 @@ class Weighed(NamedTuple):
     noise: Array
 
 
+def _normalised(masses: Array, log_factors: Array) -> tuple[Array, Array]:
+    product = masses * jnp.exp(log_factors)
+    total = product.sum()
+    return product * (1 / total), jnp.log(total)
+
+
 def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
     """Multiply masses (N,), which have the noise floor `floor`, by a likelihood.
 
@@ -43,8 +50,8 @@ def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
     top = lax.stop_gradient(jnp.where(has_mass, log_factors, -jnp.inf)).max()
     possible = top > -jnp.inf
     top = jnp.where(possible, top, 0)
-    factors = jnp.exp(jnp.minimum(log_factors - top, 50))
-    product = jnp.where(has_mass, masses, 0) * factors
+    factors = jnp.exp(jnp.minimum(lax.stop_gradient(log_factors) - top, 50))
+    product = jnp.where(has_mass, fixed, 0) * factors
     evidence = product.sum()
     # One sum serves two flags: mass on an undefined likelihood makes it NaN.
     untrusted = jnp.where(~defined & (fixed > NAN_MASS), jnp.nan, floor * factors)
@@ -53,9 +60,14 @@ def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
     status = flag(jnp.isnan(extrapolated), Status.NOT_FINITE) | flag(
         extrapolated >= EXTRAPOLATED * evidence, Status.OUT_OF_REACH
     )
-    posterior = jnp.where(possible, product, masses) * (1 / jnp.where(possible, evidence, 1))
+    posterior = jnp.where(possible, product, fixed) * (1 / jnp.where(possible, evidence, 1))
+    log_evidence = safe_log(evidence) + top
+    # Derivatives would overflow in 1 / evidence, so theirs is a likelihood whose evidence is one.
+    scaled = jnp.where(possible, jnp.where(has_mass, log_factors - log_evidence, -jnp.inf), 0)
+    held = jnp.where(possible & ~has_mass, 0, masses)
+    posterior, zero = with_derivative((posterior, jnp.zeros(())), _normalised, held, scaled)
     noise = lax.stop_gradient(safe_divide(jnp.where(fixed < floor, untrusted, 0).max(), evidence))
-    return Weighed(once(posterior), safe_log(evidence) + top, status, noise)
+    return Weighed(once(posterior), log_evidence + zero, status, noise)
 
 
 def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:

@@ -43,7 +43,8 @@ def _recursion(
 
     def step(p: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         predicted = jnp.where(row[1], mm(p, matrix), p)
-        evidence = mm(predicted, row[0])
+        # A record at the floor is filtered again, but a NaN here would still reach its gradient.
+        evidence = jnp.maximum(mm(predicted, row[0]), LEAST_EVIDENCE)
         return predicted * row[0] * (1 / evidence), (predicted, evidence)
 
     return lax.scan(step, first, (jnp.exp(log_factors), moves), unroll=_unroll(len(moves)))[1]
