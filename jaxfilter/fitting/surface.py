@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfilter.fitting.ranges import find_ranges
+from jaxfilter.fitting.ridges import lowest_along_ridges
 
 # It has new noise at each call. It is infinite for impossible data, and NaN for an invalid model.
 NoisyLoss = Callable[[np.ndarray], float]
@@ -78,12 +79,13 @@ class Quadratic(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """The last point, the noise of the loss there, and standard errors of the parameters."""
+    """The last point, the loss's noise there, standard errors, and the last ellipsoid's axes."""
 
     x: np.ndarray
     noise: float
     converged: bool
     stderr: np.ndarray
+    basis: np.ndarray | None = None
 
 
 def _terms(points: np.ndarray) -> np.ndarray:
@@ -131,6 +133,10 @@ class Surface:
     def best(self) -> tuple[np.ndarray, float]:
         """The point with the lowest value so far, and that value."""
         return min(self._seen, key=lambda pair: pair[1])
+
+    def level(self, x: np.ndarray) -> float:
+        """The mean of the values so far at a point."""
+        return float(np.mean([value for at, value in self._seen if (at == x).all()]))
 
     def centre(self, x: np.ndarray) -> Centre:
         """A point is invalid if half its losses are, as all particles may die by chance."""
@@ -230,9 +236,9 @@ def _descend(
             (at.loss, 0) if at.loss < lowest - noise - TOLERANCE else (lowest, stalled + 1)
         )
         if curved_rounds >= 2 or near_rounds >= PATIENCE:
-            return Minimum(at.x, noise, bool(quadratic.curved.any()), stderr)
+            return Minimum(at.x, noise, bool(quadratic.curved.any()), stderr, basis)
         if stalled >= PATIENCE and not near:
-            return Minimum(at.x, noise, False, stderr)
+            return Minimum(at.x, noise, False, stderr, basis)
         rise = max(narrowing * LEAST_RISE, max(narrowing, 0.5) * CONTRAST * noise)
         # Far from the minimum, the ellipsoid keeps pace with the steps.
         rise = max(rise, (before.loss - at.loss) / MOST_RISE)
@@ -256,6 +262,16 @@ def _descend_from(
     return _descend(surface, at, (guesses * widths)[:, widths > 0], rise, steps, tolerance)
 
 
+def _lower_on_ridge(surface: Surface, end: Minimum) -> Centre | None:
+    """A point that is plainly lower, on a ridge through the end of a descent."""
+    if end.basis is None:
+        return None
+    margin, level = max(2.0, CONTRAST * end.noise), surface.level(end.x)
+    x = lowest_along_ridges(surface.loss, end.x, level, end.basis, margin)
+    lower = None if x is None else surface.centre(x)
+    return lower if lower and lower.loss < level - max(2 * end.noise, 2 * TOLERANCE) else None
+
+
 def minimise(
     loss: NoisyLoss, start: np.ndarray, scale: np.ndarray, steps: Steps, tolerance: float
 ) -> Minimum:
@@ -266,6 +282,11 @@ def minimise(
     end = Minimum(first, np.inf, False, np.full(len(start), np.inf))
     while np.isfinite(at.loss):
         end = _descend_from(surface, at, scale, steps, tolerance)
+        if lower := _lower_on_ridge(surface, end):
+            at, end = lower, end._replace(converged=False)
+            if steps.left > 0:
+                steps.spend(at.loss)
+                continue
         if steps.left <= 0 or (end.converged and np.isfinite(end.stderr).all()):
             break
         # Units from far away may have misled it, or hidden a parameter that matters here.
