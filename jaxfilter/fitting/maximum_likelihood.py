@@ -17,7 +17,7 @@ from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.reuse import reused
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.engine.contract import Method
-from jaxfilter.fitting import monte_carlo, search
+from jaxfilter.fitting import monte_carlo, search, surface
 from jaxfilter.fitting.batches import arrange
 from jaxfilter.fitting.curvature import Loss, Optimum, Point, measure_curvature
 from jaxfilter.fitting.parameters import Layout
@@ -115,7 +115,18 @@ class _Task(NamedTuple):
     log: Callable[[float], None]
 
 
+class _NoGradient(ValueError):
+    """The log-likelihood is finite at the start, and its gradient is not."""
+
+
 def _log_start(task: _Task, start: Point) -> None:
+    if np.isnan(start.gradient).any():
+        raise _NoGradient(
+            "The log-likelihood's gradient is not finite at the starting `params`. It is NaN where "
+            "a parameter moves a jump, as in an integer draw or a sensor that rounds. Leave "
+            f"`optimizer` out to search up to {monte_carlo.MOST} parameters with no gradient, or "
+            "give the model a smooth `log_prob`."
+        )
     if not start.valid:
         raise ValueError(
             "The log-likelihood or its gradient is not finite at the starting `params`. Start "
@@ -135,26 +146,47 @@ def _loss_and_steps(task: _Task, method: Method | None) -> tuple[Loss, Point, It
 
     compiled = reused(jax.grad(traced, has_aux=True), layout.start.astype(real()), data)
 
-    def loss(x: np.ndarray) -> Point:
+    def loss(x: np.ndarray, at_start: bool = False) -> Point:
         with np.errstate(over="ignore"):
             x = x.astype(real())
         with jax.debug_nans(False):  # a trial step may leave the valid region
             gradient, (terms, status, errors) = jax.device_get(compiled(x, data))
         if not all(np.isfinite(a).all() for a in (x, gradient, terms)):
-            return Point(x.astype(float), np.inf, np.zeros(len(x)), 0.0, status)
+            undefined = np.isfinite(terms).all() and np.isnan(gradient).any()
+            slope = np.full(len(x), np.nan if undefined and at_start else 0.0)
+            return Point(x.astype(float), np.inf, slope, 0.0, status)
         # Summed in float64, a long record's loss keeps the digits that the search needs.
         total, jumps = -terms.sum(dtype=float), _jumps(errors)
         noise = 2 * eps() * np.abs(terms).sum(dtype=float) + jumps
         return Point(x.astype(float), total, gradient.astype(float), noise, status, jumps)
 
-    start = loss(layout.start)
+    start = loss(layout.start, at_start=True)
     _log_start(task, start)
     steps = search.optax_steps(task.optimizer, lambda *a: traced(*a)[0], data, loss, start, layout)
     return loss, start, steps
 
 
+def _without_gradient(task: _Task, method: Method | None) -> Optimum:
+    """The search that serves `Particles`, for a log-likelihood that has steps instead of noise."""
+    start = task.layout.start
+    run = reused(lambda x, data: task.scored(x, data, method)[:2], start.astype(real()), task.data)
+
+    def point(x: np.ndarray) -> Point:
+        return monte_carlo.point_at(lambda x: run(x, task.data), x)
+
+    task.log(point(start).loss)
+    scale, steps = task.layout.scale(start, by_leaf=False), Steps(task.steps, task.log)
+    end = surface.minimise(lambda x: point(x).loss, start, scale, steps, task.tolerance)
+    return Optimum(point(end.x), 0.0, end.converged, end.stderr)
+
+
 def _with_exact_filter(task: _Task, method: Method | None, stderr: bool) -> Optimum:
-    loss, start, points = _loss_and_steps(task, method)
+    try:
+        loss, start, points = _loss_and_steps(task, method)
+    except _NoGradient:
+        if task.optimizer is not None or len(task.layout.start) > monte_carlo.MOST:
+            raise
+        return _without_gradient(task, method)
     rest = (loss, start, task.layout, task.steps, task.tolerance, lambda at: task.log(at.loss))
     outcome = search.minimise(*rest) if task.optimizer is None else search.best_of(points, *rest)
     end, gain, curvature = outcome
@@ -211,7 +243,8 @@ def fit(
 
     A step into invalid parameters, such as a negative variance, is shortened until it is valid.
     Under `Particles`, as for a bare simulator, up to 20 parameters are searched with no gradient,
-    by quadratics that are fitted to many runs of the filter.
+    by quadratics that are fitted to many runs of the filter. So they are under any method if the
+    gradient is NaN at the start, as for the offset of a sensor that rounds.
 
     Args:
         build: A JAX function from parameters to a `Model` or a `Switching`. Make the rows of a

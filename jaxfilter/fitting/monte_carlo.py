@@ -24,6 +24,15 @@ PRECISION = 0.1  # its standard error, at which no more are made
 Terms = Callable[[Array, Any, Particles], tuple[Array, Array]]  # and the status, of (x, data, ...)
 
 
+def point_at(run: Callable[[np.ndarray], tuple[Array, Array]], x: np.ndarray) -> Point:
+    """One run of a filter, with no gradient. Its loss is NaN where the model is invalid."""
+    with np.errstate(over="ignore"), jax.debug_nans(False):
+        terms, status = jax.device_get(run(x.astype(real())))
+    invalid = (status & (Status.INVALID_INPUT | Status.NOT_FINITE)).any()
+    loss = np.nan if invalid else -terms.sum(dtype=float)
+    return Point(x, loss, np.zeros(len(x)), 0.0, status)
+
+
 class Runs:
     """Runs of a particle filter, each with a key of its own, and with few particles at first."""
 
@@ -50,13 +59,8 @@ class Runs:
         return more
 
     def point(self, x: np.ndarray) -> Point:
-        """One run. Its loss is NaN where the model is invalid."""
-        with np.errstate(over="ignore"), jax.debug_nans(False):
-            arguments = x.astype(real()), self._data, np.int32(next(self._indices))
-            terms, status = jax.device_get(self._run(*arguments))
-        invalid = (status & (Status.INVALID_INPUT | Status.NOT_FINITE)).any()
-        loss = np.nan if invalid else -terms.sum(dtype=float)
-        return Point(x, loss, np.zeros(len(x)), 0.0, status)
+        """One more run."""
+        return point_at(lambda x: self._run(x, self._data, np.int32(next(self._indices))), x)
 
     def start(self, x: np.ndarray) -> Point:
         """A run with as few particles as can explain the data. It is invalid if none can."""

@@ -25,6 +25,7 @@ from jaxfilter.engine.contract import (
 from jaxfilter.gaussian.low_rank import dense
 from jaxfilter.inference import blocks
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
+from jaxfilter.inference.discontinuities import guarded
 from jaxfilter.inference.problem import Problem, first_row
 from jaxfilter.inference.results import Result, State
 from jaxfilter.model.recorded import is_recorded, recorded
@@ -137,6 +138,10 @@ def _compiled(
         belief, estimates, kept = engine.filter_record(record, belief_after if task.keep else None)
         kept = jax.vmap(engine.posterior)(kept, record.intervals) if task.keep else None
     estimates = audit(problem, record, estimates, known)
+    if problem.padding is None:  # a padded record is never differentiated
+        estimates, kept = guarded(
+            (estimates, kept), problem.method, engine.model, record, estimates
+        )
     if task.verb in ("total", "paths"):  # the compiler then drops what only the rest would need
         return Outcome(None, _scalars(estimates), kept)
     assert problem.state is not None

@@ -46,6 +46,11 @@ class Recorded(Function):
         """The shape of its result."""
         return self._program.shape
 
+    @property
+    def jaxpr(self) -> Any:
+        """Its operations, of its constants, its weights and its arguments."""
+        return self._program._traced
+
     def unwrap(self) -> Any:
         return Partial(_evaluate, self)
 

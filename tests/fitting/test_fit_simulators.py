@@ -62,6 +62,20 @@ def test_a_search_that_did_not_arrive_has_not_converged(seed):
     assert not noisy_minimum(lambda x: x[0] ** 2, [1.0], seed, steps=0).converged
 
 
+@pytest.mark.parametrize("start", [[200, 0.03], [1000, 0.007]], ids=str)
+def test_a_narrow_curved_ridge_is_followed_to_its_end(start):
+    """A saturation curve, whose data fix only the product of its two parameters at the start."""
+    u = np.linspace(0, 1, 60)
+    curve = lambda p: p[0] * (1 - np.exp(-p[1] * u))  # noqa: E731
+    function = lambda p: 25 * ((curve(p) - curve([10, 0.8])) ** 2).sum()  # noqa: E731
+    for seed in range(6):
+        rng, at = np.random.default_rng(seed), np.array(start)
+        loss = lambda p, rng=rng: function(p) + 0.2 * rng.normal()  # noqa: E731
+        with np.errstate(all="ignore"):
+            end = surface.minimise(loss, at, at, surface.Steps(200, lambda loss: None), 1e-3)
+        assert function(at) > 90 and function(end.x) < 0.3
+
+
 def test_a_minimum_is_recognised_with_no_step():
     ends = [noisy_minimum(lambda x: 9 * (x[0] - 1) ** 2, [1.0], seed, 0) for seed in range(40)]
     assert sum(end.converged and end.x == 1 for end in ends) >= 38
@@ -111,10 +125,10 @@ def test_a_simulator_of_whole_numbers_against_its_exact_chain():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_an_optimiser_that_the_draws_give_no_gradient_has_not_converged():
+def test_an_optimiser_is_refused_where_the_draws_have_no_gradient():
     start, method = {"keep": 0.6, "take": 0.22}, jf.Particles(1000, KEY)
-    result = jf.fit(flock, start, SEEN, optimizer=optax.adam(0.1), method=method, progress=False)
-    assert not result.converged and result.params["keep"] == pytest.approx(0.6)
+    with pytest.raises(ValueError, match=r"integer draw.*Leave `optimizer` out"):
+        jf.fit(flock, start, SEEN, optimizer=optax.adam(0.1), method=method, progress=False)
 
 
 @pytest.mark.scheduled
