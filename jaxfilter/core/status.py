@@ -56,9 +56,9 @@ ADVICE = {
     Status.UNRESOLVED: "the density is finer than the points that carry it. Raise `points`, or "
     "narrow a fixed grid's bounds.",
     Status.OUT_OF_REACH: "the measurement is beyond the reach of the prediction. Check it for an "
-    "outlier and set it to NaN, or use a heavier-tailed Likelihood or more process noise. Under "
-    "Clutter, NaN is an empty scan, which needs a `detection` below 1: mark a scan that was not "
-    "made with Clutter.missing.",
+    "outlier and set it to NaN, or use a heavier-tailed Likelihood or more process noise. If a run "
+    "of rows favours a far state, use a fixed grid that covers it. Under Clutter, NaN is an empty "
+    "scan, which needs a `detection` below 1: mark a scan that was not made with Clutter.missing.",
     Status.OUT_OF_CLASS: "the model is outside the method's class. Give a potential that is not "
     "of Beneš type to Yau(..., substeps=k). For a nonlinear `h` or `transition` leave "
     "`method` out.",

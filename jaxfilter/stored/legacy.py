@@ -14,9 +14,10 @@ from jaxfilter.methods.direct.bank import KalmanBank
 from jaxfilter.methods.direct.engine import DirectBelief
 from jaxfilter.methods.gaussian_sum import belief as sums
 from jaxfilter.methods.gaussian_sum.merge import resized
-from jaxfilter.methods.grids.moving import tails
+from jaxfilter.methods.grids.moving import dropped, tails
 from jaxfilter.methods.grids.moving.belief import MovingBelief
 from jaxfilter.methods.kalman.engine import RegimeGaussians
+from jaxfilter.methods.particles import shifts
 from jaxfilter.methods.particles.cloud import Cloud
 
 _FIELDS = {
@@ -72,10 +73,14 @@ def _sum(old: Any, method: Any) -> sums.SumBelief:
 
 def _belief(old: Any, method: Any) -> Any:
     match old:
-        case MovingBelief(tails=None):
-            return old._replace(tails=tails.unknown(len(old.lattice.shape)))
+        case MovingBelief():
+            n = len(old.lattice.shape)
+            return old._replace(tails=old.tails or tails.unknown(n), dropped=dropped.none(n))
         case Cloud(errors=None):
-            return old._replace(errors=jnp.zeros(len(old.points)), informed=jnp.zeros(()))
+            errors = jnp.zeros(len(old.points))
+            return _belief(old._replace(errors=errors, informed=jnp.zeros(())), method)
+        case Cloud():
+            return old._replace(shift=shifts.unknown(len(old.points)))
     if isinstance(old, CLASSES["SumBelief"]):
         return _sum(old, method)
     ways = {

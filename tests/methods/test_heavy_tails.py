@@ -84,3 +84,16 @@ def test_in_two_dimensions_a_shift_is_flagged_in_time_and_outliers_are_not(metho
     ys = 0.5 * np.random.default_rng(1).standard_t(3, ROWS)
     ys[[10, 11, 12, 40, 41]] = 30, -50, 400, 15, 15
     assert jf.filter(model, ys, method=method).ok
+
+
+@pytest.mark.optimised
+def test_particles_flag_a_shift_in_time_and_outliers_or_a_calm_state_not():
+    method = jf.Particles(10_000, jax.random.key(0))
+    for setting in [(15, 15, 5, 0.09, 1.0), (-8, 30, 3, 0.1, 1.0), (25, 20, 1, 0.5, 1.0)]:
+        model, ys, filtered, _ = case(*setting)
+        with pytest.warns(jf.AccuracyWarning, match="OUT_OF_REACH"):
+            assert_flagged_in_time(jf.filter(model, ys, method=method), filtered)
+    ys = 0.5 * np.random.default_rng(1).standard_t(3, ROWS)
+    ys[[10, 11, 12, 40, 41]] = 30, -50, 400, 15, 15
+    assert jf.filter(case(0, 9, 3, 0.1, 1.0)[0], ys, method=method).ok
+    assert jf.filter(case(0, 9, 3, 1.0, 1.0, scale=0.1)[0], np.zeros(ROWS), method=method).ok

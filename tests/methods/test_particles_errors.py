@@ -108,6 +108,18 @@ def test_jitter_keeps_hold_of_a_chaotic_map_with_no_noise():
         jf.Particles(10, KEY, jitter=-0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_jitter_keeps_the_variance_of_a_constant_and_counts_its_error():
+    model, ys, exact = constant_beside_noise()
+    run = lambda key: jf.filter(model, ys, method=jf.Particles(4000, key, jitter=0.3))  # noqa: E731
+    results = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, 6))
+    deviation = exact.cov[-1, 0, 0] ** 0.5
+    assert 0.7 < np.median(results.cov[:, -1, 0, 0] ** 0.5 / deviation) < 1.4
+    gaps = np.abs(results.mean[..., 0] - exact.mean[None, :, 0]) / exact.cov[None, :, 0, 0] ** 0.5
+    assert not results.status[:, :100].any() and gaps[results.status == 0].max() < 1
+
+
 def test_a_simulator_that_misbehaves():
     wrong = MODEL._replace(dynamics=jf.Markov(sample=lambda key, x: jax.random.normal(key, (3,))))
     with pytest.raises(ValueError, match=r"`sample` .*\(3,\)"):

@@ -17,7 +17,7 @@ class Cloud(NamedTuple):
 
     Under `Switching`, `regimes` (N,) holds that of each point. `errors` (n,) are the Monte Carlo
     errors of the mean, in standard deviations. `informed` is the largest 1 − ESS / N so far, which
-    says how informative the measurements are.
+    says how informative the measurements are. `shift` is a `ShiftTest`.
     """
 
     points: Array
@@ -27,6 +27,7 @@ class Cloud(NamedTuple):
     regimes: Any = None
     errors: Any = None
     informed: Any = None
+    shift: Any = None
 
 
 def pick_regime(regimes: Array, each: list[Array]) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxfilter.core.control import when
 from jaxfilter.core.indexing import sum_by_index
-from jaxfilter.core.linalg import cholesky, mm, safe_log
+from jaxfilter.core.linalg import mm, safe_log
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import (
@@ -22,7 +22,9 @@ from jaxfilter.engine.contract import (
     Tables,
 )
 from jaxfilter.engine.draws import Sampler, sampler_for
+from jaxfilter.engine.far_modes import may_be_heavy
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.methods.particles import shifts
 from jaxfilter.methods.particles.ancestry import (
     ancestors,
     backward_step,
@@ -38,9 +40,9 @@ from jaxfilter.methods.particles.cloud import (
     pick_regime,
     rms_error,
 )
+from jaxfilter.methods.particles.jitter import accumulated_errors, jittered
 from jaxfilter.methods.particles.scores import (
     CloudContext,
-    draw_gaussians,
     draw_prior,
     draw_step,
     tangent_of,
@@ -126,7 +128,8 @@ class Bootstrap(Smoothing):
             points = pick_regime(regimes, list(drawn))
         effective, bits = jnp.full((), count, float), jax.random.key_data(key)
         points, errors = model.space.canonical(points), jnp.zeros(model.dim)
-        return Cloud(points, log_weights, effective, bits, regimes, errors, jnp.zeros(()))
+        cloud = Cloud(points, log_weights, effective, bits, regimes, errors, jnp.zeros(()))
+        return cloud._replace(shift=shifts.unknown(model.dim))
 
     def prepare(self, schedule: Schedule) -> Tables:
         shared, rows = zip(*(sampler.prepare(schedule) for sampler in self._samplers), strict=True)
@@ -142,10 +145,8 @@ class Bootstrap(Smoothing):
         points = belief.points.at[:, parents].get(mode="clip")
         log_weights = tangent_of(belief.log_weights[parents]) - float(np.log(count))
         if self.method._jitters:
-            cov = moments(belief.points, jnp.exp(belief.log_weights), space)[1]
-            root = jnp.asarray(self.method.jitter, float) * cholesky(cov)
-            context = CloudContext(jnp.ones(count), belief.informed, space)
-            points, scores = draw_gaussians(jax.random.fold_in(key, 1), points, root, context)
+            width = jnp.asarray(self.method.jitter, float)
+            points, scores = jittered(jax.random.fold_in(key, 1), points, belief, width, space)
             log_weights += scores
         regimes = take(belief.regimes, parents)
         return belief._replace(points=points, log_weights=log_weights, regimes=regimes), parents
@@ -204,6 +205,8 @@ class Bootstrap(Smoothing):
             weights = weights.reshape(len(views), -1)
             probs, weights = weights.sum(1) / total, weights.sum(0)
         errors = jnp.maximum(errors, inherited_errors(source.errors, points))
+        if self.method._jitters:
+            errors = jnp.maximum(errors, accumulated_errors(source, points, weights / total, space))
         effective = lax.stop_gradient(total**2 / mm(weights, weights))
         seen = jnp.stack([view.seen.any() for view in views]).any()
         term = jnp.where(seen, jnp.where(usable, peak + jnp.log(total), -jnp.inf), 0)
@@ -214,8 +217,25 @@ class Bootstrap(Smoothing):
             | flag(effective < self._least_ess, Status.DEGENERATE)
             | self._degeneracy(errors.max() ** 2)
         )
-        cloud = Cloud(points, log_weights, effective, bits, regimes, errors, source.informed)
-        return cloud, Estimate(mean, cov, term, status, rms_error(errors), probs)
+        estimate, shift = Estimate(mean, cov, term, status, rms_error(errors), probs), source.shift
+        if any(may_be_heavy(part.observation) for part in self.model.models):
+            shift = select(seen, self._test_shift(shift, views, points, estimate), shift)
+            estimate = estimate._replace(status=status | flag(shift.fails, Status.OUT_OF_REACH))
+        cloud = Cloud(points, log_weights, effective, bits, regimes, errors, source.informed, shift)
+        return cloud, estimate
+
+    def _test_shift(
+        self, test: shifts.ShiftTest, views: Any, points: Array, estimate: Estimate
+    ) -> shifts.ShiftTest:
+        model, views, points, estimate = lax.stop_gradient((self.model, views, points, estimate))
+
+        def score(x: Array) -> Array:
+            pairs = zip(model.models, views, strict=True)
+            each = jnp.stack([part.observation.log_likelihood(y, x) for part, y in pairs])
+            return jax.nn.logsumexp(each, 0) - float(np.log(len(each)))
+
+        predicted = model.space.mean(jnp.full(points.shape[1], 1 / points.shape[1]), points)
+        return shifts.advanced(test, score, predicted, estimate)
 
     def posterior(self, belief: Cloud, interval: Interval) -> Posterior:
         return on_circle(ParticlePosterior(belief.points, belief.log_weights), self.model.angles)

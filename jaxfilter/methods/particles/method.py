@@ -32,7 +32,8 @@ class Particles(RandomMethod):
         threshold: Resample once the effective sample size is below this share of `count`.
         jitter: The width of a Gaussian kernel that separates the copies which resampling makes, in
             standard deviations of the cloud. Try 0.3 for a state with little or no process noise.
-            It moves every component, so it does not suit a state of whole numbers.
+            The cloud keeps its mean and its variances. Every component moves, so this does not
+            suit a state of whole numbers.
     """
 
     _static = ("count", "_generator")

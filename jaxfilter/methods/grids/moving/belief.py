@@ -22,6 +22,7 @@ class MovingBelief(NamedTuple):
     `extrapolated` is the share of each node's mass that came from beyond an earlier lattice.
     `fresh` says that the belief is still the prior, which can be evaluated in closed form with the
     weights in `components`. `tails` changes only under a likelihood that may have heavy tails.
+    `dropped` holds the modes that have left the lattice.
     """
 
     lattice: Lattice
@@ -30,6 +31,7 @@ class MovingBelief(NamedTuple):
     components: Array
     fresh: Array
     tails: Any = None
+    dropped: Any = None
 
 
 class FrameDensity(NamedTuple):

@@ -14,10 +14,12 @@ from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate, Tables
+from jaxfilter.engine.far_modes import may_be_heavy
 from jaxfilter.kernels import Kernel, identity
 from jaxfilter.methods.grids import bayes
 from jaxfilter.methods.grids.base import MassEngine
 from jaxfilter.methods.grids.moving import (
+    dropped,
     gaussian_smoother,
     initial,
     ratio,
@@ -44,9 +46,8 @@ from jaxfilter.methods.grids.operators.lattice import (
 from jaxfilter.methods.grids.posterior import LatticePosterior
 from jaxfilter.methods.grids.support import Support
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Likelihood, Measurement
-from jaxfilter.model.priors import Density, Mixture
-from jaxfilter.model.recorded import is_own
+from jaxfilter.model.observations import Measurement, is_linear_gaussian
+from jaxfilter.model.priors import Density, Gaussian, Mixture
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 
@@ -54,13 +55,19 @@ TRUNCATION = 1e-2  # the most `Summary.truncation_bias` that is not flagged
 
 
 class _Prediction(NamedTuple):
-    """What `predict` hands to `update`. `coarsest` is as in `tails.widen`, or None if unused."""
+    """What `predict` hands to `update`.
+
+    `coarsest` is as in `tails.widen`, or None if unused. `source` is the belief before the step,
+    and `kernel` is the identity where the dynamics have none.
+    """
 
     belief: MovingBelief
     density: MovingPrediction
     status: Array
     interval: Interval
     coarsest: Array | None
+    source: MovingBelief
+    kernel: Kernel
 
 
 class MovingEngine(MassEngine):
@@ -79,11 +86,15 @@ class MovingEngine(MassEngine):
 
     @property
     def _may_be_heavy(self) -> bool:
-        """Whether the likelihood may have heavy tails, which those of the catalogue have not."""
-        observation = self.model.observation
-        if isinstance(observation, Additive):
-            return observation.has_state_noise
-        return not (isinstance(observation, Likelihood) and is_own(observation.log_prob))
+        return may_be_heavy(self.model.observation)
+
+    @property
+    def _may_drop_modes(self) -> bool:
+        """Whether the box follows several modes, and the posterior may have more than one."""
+        flow, seen = self.flow, self.model.observation
+        concave = is_linear_gaussian(seen) or not (seen.has_moments or self._may_be_heavy)
+        linear = flow.dynamics.has_kernel and not flow.gauged
+        return flow.n <= 2 and not (concave and linear and isinstance(self.model.prior, Gaussian))
 
     @property
     def _widens(self) -> bool:
@@ -104,7 +115,7 @@ class MovingEngine(MassEngine):
         return Tables(table, (index, status))
 
     def predict(self, shared: Any, row: Any, belief: MovingBelief, interval: Interval) -> Any:
-        flow, moves = self.flow, interval.slot > 0
+        flow, moves, before = self.flow, interval.slot > 0, belief
         if flow.dynamics.has_kernel:
             kernel, status = take(shared, row[0]), row[1]
             source = log_source(flow, kernel, belief.lattice.points(), belief.log_masses, interval)
@@ -125,7 +136,7 @@ class MovingEngine(MassEngine):
             keep_tails = gauged or self._widens
             density = ratio.predict(belief.lattice, source, belief.extrapolated, kernel, keep_tails)
         density = self._with_exact_prior(density, belief, kernel, interval)
-        return _Prediction(belief, density, status, interval, coarsest)
+        return _Prediction(belief, density, status, interval, coarsest, before, kernel)
 
     def _transport(self, belief: MovingBelief, interval: Interval) -> tuple[MovingBelief, Array]:
         atoms, size = self._atoms(), belief.lattice.size
@@ -184,7 +195,7 @@ class MovingEngine(MassEngine):
     def update(
         self, shared: Any, row: Any, prediction: _Prediction, measurement: Measurement
     ) -> tuple[MovingBelief, Estimate]:
-        belief, (white, approximate, accurate, search), status, interval, coarsest = prediction
+        belief, (white, approximate, accurate, search), status, interval, coarsest, *_ = prediction
         flow = self.flow
         score = partial(self.log_likelihoods, measurement)
 
@@ -232,13 +243,17 @@ class MovingEngine(MassEngine):
             wanted = measurement.seen.any() & (heavy | (not self._widens))
             tail_state = when(wanted, lambda: lax.stop_gradient(track()), tail_state)
             status |= flag(tails.far_mode_matters(tail_state), Status.OUT_OF_REACH)
+        modes = belief.dropped
+        if self._may_drop_modes:
+            modes = self._follow_dropped(prediction, measurement, evidence, lattice)
+            status |= flag(dropped.matters(modes), Status.OUT_OF_REACH)
         # Once flagged, the extrapolated share decays over a few steps, as the error does.
         extrapolated = belief.extrapolated  # empty in three and four dimensions
         if extrapolated.size:
             extrapolated = density.extrapolated * jnp.where(unreliable, 0.5, 1)
         log_masses, fresh = jnp.maximum(log_masses, LOG_FLOOR), jnp.array(False)
         after = MovingBelief(
-            lattice, log_masses, extrapolated, belief.components, fresh, tail_state
+            lattice, log_masses, extrapolated, belief.components, fresh, tail_state, modes
         )
         # A step that is not finite leaves the belief as it was, so that the filter can recover.
         finite = jnp.isfinite(estimate.mean).all() & jnp.isfinite(estimate.cov).all()
@@ -253,6 +268,17 @@ class MovingEngine(MassEngine):
             return belief._replace(components=weights), estimate
 
         return when(belief.fresh & (interval.slot == 0), on_atoms, result)
+
+    def _follow_dropped(
+        self, prediction: _Prediction, measurement: Measurement, evidence: Array, lattice: Lattice
+    ) -> dropped.DroppedModes:
+        step = prediction.source, prediction.kernel, prediction.interval
+        fixed = lax.stop_gradient((self, *step, measurement, evidence, lattice))
+        engine, source, kernel, interval, measurement, evidence, lattice = fixed
+        move = dropped.mover(engine.flow, kernel, source.lattice, interval)
+        score = partial(engine.model.observation.log_likelihood, measurement)
+        before = source.lattice, source.log_masses
+        return dropped.follow(source.dropped, before, move, score, evidence, lattice)
 
     def _estimate(self, lattice: Lattice, masses: Array) -> Estimate:
         summary = summarise(masses.reshape(self.shape))

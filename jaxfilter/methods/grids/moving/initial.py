@@ -13,7 +13,7 @@ from jaxfilter.core.linalg import cholesky, mm, normal_log_prob, safe_sqrt
 from jaxfilter.core.status import Status, flag
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.kernels import Kernel, identity
-from jaxfilter.methods.grids.moving import frames, tails
+from jaxfilter.methods.grids.moving import dropped, frames, tails
 from jaxfilter.methods.grids.moving.belief import LOG_FLOOR, FrameDensity, MovingBelief
 from jaxfilter.methods.grids.moving.whitening import Whitening, from_root
 from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, narrower_than, nodes
@@ -95,6 +95,5 @@ def belief(prior: Prior, shape: Shape) -> MovingBelief:
         log_density = -0.5 * (frame.points() ** 2).sum(0)
     log_masses = jnp.maximum(jax.nn.log_softmax(log_density), LOG_FLOOR)
     extrapolated = jnp.zeros(frame.size if n <= 2 else 0)
-    return MovingBelief(
-        white.to_state(frame), log_masses, extrapolated, weights, jnp.array(True), tails.unknown(n)
-    )
+    lattice, far = white.to_state(frame), (tails.unknown(n), dropped.none(n))
+    return MovingBelief(lattice, log_masses, extrapolated, weights, jnp.array(True), *far)

@@ -6,24 +6,20 @@ the cells allow, so that it holds that mode from the start. The weight of a mode
 is bounded from above, and flagged when it may matter.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm
+from jaxfilter.engine.far_modes import Score, far_peak
 from jaxfilter.methods.grids.moving import frames
 from jaxfilter.methods.grids.operators.lattice import Lattice, summarise
-
-Score = Callable[[Array], Array]  # the log-likelihood at points (n, N)
 
 HEAVY_DROP = 400.0  # the most that the logarithm of a heavy tail falls over a wide box
 CURVATURE = 0.25  # the largest second difference of a log-likelihood that the cells resolve
 RUN = 3  # consecutive rows that must favour a far mode, as outliers seldom do
-PROBES = 48  # points on each ray of the search for that mode
 
 
 class Tails(NamedTuple):
@@ -98,34 +94,11 @@ def widen(
     return with_cell(jnp.where(heavy, cell, fine)), heavy
 
 
-def _far_peak(score: Score, mean: Array, root: Array) -> tuple[Array, Array, Array]:
-    """The likeliest point on rays from the mean: its offset, its log-likelihood ratio, and a test.
-
-    The test is that the log-likelihood rises above its tangent at the mean, as no concave one does.
-    """
-    n, distances = len(mean), np.geomspace(1.0, 1e4, PROBES)
-    directions = jnp.concatenate([root, -root], 1)
-
-    def along(directions: Array, distances: Array) -> Array:
-        offsets = directions[:, :, None] * distances[None, None]
-        scores = score(mean[:, None] + offsets.reshape(n, -1)).reshape(-1, len(distances))
-        return jnp.where(scores < jnp.inf, scores, -jnp.inf)
-
-    reach = jnp.asarray(np.r_[0.0, distances], float)
-    scores = along(directions, reach)
-    gains = scores - scores[:, :1]
-    excess = gains - jnp.maximum(gains[:, 1:2], 0) * reach[None]
-    ray, k = jnp.unravel_index(jnp.argmax(jnp.where(excess > 0, gains, -jnp.inf)), gains.shape)
-    near = reach[k] * jnp.linspace(0.8, 1.2, PROBES)
-    close = along(directions[:, ray, None], near)[0] - scores[ray, 0]
-    return directions[:, ray] * near[jnp.argmax(close)], close.max(), excess.max() > 1
-
-
 def track_far_mode(
     tails: Tails, score: Score, lattice: Lattice, log_masses: Array, mean: Array, cov: Array
 ) -> Tails:
     """Update the bound on a far mode: the margin's highest mass, times the likelihood ratios."""
-    offset, gain, not_concave = _far_peak(score, mean, cholesky(cov))
+    offset, gain, not_concave = far_peak(score, mean, cholesky(cov))
     log_ratio = jnp.diff(score(mean[:, None] + jnp.stack([0 * mean, tails.offset], 1)))[0]
     root = cholesky(mm(lattice.basis, lattice.basis.T))
     inverse = inverse_lower(root)
