@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxfilter.core import runge_kutta
 from jaxfilter.core.control import full_precision, repeat
-from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, real
+from jaxfilter.core.jumps import CONTRAST, jump_in, roughest_window
+from jaxfilter.core.linalg import cholesky, diagonal, eps, inverse_lower, real, safe_divide
 from jaxfilter.core.pytree import is_traced, select, take
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.scan import loop
@@ -30,6 +31,7 @@ from jaxfilter.model.motion import Continuous, DiscreteTime, GaussianStep
 from jaxfilter.model.observations import Additive, Increments
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
 from jaxfilter.model.recorded import recorded
+from jaxfilter.model.steps import may_jump
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 
@@ -37,6 +39,7 @@ DRAWS = 8  # of a row at each state, where its information is found by its score
 FEWEST = 8  # substeps, which leave the variance of an integral of the noise 0.4% short
 BASE = 32  # an interval has at most BASE² substeps
 PERTURBATION = 0.1  # of the way to another path's state, to see whether a density's support moves
+PAIRS = 16  # of paths, between whose states a jump is sought at each step
 STEIN = 0.1  # by which a prior's score may miss E[s (x − mean)] = −1, as quadrature is coarse
 
 
@@ -56,8 +59,8 @@ REASONS = {
     "zero at its edges. Use a Gaussian, or a Mixture of Gaussians that have some width.",
     Fault.EXACT: "the observation's `cov` is singular, so its information is infinite. Give every "
     "channel some noise.",
-    Fault.FLAT: "a channel of `h` changes only by jumps, which have no derivative. State it as a "
-    "Likelihood that is smooth in x, with the noise before the jump.",
+    Fault.FLAT: "`h` or the dynamics have jumps, which have no derivative. Smooth them, or state a "
+    "`log_prob` that is smooth in x, with the noise before the jump.",
     Fault.SUPPORT: "the support of a `log_prob` moves with the state, as that of uniform noise "
     "does. Use noise whose density is positive everywhere.",
     Fault.STIFF: f"an interval needs over {BASE**2:,} substeps. Use times that lie closer.",
@@ -158,6 +161,23 @@ def _support_moves(log_prob: Callable[[Array, Array], Array], ys: Array, xs: Arr
     return _fault((jnp.isfinite(here) & (there == -jnp.inf)).any(), Fault.SUPPORT)
 
 
+def _jumps(function: Callable[[Array], Array], xs: Array) -> Array:
+    """A fault if a function of the state is discontinuous between the states of some paths."""
+    traced = jax.make_jaxpr(function)(xs[0]).jaxpr
+    if not may_jump(traced, traced.invars, traced.invars):
+        return jnp.int32(0)
+
+    def between(start: Array, end: Array) -> tuple[Array, Array, Array]:
+        curve = lambda s: lax.stop_gradient(function(start + s * (end - start)))  # noqa: E731
+        window, values = roughest_window(curve)
+        ratio = safe_divide(jnp.abs(start), jnp.abs(end - start)).max()
+        level, extent = jnp.abs(values).max(0), jnp.ptp(values, 0)
+        return jump_in(curve, window, CONTRAST), 16 * eps() * (level + ratio * extent), extent
+
+    sizes, rounding, extents = jax.vmap(between)(xs[:PAIRS], jnp.roll(xs, 1, 0)[:PAIRS])
+    return _fault((sizes > rounding + 1e-3 * extents.mean(0)[None]).any(), Fault.FLAT)
+
+
 def _predict_diffusion(
     key: Array, model: Model, paths: Paths, interval: Interval
 ) -> tuple[Paths, Array]:
@@ -192,7 +212,8 @@ def _predict_diffusion(
         return information.predict_by_noise(jax.random.fold_in(key, k), paths, step, n)
 
     moved = repeat(substep, paths, jnp.where(gap > 0, count, 0), BASE)
-    return moved, _fault(speed * gap > BASE**2, Fault.STIFF)
+    jumps = _jumps(lambda x: fixed.drift_at(x, now, v), xs)
+    return moved, jumps | _fault(speed * gap > BASE**2, Fault.STIFF)
 
 
 def _predict(
@@ -210,12 +231,14 @@ def _predict(
         def step(x: Array, w: Array) -> Array:
             return dynamics.mean_at(x, t, u) + cholesky(dynamics.cov_at(x, t, u)) @ w
 
-        return information.predict_by_noise(key, paths, step, n, dynamics.has_state_noise), no_fault
+        moved = information.predict_by_noise(key, paths, step, n, dynamics.has_state_noise)
+        return moved, _jumps(lambda x: dynamics.mean_at(x, t, u), paths.states)
     if isinstance(dynamics, NonAdditive):
         root = cholesky(dynamics.noise_at(t, u))
+        jumps = _jumps(lambda x: dynamics.step_at(x, jnp.zeros(len(root)), t, u), paths.states)
         return information.predict_by_noise(
             key, paths, lambda x, w: dynamics.step_at(x, root @ w, t, u), len(root)
-        ), no_fault
+        ), jumps
     if not isinstance(dynamics, DiscreteTime):
         return _predict_diffusion(key, model, paths, interval)
 
@@ -262,7 +285,7 @@ def _update(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple
     after = information.update_by_sensor(paths, mean, cov, observation.has_state_noise)
     if observation.is_integral:
         after = select(gap > 0, after, paths)
-    return after, _fault(flat.any(), Fault.FLAT) | _fault(exact, Fault.EXACT)
+    return after, _fault(flat.any(), Fault.FLAT) | _jumps(mean, xs) | _fault(exact, Fault.EXACT)
 
 
 @jit("runs")

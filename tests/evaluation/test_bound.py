@@ -178,6 +178,7 @@ UNIFORM = jf.Likelihood(
         (LINE._replace(observation=UNIFORM), "support"),
         (LINE._replace(observation=jf.Sensor(1.0, 0.0)), "singular"),
         (LINE._replace(observation=jf.Sensor(jnp.floor, 1.0)), "jumps"),
+        (LINE._replace(observation=jf.Sensor(lambda x: x + (x > 0), 1.0)), "jumps"),
         (LINE._replace(prior=jf.Density(lambda x: 0 * x[0], -1, 1)), "`prior`"),
         (LINE._replace(prior=jf.Mixture(1.0, [-1.0, 1.0], 0.0)), "`prior`"),
     ],
@@ -185,3 +186,12 @@ UNIFORM = jf.Likelihood(
 def test_a_model_with_no_bound_is_refused(model, message):
     with pytest.raises(ValueError, match=message):
         jf.cramer_rao(KEY, model, np.arange(3), runs=100)
+
+
+@pytest.mark.scheduled
+def test_a_kink_has_a_bound_and_a_jump_in_the_dynamics_has_none():
+    folded = LINE._replace(observation=jf.Sensor(lambda x: jnp.where(x > 0, x, -x), 1.0))
+    assert jf.cramer_rao(KEY, folded, np.arange(3), runs=100)[0, 0, 0] == pytest.approx(0.5, 1e-4)
+    friction = LINE._replace(dynamics=jf.Discrete(lambda x: x - 0.3 * jnp.sign(x), 1.0))
+    with pytest.raises(ValueError, match="jumps"):
+        jf.cramer_rao(KEY, friction, np.arange(3), runs=100)
