@@ -28,6 +28,7 @@ class Status(enum.IntFlag):
         DEGENERATE: Too few particles carry weight.
         INACCURATE: The estimated error, `Result.error`, is over 0.1 posterior deviations.
         INCONSISTENT: A run of innovations is far beyond its own variance.
+        NO_GRADIENT: A derivative is being taken across a jump in the model, and is NaN.
     """
 
     OK = 0
@@ -43,6 +44,7 @@ class Status(enum.IntFlag):
     DEGENERATE = 512
     INACCURATE = 1024
     INCONSISTENT = 2048
+    NO_GRADIENT = 4096
 
 
 class AccuracyWarning(UserWarning):
@@ -81,6 +83,10 @@ ADVICE = {
     "lost track or the model is wrong. Check the noise covariances. If they are right, carry more "
     "of the posterior: raise `components`, raise an ensemble's `members` or `inflation`, or in "
     "place of a single Gaussian leave `method` out.",
+    Status.NO_GRADIENT: "a parameter moves a jump in the model, as in an integer draw or a sensor "
+    "that rounds, so its gradient would be wrong. State that part by a `log_prob` that is smooth "
+    "in the parameter, or call `fit` with no `optimizer`, which needs no gradient for up to 20 "
+    "parameters.",
 }
 
 

@@ -15,7 +15,7 @@ from jaxfilter.core.linalg import eps, real
 from jaxfilter.core.progress import progress_bar
 from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.reuse import reused
-from jaxfilter.core.status import AccuracyWarning, explain
+from jaxfilter.core.status import ADVICE, AccuracyWarning, Status, explain
 from jaxfilter.engine.contract import Method
 from jaxfilter.fitting import monte_carlo, search, surface
 from jaxfilter.fitting.batches import arrange
@@ -116,17 +116,12 @@ class _Task(NamedTuple):
 
 
 class _NoGradient(ValueError):
-    """The log-likelihood is finite at the start, and its gradient is not."""
+    """A parameter moves a jump in the model."""
 
 
 def _log_start(task: _Task, start: Point) -> None:
-    if np.isnan(start.gradient).any():
-        raise _NoGradient(
-            "The log-likelihood's gradient is not finite at the starting `params`. It is NaN where "
-            "a parameter moves a jump, as in an integer draw or a sensor that rounds. Leave "
-            f"`optimizer` out to search up to {monte_carlo.MOST} parameters with no gradient, or "
-            "give the model a smooth `log_prob`."
-        )
+    if (start.status & Status.NO_GRADIENT).any():
+        raise _NoGradient(f"The model has no gradient in `params`: {ADVICE[Status.NO_GRADIENT]}")
     if not start.valid:
         raise ValueError(
             "The log-likelihood or its gradient is not finite at the starting `params`. Start "
@@ -146,21 +141,19 @@ def _loss_and_steps(task: _Task, method: Method | None) -> tuple[Loss, Point, It
 
     compiled = reused(jax.grad(traced, has_aux=True), layout.start.astype(real()), data)
 
-    def loss(x: np.ndarray, at_start: bool = False) -> Point:
+    def loss(x: np.ndarray) -> Point:
         with np.errstate(over="ignore"):
             x = x.astype(real())
         with jax.debug_nans(False):  # a trial step may leave the valid region
             gradient, (terms, status, errors) = jax.device_get(compiled(x, data))
         if not all(np.isfinite(a).all() for a in (x, gradient, terms)):
-            undefined = np.isfinite(terms).all() and np.isnan(gradient).any()
-            slope = np.full(len(x), np.nan if undefined and at_start else 0.0)
-            return Point(x.astype(float), np.inf, slope, 0.0, status)
+            return Point(x.astype(float), np.inf, np.zeros(len(x)), 0.0, status)
         # Summed in float64, a long record's loss keeps the digits that the search needs.
         total, jumps = -terms.sum(dtype=float), _jumps(errors)
         noise = 2 * eps() * np.abs(terms).sum(dtype=float) + jumps
         return Point(x.astype(float), total, gradient.astype(float), noise, status, jumps)
 
-    start = loss(layout.start, at_start=True)
+    start = loss(layout.start)
     _log_start(task, start)
     steps = search.optax_steps(task.optimizer, lambda *a: traced(*a)[0], data, loss, start, layout)
     return loss, start, steps
@@ -243,8 +236,8 @@ def fit(
 
     A step into invalid parameters, such as a negative variance, is shortened until it is valid.
     Under `Particles`, as for a bare simulator, up to 20 parameters are searched with no gradient,
-    by quadratics that are fitted to many runs of the filter. So they are under any method if the
-    gradient is NaN at the start, as for the offset of a sensor that rounds.
+    by quadratics that are fitted to many runs of the filter. So they are under any method if a
+    parameter moves a jump, as the offset of a sensor that rounds does.
 
     Args:
         build: A JAX function from parameters to a `Model` or a `Switching`. Make the rows of a

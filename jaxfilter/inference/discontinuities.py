@@ -1,4 +1,4 @@
-"""A derivative of NaN, where a jump in a function of the model would make it wrong.
+"""`NO_GRADIENT` and a derivative of NaN, where a jump in the model would make it wrong.
 
 If a parameter moves a jump, as it does in an integer draw or in a sensor that rounds, JAX's
 derivative of the function lacks the effect of that move. The function's operations say whether it
@@ -19,6 +19,7 @@ from jaxfilter.core.control import full_precision
 from jaxfilter.core.jumps import CONTRAST, Curve, jump_in, roughest_window
 from jaxfilter.core.linalg import diagonal, eps, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import take
+from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, Method, Record
 from jaxfilter.gaussian.low_rank import variances
 from jaxfilter.methods.enkf import EnKF
@@ -152,14 +153,14 @@ def _varied_components(model: Any, rows: Rows, tangents: Any) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _zero(method: type[Method], model: Any, rows: Rows) -> Array:
-    """Zero, whose derivative is NaN if a jump makes that of the filter wrong."""
+def _jumps(method: type[Method], model: Any, rows: Rows) -> Array:
+    """Zero. Under a derivative that a jump makes wrong it is one instead, with a slope of NaN."""
     return jnp.zeros(())
 
 
-@partial(_zero.defjvp, symbolic_zeros=True)
+@partial(_jumps.defjvp, symbolic_zeros=True)
 @full_precision
-def _zero_rule(method: type[Method], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _jumps_rule(method: type[Method], primals: Any, tangents: Any) -> tuple[Array, Array]:
     (model, rows), (d_model, d_rows) = lax.stop_gradient(primals), tangents
     moving, seeing = _functions(model, method)
     # Some methods pass derivatives through the state itself, and so across any jump in it.
@@ -171,11 +172,7 @@ def _zero_rule(method: type[Method], primals: Any, tangents: Any) -> tuple[Array
     if method is Particles:  # whose points do not depend on the observation
         d_state = d_model.prior, d_model.dynamics, d_rows.u
 
-    def undefined(condition: Array, tangents: Any) -> Array:
-        varied = [a.sum().astype(float) for a in jax.tree.leaves(tangents) if _is_varied(a)]
-        return jnp.where(condition, jnp.nan, 0) * sum(varied)
-
-    slope, (d_moving, d_seeing) = jnp.zeros(()), _functions(d_model, method)
+    tests, (d_moving, d_seeing) = [], _functions(d_model, method)
     for function, tangent in zip(moving + seeing, d_moving + d_seeing, strict=True):
         own = tangent, d_rows.u
         value = _value_of(function, model.dynamics, rows, own)
@@ -183,26 +180,38 @@ def _zero_rule(method: type[Method], primals: Any, tangents: Any) -> tuple[Array
         traced = jax.make_jaxpr(value)(*arguments).jaxpr
         change, _, *random = traced.invars  # a jump that is the same in every state has no mass
         if may_jump(traced, [change], random):
-            slope += undefined(_has_jump(function, value, rows, None), own)
+            tests.append((_has_jump(function, value, rows, None), own))
         if function in crossed and _is_varied(d_state) and may_jump(traced, random[-1:], random):
             along = jnp.ones(model.dim, bool)
             if method is Particles and not model.dynamics.is_continuous:
                 along = _varied_components(model, rows, d_state)
-            slope += undefined(_has_jump(function, value, rows, along), d_state)
-    return jnp.zeros(()), slope
+            tests.append((_has_jump(function, value, rows, along), d_state))
+    found = slope = jnp.zeros(())
+    for jumps, causes in tests:
+        varied = [a.sum().astype(float) for a in jax.tree.leaves(causes) if _is_varied(a)]
+        found, slope = (
+            jnp.where(jumps, 1, found),
+            slope + jnp.where(jumps, jnp.nan, 0) * sum(varied),
+        )
+    return found, slope
 
 
-def guarded(outputs: T, method: Method, model: AnyModel, record: Record, estimates: Estimate) -> T:
-    """The same outputs, whose derivatives are NaN where a jump in the model makes them wrong."""
+def guarded(
+    method: Method, model: AnyModel, record: Record, estimates: Estimate, kept: T
+) -> tuple[Estimate, T]:
+    """The same results, but flagged and with derivatives of NaN if a jump makes those wrong."""
     for part, (y, _, t, _, u) in zip(model.models, per_regime(record.measurements), strict=True):
         moving, seeing = _functions(part, type(method))
         traced = [f.jaxpr for f in moving + seeing if isinstance(f, Recorded)]
         if any(may_jump(jaxpr, jaxpr.invars, jaxpr.invars) for jaxpr in traced):
             mean, cov, y, t = lax.stop_gradient((estimates.mean, estimates.cov, y, t))
             rows = Rows(mean, safe_sqrt(variances(cov)), y, t, u)
-            zero = _zero(type(method), jax.tree.map(jnp.asarray, part), rows)
-            outputs = jax.tree.map(partial(_plus, zero), outputs)
-    return outputs
+            found = _jumps(type(method), jax.tree.map(jnp.asarray, part), rows)
+            status = estimates.status | flag(found > 0, Status.NO_GRADIENT)
+            zero = found - lax.stop_gradient(found)
+            outputs = estimates._replace(status=status), kept
+            estimates, kept = jax.tree.map(partial(_plus, zero), outputs)
+    return estimates, kept
 
 
 def _plus(zero: Array, leaf: Any) -> Any:

@@ -139,9 +139,7 @@ def _compiled(
         kept = jax.vmap(engine.posterior)(kept, record.intervals) if task.keep else None
     estimates = audit(problem, record, estimates, known)
     if problem.padding is None:  # a padded record is never differentiated
-        estimates, kept = guarded(
-            (estimates, kept), problem.method, engine.model, record, estimates
-        )
+        estimates, kept = guarded(problem.method, engine.model, record, estimates, kept)
     if task.verb in ("total", "paths"):  # the compiler then drops what only the rest would need
         return Outcome(None, _scalars(estimates), kept)
     assert problem.state is not None

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import is_traced, take
-from jaxfilter.core.status import Status, warn_if_flagged
+from jaxfilter.core.status import ADVICE, Status, warn_if_flagged
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.inference.default import default_method
 from jaxfilter.inference.results import State
@@ -196,7 +196,9 @@ def bind(
 
 
 def raise_or_warn(problem: Problem, status: Array) -> None:
-    """Raise for a potential that is not of Beneš type, and warn of any other flag."""
+    """Raise for a potential not of Beneš type or a gradient of NaN, and warn of other flags."""
+    if not is_traced(status) and (np.asarray(status) & Status.NO_GRADIENT).any():
+        raise ValueError(f"`model` has no gradient: {ADVICE[Status.NO_GRADIENT]}")
     schedule = problem.timing.schedule
     suspect = is_traced(status) or (np.asarray(status) & Status.OUT_OF_CLASS).any()
     for flow in map(problem.method.kernel_flow, problem.engine.model.models):

@@ -127,7 +127,7 @@ def test_a_simulator_of_whole_numbers_against_its_exact_chain():
 @pytest.mark.optimised
 def test_an_optimiser_is_refused_where_the_draws_have_no_gradient():
     start, method = {"keep": 0.6, "take": 0.22}, jf.Particles(1000, KEY)
-    with pytest.raises(ValueError, match=r"integer draw.*Leave `optimizer` out"):
+    with pytest.raises(ValueError, match=r"integer draw.*no `optimizer`"):
         jf.fit(flock, start, SEEN, optimizer=optax.adam(0.1), method=method, progress=False)
 
 

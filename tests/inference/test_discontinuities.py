@@ -102,6 +102,16 @@ def test_a_parameter_that_moves_a_jump_has_no_gradient(build, at, method):
     assert np.isnan(slope(build, at, method))
 
 
+def test_outside_jit_it_is_an_error_and_without_a_derivative_no_flag():
+    def run(p):
+        result = jf.filter(rounding(p), YS, method=jf.EKF())
+        return result.log_likelihood, result.status & jf.Status.NO_GRADIENT
+
+    with pytest.raises(ValueError, match=r"no gradient.*`log_prob`"):
+        jax.grad(run, has_aux=True)(0.0)
+    assert jax.jit(jax.grad(run, has_aux=True))(0.0)[1].all() and not jax.jit(run)(0.0)[1].any()
+
+
 @pytest.mark.scheduled
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 def test_in_other_units_and_under_other_transformations(scale):
