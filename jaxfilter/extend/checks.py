@@ -12,7 +12,8 @@ from jaxfilter.core.linalg import real
 from jaxfilter.engine.contract import Method, Smoothing
 from jaxfilter.inference import streaming, verbs
 from jaxfilter.inference.problem import bind
-from jaxfilter.inference.results import Result, State
+from jaxfilter.inference.results import Result
+from jaxfilter.inference.state import State
 from jaxfilter.methods.direct import Direct
 from jaxfilter.model.dynamics import Discrete
 from jaxfilter.model.model import Model

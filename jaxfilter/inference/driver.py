@@ -27,7 +27,8 @@ from jaxfilter.inference import blocks
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
 from jaxfilter.inference.discontinuities import guarded
 from jaxfilter.inference.problem import Problem, first_row
-from jaxfilter.inference.results import Result, State
+from jaxfilter.inference.results import Result
+from jaxfilter.inference.state import State
 from jaxfilter.model.recorded import is_recorded, recorded
 from jaxfilter.records.clock import Clock
 from jaxfilter.records.measurements import read

@@ -12,7 +12,7 @@ from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import ADVICE, Status, warn_if_flagged
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.inference.default import default_method
-from jaxfilter.inference.results import State
+from jaxfilter.inference.state import State
 from jaxfilter.inference.support import engine_for
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant

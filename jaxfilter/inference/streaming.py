@@ -18,7 +18,8 @@ from jaxfilter.inference.audit import known_valid
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, bind, choose_method, time_record
-from jaxfilter.inference.results import Result, State
+from jaxfilter.inference.results import Result
+from jaxfilter.inference.state import State
 from jaxfilter.model.observations import Sensor
 from jaxfilter.model.recorded import recorded, restored, without_unrecorded
 from jaxfilter.model.switching import AnyModel

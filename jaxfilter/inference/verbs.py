@@ -9,7 +9,8 @@ from jaxfilter.inference import driver
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import build_problem, raise_or_warn
-from jaxfilter.inference.results import Result, State
+from jaxfilter.inference.results import Result
+from jaxfilter.inference.state import State
 from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.recorded import restored

@@ -17,7 +17,7 @@ from jaxfilter.inference.audit import KnownValid, audit, known_valid
 from jaxfilter.inference.driver import check_memory, record_of, with_state
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, build_problem, first_row, raise_or_warn
-from jaxfilter.inference.results import State
+from jaxfilter.inference.state import State
 from jaxfilter.model.recorded import is_recorded, recorded, restored
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction import readings, scans
