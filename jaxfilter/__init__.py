@@ -1,6 +1,7 @@
 """Optimal nonlinear Bayesian filtering in JAX."""
 
 from jaxfilter import catalog, extend, kernels, plot
+from jaxfilter.core.rotation import Rotation
 from jaxfilter.core.status import AccuracyWarning, Status
 from jaxfilter.evaluation.bound import cramer_rao
 from jaxfilter.evaluation.monte_carlo import evaluate
@@ -29,10 +30,12 @@ from jaxfilter.model.switching import Switching
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.prediction.predict import predict
 from jaxfilter.prediction.prediction import Prediction
+from jaxfilter.prediction.sensors import SensorPredictions as _SensorPredictions
+from jaxfilter.records.streams import align
 from jaxfilter.stored import exporting as _exporting
 
 __version__ = "0.1.0"
-_exporting.register(Prediction, Result, State)
+_exporting.register(Prediction, _SensorPredictions, Result, State)
 
 __all__ = [
     "EKF",
@@ -62,6 +65,7 @@ __all__ = [
     "Prediction",
     "Report",
     "Result",
+    "Rotation",
     "Score",
     "Sensor",
     "State",
@@ -69,6 +73,7 @@ __all__ = [
     "Status",
     "Switching",
     "Yau",
+    "align",
     "catalog",
     "cramer_rao",
     "evaluate",

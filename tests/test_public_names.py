@@ -24,7 +24,12 @@ def describe(name, value):
         for member, item in (inherited | vars(value)).items():
             if not member.startswith("_") and (callable(item) or isinstance(item, property)):
                 yield f"{name}.{member}{signature(item) if callable(item) else ''}"
-    elif ".extend." in name and inspect.isabstract(value):
+    elif value is jf.Rotation:
+        yield name + signature(value)
+        for member in (member for member in vars(value) if not member.startswith("_")):
+            item = getattr(value, member)
+            yield f"{name}.{member}{signature(item) if callable(item) else ''}"
+    elif value is jf.extend.Space or (".extend." in name and inspect.isabstract(value)):
         yield name
         for member, item in vars(value).items():
             if not member.startswith("_") and inspect.isfunction(item):

@@ -244,11 +244,13 @@ class Method(Pytree, abc.ABC):
     Attributes:
         takes_exact_sensors: Whether a Sensor's covariance may be singular.
         takes_angles: Whether it wraps the `angles` of a state.
+        takes_manifolds: Whether it takes a state that holds a `Rotation` or another `Manifold`.
         takes_switching: Whether it takes a `Switching`.
     """
 
     takes_exact_sensors: ClassVar[bool] = False
     takes_angles: ClassVar[bool] = False
+    takes_manifolds: ClassVar[bool] = False
     takes_switching: ClassVar[bool] = False
     _max_bytes: float = np.inf  # the `max_bytes` of a method that has that argument
 

@@ -71,8 +71,10 @@ def _gaussian_density(mean: Callable[[Array], Array], cov: Array, space: Space) 
 
     def log_density(after: Array, before: Array) -> Array:
         means = mean(before)
-        offsets = [after[a] - means[a] for a in order]
-        sizes = [jnp.abs(after[a]) + jnp.abs(means[a]) for a in order]
+        changes = space.unwrapped.minus(after, means) if space.points else None
+        offsets = [after[a] - means[a] if changes is None else changes[a] for a in order]
+        curved = space.is_curved(len(order))
+        sizes = [jnp.abs(after[a]) + jnp.abs(means[a]) + float(curved[a]) for a in order]
         return log_gaussians(offsets, sizes, root, len(space.angles))
 
     return log_density
@@ -153,7 +155,7 @@ class DiscreteSampler(Sampler):
 
             def step(x: Array, z: Array) -> Array:
                 root = cholesky(dynamics.cov_at(x, t, u)) if shared is None else shared
-                return dynamics.mean_at(x, t, u) + mm(root, z)
+                return dynamics.space.plus(dynamics.mean_at(x, t, u), mm(root, z))
 
             moved = jax.vmap(step, 1, 1)(points, normals(key, points.shape))
         elif isinstance(dynamics, NonAdditive):
@@ -176,7 +178,7 @@ class DiscreteSampler(Sampler):
                 mean, cov = dynamics.mean_at(before, t, u), dynamics.cov_at(before, t, u)
                 density = _gaussian_density(lambda _: mean[:, None], cov, space)
                 return density(after[:, None], before[:, None])[0]
-            nearest = before + space.minus(after, before) if space.angles else after
+            nearest = before + space.flat.minus(after, before) if space.angles else after
             return dynamics.log_prob_at(nearest, before, t, u)
 
         return jax.vmap(pair, 1) if dynamics.has_density else None

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfilter.model.observations import Additive, Likelihood, Observation
 from jaxfilter.model.recorded import is_own
+from jaxfilter.model.sensors import MixedSensors
 
 Score = Callable[[Array], Array]  # the log-likelihood at points (n, N)
 
@@ -16,6 +17,8 @@ PROBES = 48  # points on each ray of the search for a peak
 
 def may_be_heavy(observation: Observation) -> bool:
     """Whether a likelihood may have heavy tails, which those of the catalogue have not."""
+    if isinstance(observation, MixedSensors):
+        return any(map(may_be_heavy, observation.parts))
     if isinstance(observation, Additive):
         return observation.has_state_noise
     return not (isinstance(observation, Likelihood) and is_own(observation.log_prob))

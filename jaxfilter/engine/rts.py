@@ -14,6 +14,7 @@ from jaxfilter.core.linalg import cholesky, mm, symmetrize
 from jaxfilter.engine.contract import Record
 from jaxfilter.gaussian import kalman
 from jaxfilter.gaussian.factored import Factored
+from jaxfilter.gaussian.space import VECTORS, Space
 
 
 class BackwardKernel(NamedTuple):
@@ -69,6 +70,7 @@ def draw_paths(
     means: Array,
     kernels: BackwardKernel,
     record: Record,
+    space: Space = VECTORS,
 ) -> Array:
     """Paths (count, T, n), by backward sampling.
 
@@ -79,6 +81,7 @@ def draw_paths(
         means: The filter's, (T, C, n, J).
         kernels: Of each step.
         record: The rows that were filtered.
+        space: That of the state.
     """
     group, member = which
 
@@ -87,7 +90,7 @@ def draw_paths(
         roots, noise = jax.vmap(cholesky)(kernel.cov), jax.random.normal(key, deviations.shape)
         moved = jax.vmap(lambda c, d, e: mm(kernel.G[c], d) + mm(roots[c], e))
         earlier = kernel.shifts[group, :, member] + moved(group, deviations, noise)
-        return earlier, means[group, :, member] + deviations
+        return earlier, space.plus(means[group, :, member], deviations, 1)
 
     rows = jax.random.split(key, len(means)), means, kernels
     return record.scan(step, deviations, rows, reverse=True)[1].transpose(1, 0, 2)

@@ -1,6 +1,7 @@
 """What a new method, dynamics or observation needs. The docs have an example of each."""
 
 from jaxfilter.core.angles import wrap
+from jaxfilter.core.manifold import Manifold
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import (
     Engine,
@@ -26,6 +27,7 @@ from jaxfilter.model.arguments import numbers as as_numbers
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.observations import Additive, Measurement, Observation
+from jaxfilter.model.student import StudentSensor
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.making import gaussian_posterior, particle_posterior
 from jaxfilter.records.schedule import Interval, Schedule
@@ -40,6 +42,7 @@ __all__ = [
     "GaussianStep",
     "Interval",
     "LowRank",
+    "Manifold",
     "Measurement",
     "Method",
     "Model",
@@ -54,6 +57,7 @@ __all__ = [
     "Space",
     "Status",
     "Step",
+    "StudentSensor",
     "Tables",
     "Unsupported",
     "as_count",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfilter.core.pytree import take
 from jaxfilter.engine.contract import Method
 from jaxfilter.inference import driver
 from jaxfilter.inference.problem import (
@@ -19,9 +20,20 @@ from jaxfilter.inference.problem import (
     time_record,
 )
 from jaxfilter.model.clutter import Clutter
+from jaxfilter.model.functions import with_gaps
+from jaxfilter.model.layout import is_named
 from jaxfilter.model.observations import Additive
+from jaxfilter.model.recorded import recorded
+from jaxfilter.model.sensors import Several
+from jaxfilter.model.student import StudentSensor
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.records.measurements import as_array, as_inputs, is_missing, shape_measurements
+from jaxfilter.records.measurements import (
+    as_inputs,
+    as_record,
+    count_rows,
+    is_missing,
+    shape_measurements,
+)
 from jaxfilter.records.schedule import Schedule
 from jaxfilter.records.stamps import nanoseconds, times_or_index
 from jaxfilter.records.tables import as_read_by
@@ -51,6 +63,7 @@ def _is_batch(model: AnyModel, ys: np.ndarray, times: Any, inputs: Any) -> bool:
         return True
     # A Sensor fixes the shape of a row, where a Likelihood only hints at it.
     observations = [part.observation for part in model.models]
+    observations = [o.sensor if isinstance(o, StudentSensor) else o for o in observations]
     observation = next((o for o in observations if isinstance(o, Additive)), observations[0])
     if isinstance(observation, Additive) and ys.ndim > 2:
         return True
@@ -66,6 +79,17 @@ def _is_batch(model: AnyModel, ys: np.ndarray, times: Any, inputs: Any) -> bool:
     except (TypeError, ValueError):
         # A row that the model cannot take. If a sequence's row is no better, `filter` says why.
         return inputs is not None or not isinstance(observation, Additive)
+
+
+def _packed(model: AnyModel, ys: Any, inputs: Any, batched: bool) -> tuple[AnyModel, Any, Any]:
+    """The recorded model, named rows as one array (T, m) or (B, T, m), and the first record."""
+    count = count_rows(ys)
+    records = [take(ys, k) for k in range(count)] if batched else [ys]
+    leading = (count, count_rows(records[0]))
+    u = jax.tree.map(lambda a: a[0, 0] if batched and a.shape[:2] == leading else a[0], inputs)
+    model = recorded(model, model.dim, u, records[0])
+    rows = np.stack([shape_measurements(model, each, u, "ys") for each in records])
+    return model, rows if batched else rows[0], records[0]
 
 
 def _timings(
@@ -115,8 +139,12 @@ def arrange(
 ) -> Records:
     """Check the data against a model of the right structure, and bind it."""
     unit = nanoseconds(time_unit)
-    times, ys = times_or_index(ys, times, unit), np.asarray(as_array(ys, "ys"))
+    times, ys = times_or_index(ys, times, unit), jax.tree.map(np.asarray, as_record(ys, "ys"))
     inputs = jax.tree.map(np.asarray, as_inputs(as_read_by(model, inputs, ys), None))
+    example = None  # of rows that are not one array, by which each model learns their layout
+    if is_named(ys) or isinstance(model.models[0].observation, Several):
+        batched = np.ndim(times) == 2 if batched is None else batched
+        model, ys, example = _packed(model, ys, inputs, batched)
     if ys.ndim == 0 or is_missing(model, ys, 0):
         raise ValueError(
             "`ys` holds no record to fit. Give one row for each time, not all missing."
@@ -148,11 +176,14 @@ def arrange(
         leaves, structure = jax.tree.flatten(inputs)
         leaves = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
         u = jax.tree.unflatten(structure, leaves)
-        intervals = intervals._replace(u=as_inputs(u, len(ys)))
+        intervals = intervals._replace(u=with_gaps(model, as_inputs(u, len(ys)), intervals.gap))
         schedule = Schedule(intervals, common, irregular, time_error=time_error)
         chosen = choose_method(model, method, inputs=u)
+        if example is None:
+            ys = shape_measurements(model, ys, first_row(schedule)[1], "ys")
+        else:
+            model = recorded(model, model.dim, first_row(schedule)[1], example, chosen)
         engine = bind(model, chosen, schedule)
-        ys = shape_measurements(model, ys, first_row(schedule)[1], "ys")
         problem = Problem(chosen, engine, Timing(schedule, *clocked), ys, None)
         result = driver.result_of(problem, driver.run(problem, unit, driver.Task(), padded=False))
         return result.log_likelihoods, result.status, result.error

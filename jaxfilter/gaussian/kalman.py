@@ -34,6 +34,7 @@ from jaxfilter.gaussian.factored import (
     summed,
     triangular,
 )
+from jaxfilter.gaussian.space import Space
 
 FEW = 8  # channels, up to which an update is never in information form
 INFORMATION_ERROR = 1e-3  # deviations, by which rounding may move a mean in information form
@@ -94,6 +95,15 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     total = a + b
     part = total - a
     return total, lax.stop_gradient((a - (total - part)) + (b - part))
+
+
+def moved(space: Space, mean: Array, change: Array) -> tuple[Array, Array]:
+    """`two_sum` in a space, with angles left unwrapped. A manifold's point has no compensation."""
+    total, compensation = two_sum(mean, change)
+    if not space.points:
+        return total, compensation
+    local = jnp.where(space.is_curved(len(mean)), change, total)
+    return space.placed(local, mean), space.centred(compensation)
 
 
 def predict_means(A: Array, b: Array, means: Array, compensation: Array) -> tuple[Array, Array]:

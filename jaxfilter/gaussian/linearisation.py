@@ -29,6 +29,7 @@ class Variable(NamedTuple):
 class Linear(NamedTuple):
     """g(x) ≈ value + shift + slope (x − mean) + N(0, scatter), where value = g(mean).
 
+    On a manifold, sums and differences are those of its space.
     `scatter` is the covariance of the linearisation error, and is None for a tangent. `size` is
     the scale of g's values, for estimating their rounding. It does not see cancellation inside g.
     """
@@ -56,6 +57,7 @@ def tangent(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]
 def taylor(function: Callable[[Array], Array], x: Variable, into: Space = VECTORS) -> Linear:
     """The value and the Jacobian at the mean."""
     slope, value = map(once, tangent(function, x.mean))
+    slope = into.from_coordinates(x.space.by_tangents(slope, x.mean), value)
     return Linear(value, jnp.zeros_like(value), slope, None, jnp.abs(value))
 
 
@@ -70,14 +72,16 @@ def unscented(function: Callable[[Array], Array], x: Variable, into: Space = VEC
     That is Julier's rule with κ = 3 − n. Past three states its scatter may be negative, so there it
     is Σ 2 b_j b_jᵀ / 9, that of the divided differences of Nørgaard, Poulsen and Ravn (2000).
     """
-    n, centre = len(x.mean), x.mean[:, None]
+    n, centre = len(x.mean), x.space.centred(x.mean)[:, None]
     directions, variances = diagonalise(x.cov if x.cov.L.shape == (n, n) else triangular(x.cov))
     spacing = _spacing(x, directions, variances)
     offsets = directions * spacing[None]
     # Offsets that the type can hold at the mean's magnitude leave the points symmetric.
     offsets += lax.stop_gradient(((centre + offsets) - centre) - offsets)
     points = jnp.concatenate([centre, centre + offsets, centre - offsets], 1)
-    values = jax.vmap(function, 1, 1)(points)
+    values = jax.vmap(function, 1, 1)(x.space.placed(points, x.mean[:, None]))
+    first = values[:, 0]
+    values = into.local(values, first[:, None])
     value = values[:, :1]
     # Where there is no variance a point only serves derivatives, and may be out of g's domain.
     usable = jnp.isfinite(values[:, 1:]) | jnp.tile(variances > 0, 2)[None]
@@ -85,7 +89,9 @@ def unscented(function: Callable[[Array], Array], x: Variable, into: Space = VEC
     # Angles that are nearly in line have not jumped by a turn, however far apart they are.
     jumped = jnp.abs(up + down) > 0.5
     up, down = (jnp.where(jumped, into.canonical(change), change) for change in (up, down))
-    sizes = lax.stop_gradient(jnp.abs(value) + jnp.maximum(jnp.abs(up), jnp.abs(down)))
+    sizes = lax.stop_gradient(
+        into.magnitudes(first)[:, None] + jnp.maximum(jnp.abs(up), jnp.abs(down))
+    )
     slope = _slope(up - down, points[:, 1 : n + 1] - points[:, n + 1 :])
     # A point that was moved outwards has more curvature than the variance gives, by this ratio.
     unit = lax.stop_gradient(1 / spacing)
@@ -96,7 +102,7 @@ def unscented(function: Callable[[Array], Array], x: Variable, into: Space = VEC
     # 3 I − 1 1ᵀ is 3 (I − c 1 1ᵀ)² for this c.
     root = curvatures - (1 - (1 - n / 3) ** 0.5) / n * shift[:, None] if n <= 3 else curvatures
     scatter = factor(jnp.full(n, 3.0 if n <= 3 else 2.0))._replace(L=root)
-    return Linear(value[:, 0], shift, slope, scatter, 2 * sizes.max(1))
+    return Linear(first, shift, slope, scatter, 2 * sizes.max(1))
 
 
 def expected(linearise: Linearisation, function: Callable[[Array], Array], x: Variable) -> Array:
@@ -111,13 +117,15 @@ def _spacing(x: Variable, directions: Array, variances: Array) -> Array:
     That is √3 deviations where it can be. A square root has no derivative at zero, so there a short
     step finds the slope and the curvature, which the derivative of the variance then multiplies.
     """
-    size = lax.stop_gradient(jnp.abs(x.mean))
+    size = lax.stop_gradient(x.space.magnitudes(x.mean))
     width = safe_sqrt(lax.stop_gradient((directions**2 * variances[None]).sum(1)))
     short = jnp.where(width > 0, 0.1 * width, eps() ** (1 / 3) * jnp.where(size > 0, size, 1))
     spacing = jnp.where(variances > 0, STEP * safe_sqrt(variances), short)
     spacing = jnp.maximum(spacing, FEWEST_STEPS * eps() * size)
-    if x.space.angles:
-        arcs = jnp.abs(directions[np.array(x.space.angles)]).max(0) * spacing
+    turns = [slice(a, a + 1) for a in x.space.angles]
+    turns += [slice(start, start + kind.dim) for start, kind in x.space.points]
+    if turns:
+        arcs = jnp.stack([safe_sqrt((directions[at] ** 2).sum(0)) for at in turns]).max(0) * spacing
         spacing /= jnp.maximum(arcs / LONGEST_ARC, 1)
     return spacing
 

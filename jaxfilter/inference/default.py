@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.engine.contract import Method
+from jaxfilter.gaussian.space import VECTORS
 from jaxfilter.methods.direct import Direct, is_closed_form
 from jaxfilter.methods.gaussian_sum import GaussianSum
 from jaxfilter.methods.grids.moving import MovingGrid
@@ -15,10 +16,11 @@ from jaxfilter.methods.particles import Particles
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import Discrete, NonAdditive
 from jaxfilter.model.flow import Flow
-from jaxfilter.model.functions import Function, functions_in
+from jaxfilter.model.functions import functions_in
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import DiscreteTime
-from jaxfilter.model.observations import Additive, Increments
+from jaxfilter.model.observations import Additive, Increments, Sensor
+from jaxfilter.model.sensors import Several
 from jaxfilter.model.structure import has_continuous_draws, is_affine
 from jaxfilter.model.switching import AnyModel
 
@@ -39,6 +41,8 @@ def _as_matrices(model: Model, u: Any) -> Model:
         and isinstance(observation, Additive)
         and is_affine(observation.h, n, u)
     ):
+        if isinstance(observation, Several):
+            observation = Sensor(1.0, 1.0, observation.angles)._replace(cov=observation.cov)
         observation = observation._replace(h=np.ones(()))
     return model._replace(dynamics=dynamics, observation=observation)
 
@@ -50,7 +54,7 @@ def is_linear(model: Model) -> bool:
 
 
 def _has_matrix(observation: Any) -> bool:
-    return isinstance(observation, Additive) and not isinstance(observation.h, Function)
+    return isinstance(observation, Additive) and observation.has_matrix
 
 
 def _only_direct_is_exact(model: Model) -> bool:
@@ -76,22 +80,26 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
     """
     dynamics = [part.dynamics for part in model.models]
     bare = [part for part in dynamics if isinstance(part, DiscreteTime) and not part.has_moments]
-    fits_grid = isinstance(model, Model) and not model.angles and model.dim <= 2
+    fits_grid = isinstance(model, Model) and model.space == VECTORS and model.dim <= 2
     for part in bare:
         has_density = part.has_density and fits_grid
         if part.has_draws and not (has_density and has_continuous_draws(part, model.dim, u)):
             return Particles(PARTICLES, jax.random.key(0))
-    if not isinstance(model, Model) or model.angles or isinstance(model.dynamics, NonAdditive):
+    if (
+        not isinstance(model, Model)
+        or model.space != VECTORS
+        or isinstance(model.dynamics, NonAdditive)
+    ):
         return GaussianSum()
     plain, n = _as_matrices(model, u), model.dim
     has_kernel, linear = plain.dynamics.has_kernel, _has_matrix(plain.observation)
     if has_kernel and linear and is_closed_form(plain):
         return Direct()
-    unknown = u is None and any(function.takes("u") for function in functions_in(plain))
+    unknown = u is None and any(function.needs_input for function in functions_in(plain))
     if n > MAX_DIM and unknown and _only_direct_is_exact(model) and is_closed_form(model):
         return Direct()
     # Each return of a scan is a narrow mode, which a sum of Gaussians keeps apart.
-    if isinstance(model.observation, Clutter) and not bare:
+    if any(isinstance(part, Clutter) for part in model.observation.parts) and not bare:
         return GaussianSum()
     # Such noise may be narrower than a cell in one place, and wider than the grid in another.
     if model.dynamics.is_continuous and model.dynamics.has_state_noise:

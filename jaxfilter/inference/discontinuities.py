@@ -25,7 +25,7 @@ from jaxfilter.gaussian.low_rank import variances
 from jaxfilter.methods.enkf import EnKF
 from jaxfilter.methods.kalman import EKF, UKF
 from jaxfilter.methods.particles import Particles
-from jaxfilter.model.functions import Function, functions_in
+from jaxfilter.model.functions import Function, functions_in, with_gaps
 from jaxfilter.model.recorded import Recorded
 from jaxfilter.model.steps import may_jump
 from jaxfilter.model.switching import AnyModel
@@ -75,18 +75,20 @@ def _functions(model: Any, method: type[Method]) -> tuple[list[Function], list[F
     return moving, [f for f in functions_in(model.observation) if not f.takes("key")]
 
 
-def _value_of(function: Function, dynamics: Any, rows: Rows, tangents: Any) -> Value:
+def _value_of(function: Function, model: Any, rows: Rows, tangents: Any) -> Value:
     """`tangents` are those of the function and of the inputs."""
 
     def value(change: Array, index: Array, key: Array, offsets: Array) -> Array:
         row = take(rows, index)
         changed, u = _changed((function, row.u), tangents, change)
-        x, x_next = row.mean[None] + row.deviation[None] * offsets
-        given = {"x": x, "x_next": x_next, "y": row.y, "t": row.t, "u": u, "key": key}
+        x, x_next = model.space.unwrapped.plus(row.mean[None], row.deviation[None] * offsets, 1)
+        given = {"x": x, "x_next": x_next, "t": row.t, "u": u, "key": key}
+        if function.takes("y"):
+            given["y"] = model.observation.layout.unflatten(row.y)
         if function.takes("w"):
-            spread = safe_sqrt(diagonal(dynamics.noise_at(row.t, row.u)))
+            spread = safe_sqrt(diagonal(model.dynamics.noise_at(row.t, row.u)))
             given["w"] = spread * jax.random.normal(key, spread.shape)
-        arguments = (given[name] for name in function.parameters[: function.arity])
+        arguments = (given[name] for name in function.parameters[: function.arity] if name != "dt")
         return changed(*arguments).astype(float).reshape(-1)
 
     return value
@@ -175,7 +177,7 @@ def _jumps_rule(method: type[Method], primals: Any, tangents: Any) -> tuple[Arra
     tests, (d_moving, d_seeing) = [], _functions(d_model, method)
     for function, tangent in zip(moving + seeing, d_moving + d_seeing, strict=True):
         own = tangent, d_rows.u
-        value = _value_of(function, model.dynamics, rows, own)
+        value = _value_of(function, model, rows, own)
         arguments = jnp.zeros(2), 0, jax.random.key(0), jnp.zeros((2, model.dim))
         traced = jax.make_jaxpr(value)(*arguments).jaxpr
         change, _, *random = traced.invars  # a jump that is the same in every state has no mass
@@ -200,7 +202,10 @@ def guarded(
     method: Method, model: AnyModel, record: Record, estimates: Estimate, kept: T
 ) -> tuple[Estimate, T]:
     """The same results, but flagged and with derivatives of NaN if a jump makes those wrong."""
-    for part, (y, _, t, _, u) in zip(model.models, per_regime(record.measurements), strict=True):
+    regimes = zip(model.models, per_regime(record.measurements), strict=True)
+    factors = [(part, *pair) for part, rows in regimes for pair in part.observation.factors(rows)]
+    for part, observation, (y, _, t, gap, u) in factors:
+        part, u = part._replace(observation=observation), with_gaps(part.dynamics, u, gap)
         moving, seeing = _functions(part, type(method))
         traced = [f.jaxpr for f in moving + seeing if isinstance(f, Recorded)]
         if any(may_jump(jaxpr, jaxpr.invars, jaxpr.invars) for jaxpr in traced):

@@ -75,7 +75,7 @@ def start(method: Method, engine: Engine, clock: Clock, unit: int | None, valid:
     """The state at t0. `valid` says that the prior is known to be."""
     model = engine.model
     mean, cov = model.prior_moments()
-    state = State(method, engine.init(), mean, cov, clock, unit)._replace(
+    state = State(method, engine.init(), model.layout.unflatten(mean), cov, clock, unit)._replace(
         status=flag(not valid and ~model.is_valid(), Status.INVALID_INPUT),
         _error=jnp.zeros(()) if engine.estimates_error else None,
         _regimes=model.initial_probabilities() if model.switches else None,
@@ -98,7 +98,7 @@ def record_of(problem: Problem, tables: Tables | None = None) -> Record:
     return Record(tables, state._belief, schedule.intervals, measurements, padding)
 
 
-def _advanced(state: State, belief: Any, clock: Clock, estimates: Estimate) -> State:
+def _advanced(problem: Problem, state: State, belief: Any, estimates: Estimate) -> State:
     """The state after some rows. It is computed in NumPy if the estimates are on the host."""
     xp: Any = estimates.status.__array_namespace__()
     # Kahan's sum: a stream's total soon dwarfs each of its terms.
@@ -108,13 +108,13 @@ def _advanced(state: State, belief: Any, clock: Clock, estimates: Estimate) -> S
         rounding = xp.where(xp.isfinite(total), term - (total - state.log_likelihood), 0)
     final = take(estimates, -1)
     return state._replace(
-        mean=final.mean,
+        mean=problem.engine.model.layout.unflatten(final.mean),
         cov=dense(final.cov),
         log_likelihood=total,
         status=state.status | xp.bitwise_or.reduce(estimates.status),
         steps=state.steps + len(estimates.status),
         _belief=belief,
-        _clock=clock,
+        _clock=problem.timing.after,
         _error=final.error,
         _regimes=final.regimes,
         _rounding=lax.stop_gradient(rounding) if xp is jnp else rounding,
@@ -146,7 +146,7 @@ def _compiled(
     assert problem.state is not None
     if problem.padding is not None:  # `_in_blocks` does the rest, with nothing to compile
         return Outcome(_strongly_typed(belief), estimates, kept)
-    state = _advanced(problem.state, belief, problem.timing.after, estimates)
+    state = _advanced(problem, problem.state, belief, estimates)
     return Outcome(_strongly_typed(state), estimates, kept)
 
 
@@ -157,12 +157,13 @@ def _scalars(estimates: Estimate) -> Estimate:
 def _of_no_rows(problem: Problem, task: Task) -> Outcome:
     zero, state = jnp.zeros(()), problem.state
     assert state is not None
-    kept: Any = jnp.zeros((task.paths, len(state.mean))) if task.verb == "paths" else None
+    mean = problem.engine.model.layout.flatten(state.mean, "state")
+    kept: Any = jnp.zeros((task.paths, len(mean))) if task.verb == "paths" else None
     if task.keep:
         kept = problem.engine.posterior(
             state._belief, Interval(zero, zero, zero, None, jnp.int32(0))
         )
-    estimate = Estimate(state.mean, state.cov, zero, state.status, state._error, state._regimes)
+    estimate = Estimate(mean, state.cov, zero, state.status, state._error, state._regimes)
     return Outcome(state, *jax.tree.map(lambda a: a[None][:0], (estimate, kept)))
 
 
@@ -184,7 +185,7 @@ def _in_blocks(problem: Problem, task: Task, known: KnownValid, key: Any) -> Out
         belief, *outputs = _compiled(block._replace(state=state), run, None, known, None, key)
         estimates, kept = blocks.trimmed(outputs, count)
         if task.verb != "paths":
-            state = _advanced(state, belief, problem.timing.after, estimates)
+            state = _advanced(problem, state, belief, estimates)
         parts.append((_scalars(estimates) if task.verb == "total" else estimates, kept))
     return Outcome(state, *blocks.joined(parts))
 
@@ -246,5 +247,5 @@ def on_device(tree: T) -> T:
 def result_of(problem: Problem, outcome: Outcome) -> Result:
     """An outcome as users get it."""
     state, estimates, posteriors = outcome
-    result = Result(estimates, state, posteriors, problem.engine.model.angles)
+    result = Result(estimates, state, posteriors, problem.engine.model)
     return on_device(result)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.model.functions import is_constant
+from jaxfilter.model.functions import is_constant, with_gaps
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, DiscreteTime, Dynamics
 from jaxfilter.model.observations import Measurement
@@ -40,9 +40,10 @@ def _step(dynamics: Dynamics, x: Array, deviations: Array, row: Measurement, t: 
         noise = row.gap * jnp.diagonal(dynamics.diffusion_at(x, t, row.u)) / scale
         return jnp.stack([row.gap * dynamics.drift_at(x, t, row.u), noise]) / scale[None]
     assert isinstance(dynamics, DiscreteTime)
+    u = with_gaps(dynamics, row.u, row.gap)
     if dynamics.has_draws:
-        return dynamics.draw(jax.random.key(0), x, t, row.u) / scale
-    return dynamics.log_prob_at(x, x, t, row.u)
+        return dynamics.draw(jax.random.key(0), x, t, u) / scale
+    return dynamics.log_prob_at(x, x, t, u)
 
 
 def is_time_lost(

@@ -17,11 +17,14 @@ from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error, slope_and_value
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.gaussian.low_rank import dense, variances
+from jaxfilter.gaussian.space import Space
 from jaxfilter.model.dynamics import YauType
+from jaxfilter.model.functions import with_gaps
 from jaxfilter.model.model import Model
-from jaxfilter.model.motion import Continuous, Dynamics, GaussianStep
+from jaxfilter.model.motion import Continuous, GaussianStep
 from jaxfilter.model.observations import Additive, Likelihood, Measurement, Observation
 from jaxfilter.model.recorded import is_own
+from jaxfilter.model.student import StudentSensor
 
 FEWEST_FLOATS = 30  # that a posterior deviation must span
 TOLERANCE = 0.05  # deviations
@@ -40,19 +43,26 @@ def _variances(cov: Array) -> Array:
 
 
 def _step_error(
-    dynamics: Dynamics, mean: Array, deviations: Array, row: Measurement, compensated: bool
+    model: Model, mean: Array, deviations: Array, row: Measurement, compensated: bool
 ) -> tuple[Array, Array, Array] | None:
     """The Jacobian of a step's increment, the variances of its noise, and its rounding error."""
     n, (_, _, t, gap, u), half, size = len(mean), row, 0.5 * eps(), jnp.abs(mean)
+    dynamics, space, centre = model.dynamics, model.space, mean
     measured: Any = 0
     if isinstance(dynamics, GaussianStep):
-        transition = lambda x: dynamics.mean_at(x, t, u)  # noqa: E731
+        u, mean = with_gaps(dynamics, u, gap), space.centred(centre)
+        size = jnp.abs(mean)
+
+        def transition(x: Array) -> Array:
+            return space.local(dynamics.mean_at(space.placed(x, centre), t, u), centre)
+
         at = jnp.zeros(n) if dynamics.has_matrix else mean
         A, moved = slope_and_value(transition, at)
         slope, offset = A - jnp.eye(n), jnp.abs(moved - mm(A, at))
-        noise = _variances(dynamics.compact_cov_at(mean, t, u))
+        noise = _variances(dynamics.compact_cov_at(centre, t, u))
         if not (dynamics.has_matrix or compensated):
-            measured = rounding_error(transition, mean, A, deviations)
+            # A rotation is rounded afresh at each step, and so to either side.
+            measured = space.centred(rounding_error(transition, mean, A, deviations))
     elif isinstance(dynamics, YauType):
         F, l, G = dynamics.affine_at(n, t, u)
         # The drift of a potential is taken to be of the size of the noise.
@@ -73,10 +83,10 @@ def _step_error(
 
 
 def _loses_steps(
-    dynamics: Dynamics, mean: Array, cov: Array, row: Measurement, count: Array, compensated: bool
+    model: Model, mean: Array, cov: Array, row: Measurement, count: Array, compensated: bool
 ) -> Array:
     variance = diagonal(cov)
-    found = _step_error(dynamics, mean, safe_sqrt(variance), row, compensated)
+    found = _step_error(model, mean, safe_sqrt(variance), row, compensated)
     if found is None:
         return jnp.array(False)
     slope, noise, bias = found
@@ -84,21 +94,25 @@ def _loses_steps(
     slack = _spread(slope, cov) * jnp.sqrt(variance) + noise
     memory = jnp.minimum(count, variance / slack)
     # An update is rounded too, but to either side.
-    scatter = 0 if compensated else (0.25 * eps() * mean) ** 2 * memory
+    rounded = model.space.is_curved(len(mean)) | (not compensated)
+    scatter = rounded * (0.25 * eps() * model.space.magnitudes(mean)) ** 2 * memory
     lost = (bias * memory) ** 2 + scatter > TOLERANCE**2 * variance
     return (lost & (variance > 0)).any() & (row.gap > 0)
 
 
 def _loses_signal(
-    sensor: Additive, mean: Array, cov: Array, row: Measurement, count: Array
+    sensor: Additive, space: Space, mean: Array, cov: Array, row: Measurement, count: Array
 ) -> Array:
     if sensor.has_matrix:
         H = sensor.matrix(len(mean))
         error = 0.5 * eps() * mm(jnp.abs(H), jnp.abs(mean))
     else:
-        signal = lambda x: sensor.signal_at(x, row.t, row.u)  # noqa: E731
-        H = slope_and_value(signal, mean)[0]
-        error = rounding_error(signal, mean, H, safe_sqrt(diagonal(cov)))
+
+        def signal(x: Array) -> Array:
+            return sensor.space.local(sensor.signal_at(space.placed(x, mean), row.t, row.u), row.y)
+
+        H = slope_and_value(signal, space.centred(mean))[0]
+        error = rounding_error(signal, space.centred(mean), H, safe_sqrt(diagonal(cov)))
     exposure, noise = sensor.exposure(row.gap), _variances(sensor.compact_noise(row, mean))
     spread = exposure * _spread(H, cov)
     # The error weighs as much as the noise does, and over many rows as the signal's own spread.
@@ -108,16 +122,21 @@ def _loses_signal(
 
 
 def _loses_density(
-    observation: Observation, mean: Array, variance: Array, row: Measurement, term: Array
+    observation: Observation,
+    space: Space,
+    mean: Array,
+    variance: Array,
+    row: Measurement,
+    term: Array,
 ) -> Array:
     def log_prob(both: Array) -> Array:
         """A last entry scales the measurement, to show what its own rounding does."""
         y = row.y * both[-1] if row.y.dtype == both.dtype else row.y
-        return observation.log_prob_at(y, both[:-1], row.t, row.u)[None]
+        return observation.log_prob_at(y, space.placed(both[:-1], mean), row.t, row.u)[None]
 
     deviations = safe_sqrt(variance)
     # Off the mean, where a residual may vanish. Between two modes the value says nothing.
-    at = jnp.append(mean + 0.5 * deviations, 1.0)
+    at = jnp.append(space.centred(mean) + 0.5 * deviations, 1.0)
     slope, value = slope_and_value(log_prob, at)
     of_y = 0.5 * eps() * jnp.abs(slope[0, -1])
     error = rounding_error(log_prob, at, slope.at[0, -1].set(0), jnp.append(deviations, 0.0))[0]
@@ -141,15 +160,17 @@ def is_rounded_away(
         before: The number of steps before these.
         compensated: `Engine.running_origin`.
     """
-    sensor, size = model.observation, len(rows.t)
+    space, size = model.space, len(rows.t)
     stacked = jax.tree.map(jnp.asarray, (rows, estimates))  # with `jit` off, some are NumPy's
 
     def check(k: Array) -> Array:
         row, (mean, cov, *_) = take(stacked, k)
         cov, count = dense(cov), (before + k + 1).astype(float)
-        lost = _loses_steps(model.dynamics, mean, cov, row, count, compensated)
-        if isinstance(sensor, Additive):
-            lost |= _loses_signal(sensor, mean, cov, row, count)
+        lost = _loses_steps(model, mean, cov, row, count, compensated)
+        for part, own in model.observation.factors(row):
+            if part.by_channel:
+                sensor: Any = part.sensor if isinstance(part, StudentSensor) else part
+                lost |= _loses_signal(sensor, space, mean, cov, own, count)
         return lost
 
     # Each stretch is tested at its last row that has a measurement and a step, if any has.
@@ -158,8 +179,9 @@ def is_rounded_away(
     tested = ranks.reshape(-1, STRIDE).max(1) % size
     lost = lax.map(check, tested) if model.dim > WIDE else jax.vmap(check)(tested)
     lost = jnp.repeat(lost, STRIDE)[:size]
-    if isinstance(sensor, Additive) or (isinstance(sensor, Likelihood) and is_own(sensor.log_prob)):
-        return lost
     # A density's error grows with that row's residual, so no row can stand for another.
-    each = estimates.mean, variances(estimates.cov), rows, estimates.log_likelihood
-    return lost | jax.vmap(partial(_loses_density, sensor))(*each)
+    for part, own in model.observation.factors(rows):
+        if not (part.by_channel or (isinstance(part, Likelihood) and is_own(part.log_prob))):
+            each = estimates.mean, variances(estimates.cov), own, estimates.log_likelihood
+            lost |= jax.vmap(partial(_loses_density, part, space))(*each)
+    return lost

@@ -15,11 +15,12 @@ from jaxfilter.inference.default import default_method
 from jaxfilter.inference.state import State
 from jaxfilter.inference.support import engine_for
 from jaxfilter.model.flow import check_class
-from jaxfilter.model.functions import is_constant
+from jaxfilter.model.functions import is_constant, with_gaps
+from jaxfilter.model.layout import Layout
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records import clock as clocks
-from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
+from jaxfilter.records.measurements import as_inputs, as_record, count_rows, shape_measurements
 from jaxfilter.records.schedule import Schedule
 from jaxfilter.records.stamps import nanoseconds, read_stamps, times_or_index
 from jaxfilter.records.tables import as_read_by
@@ -70,7 +71,12 @@ def choose_method(
             f"`state` must be a State, from `init`, `step` or `result.state`, got "
             f"{type(state).__name__}."
         )
-    if state is not None and state.mean.shape != (model.dim,):
+    if state is not None and (own := Layout.of(state.mean)) != model.layout:
+        raise ValueError(
+            f"`state` has the mean {own}, but the model's is {model.layout}. Use the model that "
+            "made it; batch with jax.vmap."
+        )
+    if state is not None and not model.layout and state.mean.shape != (model.dim,):
         raise ValueError(
             f"`state` has a mean of shape {state.mean.shape}, but the model's is ({model.dim},). "
             "Use the model that made it; batch with jax.vmap."
@@ -160,6 +166,8 @@ def time_record(
     schedule, after, status = clocks.make_schedule(
         stamps, clock, inputs, constant, discrete, not is_constant(model)
     )
+    inputs = with_gaps(dynamics, inputs, schedule.intervals.gap)
+    schedule = schedule._replace(intervals=schedule.intervals._replace(u=inputs))
     return Timing(schedule, clock, after, status)
 
 
@@ -219,19 +227,15 @@ def build_problem(
 ) -> tuple[Problem, int | None]:
     """The problem for `filter` and its relatives, and the length of its time unit."""
     check_model(model)
-    table, ys = ys, as_array(ys, "ys")
-    if ys.ndim == 0:
-        raise ValueError("`ys` is a scalar. Give one row for each time, such as [y].")
-    inputs = as_read_by(model, inputs, ys)
+    table, ys = ys, as_record(ys, "ys")
+    steps, inputs = count_rows(ys), as_read_by(model, inputs, ys)
     if method is None and state is None:  # the choice and the filter then share one trace
         model = recorded(model, model.dim, _one_input(inputs))
     method = choose_method(model, method, state, inputs)
     unit = nanoseconds(time_unit) or (None if state is None else state._unit)
-    timing = time_record(
-        model, len(ys), times_or_index(table, times, unit), inputs, t0, unit, state
-    )
+    timing = time_record(model, steps, times_or_index(table, times, unit), inputs, t0, unit, state)
     if timing.schedule is None:
-        return Problem(method, bind(model, method, None), timing, ys, state), unit
+        return Problem(method, bind(model, method, None), timing, np.zeros(0), state), unit
     u = first_row(timing.schedule)[1]
     model = recorded(model, model.dim, u, ys, method)
     engine = bind(model, method, timing.schedule, deferred=True)

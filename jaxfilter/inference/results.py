@@ -9,7 +9,10 @@ from jaxfilter.core.status import explain
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.gaussian.low_rank import LowRank, dense
 from jaxfilter.inference.state import Estimates, State, describe_flags
+from jaxfilter.model.layout import is_named
+from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.named import with_layout
 from jaxfilter.stored import aliases
 
 
@@ -24,8 +27,9 @@ class Result(Estimates):
     """The estimates for each of T steps.
 
     Attributes:
-        mean: Posterior means, of shape (T, n).
-        cov: Posterior covariances, of shape (T, n, n).
+        mean: Posterior means, of shape (T, n), or a named state whose parts each have T rows.
+        cov: Posterior covariances, of shape (T, n, n). The parts of a named state lie in the order
+            of `layout`, which for a dict is that of its sorted keys.
         log_likelihood: The log-likelihood of this record, a scalar.
         log_likelihoods: Its terms log p(y_k | earlier measurements), of shape (T,).
         status: The bits of `Status` for each step, of shape (T,). `ok` says that none is set.
@@ -44,10 +48,10 @@ class Result(Estimates):
         estimates: Estimate,
         state: State,
         posteriors: Posterior | None,
-        angles: tuple[int, ...],
+        model: AnyModel,
     ) -> None:
-        self.angles = angles
-        self.mean = estimates.mean
+        self.angles = model.angles
+        self.mean = model.layout.unflatten(estimates.mean)
         if isinstance(estimates.cov, LowRank):
             self._root = estimates.cov.root
         else:
@@ -56,7 +60,7 @@ class Result(Estimates):
         self.log_likelihoods = estimates.log_likelihood
         self.status = estimates.status
         self.state = state
-        self.posteriors = posteriors
+        self.posteriors = posteriors and with_layout(posteriors, model.layout)
         self._error = estimates.error
         self._regimes = estimates.regimes
 
@@ -71,6 +75,8 @@ class Result(Estimates):
 
     def __repr__(self) -> str:
         shape = getattr(self.mean, "shape", None)
+        if is_named(self.mean) and hasattr(self.status, "shape"):
+            shape = f"{self.status.shape} of {self.layout}"
         return (
             f"Result(mean.shape={shape}, log_likelihood={describe(self.log_likelihood)}, "
             f"{describe_flags(self.status)})"

@@ -35,9 +35,18 @@ def _bound(model: AnyModel, method: Method, schedule: Schedule | None) -> Engine
         raise Unsupported(f"`method` {name} cannot follow a Switching.")
     if model.angles and not method.takes_angles:
         raise Unsupported(f"`method` {name} cannot wrap the `angles` of a state.")
+    for component in model.layout.parts:
+        if component.kind is not None and not method.takes_manifolds:
+            where = f" {component.name!r}" * bool(component.name)
+            raise Unsupported(
+                f"`method` {name} cannot carry the {component.kind.__name__}{where} of the state."
+            )
     for part in model.models:
-        noisy = not isinstance(part.observation, Additive) or is_definite(part.observation.cov)
-        if noisy is False and not method.takes_exact_sensors:
+        sensors = [each for each in part.observation.parts if isinstance(each, Additive)]
+        if (
+            any(is_definite(each.cov) is False for each in sensors)
+            and not method.takes_exact_sensors
+        ):
             raise Unsupported(
                 f"The observation's `cov` is singular, which {name} cannot weigh.",
                 "Give every channel some noise",

@@ -20,7 +20,7 @@ from jaxfilter.gaussian.space import Space
 from jaxfilter.inference.large_times import is_time_lost_on_path
 from jaxfilter.model.dynamics import Affine
 from jaxfilter.model.flow import Flow
-from jaxfilter.model.functions import is_constant
+from jaxfilter.model.functions import is_constant, plain_input
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous
 from jaxfilter.model.observations import Additive, Increments, Measurement
@@ -158,14 +158,7 @@ def _add_noise(
 
     noise, valid = jax.vmap(one)(intervals, xs, jax.random.normal(key, signals.shape))
     ys = observation.space.plus(signals, noise, 1)
-    if not observation.has_matrix:
-        scalar = jax.eval_shape(
-            lambda *a: observation.h(*a), xs[0], *take((intervals.t, intervals.u), 0)
-        )
-        flat = scalar.shape == ()
-    else:
-        flat = jnp.ndim(observation.h) == 0 and xs.shape[1] == 1
-    return ys[:, 0] if flat else ys, valid
+    return ys.reshape(len(ys), *observation.row_shape(xs.shape[1], take(intervals.u, 0))), valid
 
 
 def _where_valid(values: Array, valid: Array, otherwise: float) -> Array:
@@ -189,6 +182,8 @@ def _observe(
     observation, finite = model.observation, jnp.isfinite(xs).all(1)
     rows = (xs, intervals.t, intervals.u)
     dynamics_valid = jax.vmap(model.dynamics.is_valid)(*rows) | (intervals.gap == 0) | ~finite
+    intervals = intervals._replace(u=plain_input(intervals.u))
+    rows = (xs, intervals.t, intervals.u)
     if isinstance(observation, Additive):
         signals = jax.vmap(observation.signal_at)(*rows) if signals is None else signals
         ys, noise_valid = _add_noise(key, observation, signals, xs, intervals)

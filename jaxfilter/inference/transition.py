@@ -16,6 +16,7 @@ from jaxfilter.core.status import Status, flag, warn_if_flagged
 from jaxfilter.core.xla import jit
 from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow, breaks_class_anywhere, check_class
+from jaxfilter.model.functions import with_gaps
 from jaxfilter.model.motion import DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.recorded import recorded
 from jaxfilter.records.measurements import as_inputs
@@ -23,7 +24,7 @@ from jaxfilter.records.measurements import as_inputs
 
 def _one(flow: Flow, u: Any, x: Array, x0: Array, t0: Array, gap: Array) -> tuple[Array, ...]:
     """The log density, a status, and whether the noise is singular."""
-    dynamics, t = flow.dynamics, t0 + gap
+    dynamics, t, u = flow.dynamics, t0 + gap, with_gaps(flow, u, gap)
     status = flag(~(dynamics.is_valid(x0, t, u) & (gap > 0)), Status.INVALID_INPUT)
     if isinstance(dynamics, DiscreteTime):
         singular = jnp.array(False)

@@ -35,7 +35,8 @@ def filter(
     Args:
         model: The prior, the dynamics and the observation.
         ys: One row for each time. NaN means missing: a whole row, or single channels of a
-            `Sensor` or `Increments`. For `Clutter` it is an empty slot.
+            `Sensor` or `Increments`. For `Clutter` it is an empty slot. With several sensors, a
+            dict with the rows of each, which `align` can make.
         times: Numbers or dates that don't decrease. Equal times fuse several measurements. By
             default 0, 1, 2, …, or with a `time_unit` the dates that index `ys`.
         method: By default `Direct`, `MovingGrid`, `GaussianSum` or `Particles`, as suits the model.
@@ -118,13 +119,14 @@ def sample_paths(
     t0: Any = None,
     state: State | None = None,
     time_unit: Any = None,
-) -> Array:
+) -> Any:
     """Draw `count` whole trajectories given the record, of shape (count, T, n).
 
-    The other arguments are those of `filter`.
+    Each part of a named state has the leading axes (count, T). The other
+    arguments are those of `filter`.
     """
     problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     task = Task("paths", paths=arguments.count(count, "count"))
     _, estimates, paths = driver.run(problem, unit, task, as_key(key))
     raise_or_warn(problem, estimates.status)
-    return driver.on_device(paths.swapaxes(0, 1))
+    return driver.on_device(model.layout.unflatten(paths.swapaxes(0, 1)))

@@ -26,6 +26,7 @@ from jaxfilter.model.arguments import count as as_count
 from jaxfilter.model.arguments import numbers as as_numbers
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Measurement
+from jaxfilter.model.student import StudentSensor
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.making import particle_posterior
 from jaxfilter.records.schedule import Interval, Schedule
@@ -54,6 +55,7 @@ class EnKF(RandomMethod):
 
     _static = ("members", "_generator")
     takes_angles = True
+    takes_manifolds = True
 
     def __init__(
         self, members: int, key: Array, *, inflation: Any = 1.0, localisation: Any = None
@@ -79,10 +81,10 @@ class EnKF(RandomMethod):
         return sampler_for(model.dynamics, model.dim).kernel_flow
 
     def bind(self, model: Model, schedule: Schedule | None) -> Engine:
-        if not isinstance(model.observation, Additive):
+        if not all(isinstance(part, Additive | StudentSensor) for part in model.observation.parts):
             raise Unsupported(
-                f"`observation` is a {type(model.observation).__name__}, which has no h for EnKF "
-                "to regress on."
+                f"`observation` is a {model.observation.kind}, which has no h for EnKF to "
+                "regress on."
             )
         return EnsembleEngine(model, self)
 
@@ -101,7 +103,7 @@ def _centre(members: Array, space: Space) -> tuple[Array, Array]:
     origin = space.mean(jnp.full(size, 1 / size), members)
     offsets = space.minus(members, origin[:, None])
     shift = offsets.mean(1)
-    return origin + shift, (offsets - shift[:, None]) / math.sqrt(size - 1)
+    return space.unwrapped.plus(origin, shift), (offsets - shift[:, None]) / math.sqrt(size - 1)
 
 
 def _members(mean: Array, X: Array, space: Space) -> Array:
@@ -185,9 +187,9 @@ class EnsembleEngine(Smoothing):
         moved, status = self._sampler.move(noise, shared, row, belief.members, interval)
         return Ensemble(moved, jax.random.key_data(key), belief.evidence), status
 
-    def _whitened(self, members: Array, measurement: Measurement) -> tuple[Array, Array, Array]:
-        """The anomalies of h and the residual, whitened by the noise's root, and its log det."""
-        sensor, (_, seen, t, gap, u) = self.model.observation, measurement
+    def _signals(self, sensor: Any, members: Array, measurement: Measurement) -> tuple[Array, ...]:
+        """The anomalies of h, the residual and the covariance of the noise."""
+        _, seen, t, gap, u = measurement
         # A row that is missing must not put NaN in a gradient.
         members = jnp.where(seen.any(), members, lax.stop_gradient(members))
         signal, Y = _centre(
@@ -197,10 +199,32 @@ class EnsembleEngine(Smoothing):
             R = jax.vmap(sensor.noise, (None, 1))(measurement, members).mean(0)
         else:
             R = sensor.noise(measurement)
+        return sensor.exposure(gap) * Y, sensor.residual(measurement, signal), R
+
+    def _assimilate(
+        self, key: Array, part: Any, mean: Array, X: Array, row: Measurement, taper: Array | None
+    ) -> tuple[Array, Array, Array, Array]:
+        """The mean and anomalies after one sensor's row, its log-likelihood and its NIS."""
+        space, is_heavy = self.model.space.unwrapped, isinstance(part, StudentSensor)
+        members = _members(mean, X, space)
+        Y, residual, R = self._signals(part.sensor if is_heavy else part, members, row)
+        residuals = residual[:, None]
+        if is_heavy:
+            same = part.equivalent(Y @ Y.T, R, residual, row.seen)
+            R, residuals = same.noise, jnp.column_stack([residual, same.spread])
         root = jnp.linalg.cholesky(R)
-        both = jnp.column_stack([sensor.exposure(gap) * Y, sensor.residual(measurement, signal)])
-        both = solve_triangular(root, both, lower=True)
-        return both[:, :-1], both[:, -1], jnp.log(jnp.diagonal(root)).sum()
+        Y, residuals = (solve_triangular(root, a, lower=True) for a in (Y, residuals))
+        analyse = jax.vmap(_analyse, (None, None, 1, None), (1, None, 1, None))
+        corrections, X, innovations, variances = analyse(X, Y, residuals, taper)
+        squares, channels = (innovations[:, 0] ** 2 / variances).sum(), row.seen.sum().astype(float)
+        log_det = jnp.log(variances).sum() + 2 * jnp.log(jnp.diagonal(root)).sum()
+        term = -0.5 * (squares + log_det + channels * math.log(math.tau))
+        if is_heavy:  # the doubt whether the row is an outlier adds to the spread
+            normals = jax.random.normal(key, (same.spread.shape[1], X.shape[1]))
+            normals = (normals - normals.mean(1, keepdims=True)) / math.sqrt(X.shape[1] - 1)
+            X, term = X + corrections[:, 1:] @ normals, same.log_likelihood
+        X = space.transported(X, mean, corrections[:, 0])
+        return space.plus(mean, corrections[:, 0]), X, term, squares
 
     def update(
         self, shared: Any, row: Any, prediction: tuple[Ensemble, Array], measurement: Measurement
@@ -211,15 +235,18 @@ class EnsembleEngine(Smoothing):
                 f"`localisation` has shape {self._taper.shape}. Make it ({self.model.dim}, "
                 f"{len(seen)}): a row for each state and a column for each channel."
             )
-        Y, residual, log_det = self._whitened(forecast.members, measurement)
-        mean, X = _centre(forecast.members, space)
-        correction, X, innovations, variances = _analyse(X, Y, residual, self._taper)
+        (mean, X), term, squares, done = _centre(forecast.members, space), jnp.zeros(()), 0.0, 0
+        for part, own in self.model.observation.factors(measurement):
+            columns, done = slice(done, done + len(own.seen)), done + len(own.seen)
+            taper = None if self._taper is None else self._taper[:, columns]
+            key = jax.random.fold_in(self.method.key_from(forecast.bits), done + 1)
+            mean, X, *scores = self._assimilate(key, part, mean, X, own, taper)
+            term, squares = term + scores[0], squares + scores[1]
         X *= jnp.where(seen.any(), self.method.inflation, 1)
-        members = jnp.where(seen.any(), _members(mean + correction, X, space), forecast.members)
-        squares, channels = (innovations**2 / variances).sum(), seen.sum().astype(float)
-        term = -0.5 * (squares + jnp.log(variances).sum() + channels * math.log(math.tau)) - log_det
+        members = jnp.where(seen.any(), _members(mean, X, space), forecast.members)
+        channels = seen.sum().astype(float)
         evidence, inconsistent = monitor_innovations(forecast.evidence, squares, channels)
-        estimate = Estimate(*self._moments(mean + correction, X), term, status | inconsistent)
+        estimate = Estimate(*self._moments(mean, X), term, status | inconsistent)
         return Ensemble(members, forecast.bits, evidence), estimate
 
     def _moments(self, mean: Array, X: Array) -> tuple[Array, Any]:
@@ -229,8 +256,8 @@ class EnsembleEngine(Smoothing):
     def posterior(self, belief: Ensemble, interval: Interval) -> Posterior:
         """The members, scaled about their mean to have the unbiased sample covariance."""
         (mean, X), size = _centre(belief.members, self.model.space), self.method.members
-        points, log_weights = mean[:, None] + math.sqrt(size) * X, jnp.full(size, -math.log(size))
-        return particle_posterior(points, log_weights, self.model.angles)
+        points = self.model.space.unwrapped.plus(mean[:, None], math.sqrt(size) * X)
+        return particle_posterior(points, jnp.full(size, -math.log(size)), self.model.space)
 
     def _smoothed_members(self, record: Record) -> tuple[Ensemble, Estimate, Array]:
         """The last ensemble, the filter's estimates, and the smoothed members (T, n, N)."""
@@ -241,11 +268,16 @@ class EnsembleEngine(Smoothing):
 
         def backward(smoothed: Array, step: Any) -> tuple[Array, Array]:
             (before, forecast), inflated = step
-            X, F = _centre(before, space)[1], _centre(forecast, space)[1]
-            changes = space.minus(smoothed, forecast)
+            (mean, X), (centre, F) = _centre(before, space), _centre(forecast, space)
+            changes = space.flat.minus(
+                *(space.local(a, centre[:, None]) for a in (smoothed, forecast))
+            )
             # Inflation acts as process noise, which lowers the smoother's gain.
             damping = jnp.where(inflated, self.method.inflation, 1) ** 2
-            return before + _regress(X / damping, F, changes, self._taper), smoothed
+            moved = space.local(before, mean[:, None]) + _regress(
+                X / damping, F, changes, self._taper
+            )
+            return space.placed(moved, mean[:, None]), smoothed
 
         last, estimates, steps = self.filter_record(record, before_and_forecast)
         rows = steps, jnp.roll(record.measurements.seen.any(1), 1)
@@ -263,5 +295,6 @@ class EnsembleEngine(Smoothing):
         _, estimates, members = self._smoothed_members(record)
         mean, X = jax.vmap(lambda each: _centre(each, self.model.space))(members)
         weights = jax.random.normal(key, (count, self.method.members))
-        paths = mean[None] + jnp.einsum("ck,tnk->ctn", weights, X)
-        return self.model.space.canonical(paths, 2), estimates
+        return self.model.space.plus(
+            mean[None], jnp.einsum("ck,tnk->ctn", weights, X), 2
+        ), estimates

@@ -1,6 +1,7 @@
 """Numbers as users give them, turned into arrays of the right shape or into a clear error."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxfilter.core.linalg import ASYMMETRY, is_symmetric, real
+from jaxfilter.core.manifold import Manifold
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.model.functions import Function
+from jaxfilter.model.layout import is_named, parts_of
 
 
 def numbers(value: Any, name: str) -> Any:
@@ -42,6 +45,15 @@ def _shared(value: Any, name: str) -> Any:
     """`numbers`, but a NumPy array of floats is not copied, so that an update in place is seen."""
     checked = numbers(value, name)
     return value if type(value) is np.ndarray and value.dtype in (float, real()) else checked
+
+
+def each_part(read: Callable[[Any, str], Any], tree: Any, name: str) -> Any:
+    """A pytree with each array read under its own name. Points of manifolds stay as they are."""
+    parts, structure = parts_of(tree)
+    return structure.unflatten(
+        part if isinstance(part, Manifold) else read(part, f"{name}[{key!r}]")
+        for key, part in parts.items()
+    )
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
@@ -142,6 +154,14 @@ def are_valid_constants(cov: Any, *others: Any, definite: bool = False) -> bool:
     return not definite or (np.count_nonzero(cov) == len(cov) and bool(np.diagonal(cov).all()))
 
 
+def _part_covariance(value: Any, name: str) -> Any:
+    """A covariance, or variances in the shape of a part that is not a vector."""
+    array = numbers(value, name)
+    if array.ndim == 2 and array.shape[0] == array.shape[1]:
+        return covariance(array, name)
+    return covariance(array.reshape(-1), name).reshape(array.shape)
+
+
 def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) -> Any:
     """A scalar, a diagonal, a matrix or a function, checked as far as it can be without n."""
     if callable(value):
@@ -151,6 +171,8 @@ def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) 
             f"`{name}` cannot be StateDependent here. Only Discrete, SDE and Sensor take noise "
             "that depends on the state."
         )
+    if is_named(value):
+        return each_part(_part_covariance, value, name)
     array = _shared(value, name)
     if array.ndim > 2 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
         raise ValueError(
@@ -164,7 +186,11 @@ def covariance(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) 
 
 def coefficient(value: Any, name: str, parameters: tuple[str, ...] = ("t", "u")) -> Any:
     """An array, or a function of the given parameters."""
-    return Function(value, name, parameters) if callable(value) else _shared(value, name)
+    if callable(value):
+        return Function(value, name, parameters)
+    if name == "offset" and is_named(value):
+        return each_part(numbers, value, name)
+    return _shared(value, name)
 
 
 def value_at(value: Any, *args: Any) -> Array:

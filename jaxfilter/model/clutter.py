@@ -48,6 +48,11 @@ class Clutter(Observation):
     ) -> None:
         if not isinstance(sensor, Sensor):
             raise TypeError(f"`sensor` must be a Sensor, got {type(sensor).__name__}.")
+        if sensor.dof is not None:
+            raise TypeError(
+                "`sensor` has a `dof`, but Clutter already explains outliers as false returns. "
+                "Leave `dof` out."
+            )
         self.sensor = sensor
         self.rate = _between(rate, "rate", np.inf)
         self.lower, self.upper = arguments.box(lower, upper)
@@ -63,7 +68,7 @@ class Clutter(Observation):
         return self.slots + 1
 
     def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
-        m = self._channels(n, u)
+        m, ys = self._channels(n, u), super().shaped(ys, n, u, name)
         if ys.shape[1:] != (self.slots, m) and (m, ys.shape[1:]) != (1, (self.slots,)):
             raise ValueError(
                 f"`{name}` has rows of shape {ys.shape[1:]}, but a scan of this Clutter has shape "
@@ -74,6 +79,8 @@ class Clutter(Observation):
 
     def _channels(self, n: int, u: Any) -> int:
         m = self.sensor.channels(n, u)
+        if self.sensor.layout:
+            raise TypeError(f"`h` returns {self.sensor.layout}, but Clutter needs a vector.")
         if len(self.lower) not in (1, m):
             raise ValueError(
                 f"`lower` and `upper` have {len(self.lower)} entries, but `h` gives {m} "

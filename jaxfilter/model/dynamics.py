@@ -1,17 +1,23 @@
 """The dynamics that a user can state."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfilter.core.linalg import cholesky, is_covariance, mm
+from jaxfilter.core.linalg import cholesky, is_covariance, mm, real
+from jaxfilter.core.program import UNTRACEABLE
 from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import as_covariance, as_matrix, as_state, as_vector, value_at
-from jaxfilter.model.functions import STATE, Function
+from jaxfilter.model.functions import STATE, STEP, Function, functions_in
 from jaxfilter.model.motion import Continuous, DiscreteTime, GaussianStep
+from jaxfilter.model.recorded import Recorder
+
+OF_STEP = ("t", "u", "dt")  # the parameters of a coefficient in discrete time
 
 
 class YauType(Continuous):
@@ -23,6 +29,7 @@ class YauType(Continuous):
     offset: Any
 
     _static = ("substeps",)
+    _roles: ClassVar = {"diffusion": "cov", "offset": "vector", "matrix": "matrix"}
 
     def _assign(self, potential: Any, diffusion: Any, matrix: Any, offset: Any, steps: Any) -> None:
         self.potential = potential
@@ -140,6 +147,7 @@ class SDE(Continuous):
     """
 
     _static = ("substeps",)
+    _roles: ClassVar = {"drift": "vector", "diffusion": "cov"}
 
     def __init__(
         self, drift: Callable[..., Any], diffusion: Any, substeps: int | None = None
@@ -167,16 +175,19 @@ class Discrete(GaussianStep):
     """x⁺ = f(x) + offset + N(0, cov), once whenever time advances. Functions get the new time.
 
     Args:
-        transition: A scalar, an (n, n) matrix, or a function f of `(x, t, u)`.
-        cov: The noise covariance: a constant, a function of `(t, u)`, or `StateDependent`. It may
-            be singular.
-        offset: A constant or a function of `(t, u)`.
+        transition: A scalar, an (n, n) matrix, or a function f of `(x, t, u, dt)`, where dt is the
+            time since the row before.
+        cov: The noise covariance: a constant, a function of `(t, u, dt)`, or `StateDependent`. It
+            may be singular.
+        offset: A constant or a function of `(t, u, dt)`.
     """
 
+    _roles: ClassVar = {"transition": "state", "cov": "cov", "offset": "vector"}
+
     def __init__(self, transition: Any, cov: Any, offset: Any = 0.0) -> None:
-        self.transition = arguments.coefficient(transition, "transition", STATE)
-        self.cov = noise.read_cov(cov)
-        self.offset = arguments.coefficient(offset, "offset")
+        self.transition = arguments.coefficient(transition, "transition", STEP)
+        self.cov = noise.read_cov(cov, OF_STEP)
+        self.offset = arguments.coefficient(offset, "offset", OF_STEP)
 
     @property
     def has_matrix(self) -> bool:
@@ -191,9 +202,11 @@ class Discrete(GaussianStep):
         return self.has_matrix and not self.has_state_noise
 
     def mean_at(self, x: Array, t: Array, u: Any) -> Array:
-        offset = as_vector(value_at(self.offset, t, u), len(x), "offset")
+        stated = 0.0 if self.offset is None else self.offset
+        offset = as_vector(value_at(stated, t, u), len(x), "offset")
         if isinstance(self.transition, Function):
-            return as_state(self.transition(x, t, u), len(x), "transition") + offset
+            moved = as_state(self.transition(x, t, u), len(x), "transition")
+            return moved if self.offset is None else self.space.plus(moved, offset)
         return mm(as_matrix(value_at(self.transition), len(x), "transition"), x) + offset
 
     def cov_at(self, x: Array, t: Array, u: Any) -> Array:
@@ -213,21 +226,33 @@ class NonAdditive(DiscreteTime):
     It has no density, so the grids don't take it.
 
     Args:
-        transition: f, a function of `(x, w, t, u)` that returns shape (n,). w has shape (k,).
+        transition: f, a function of `(x, w, t, u, dt)` that returns shape (n,). w has shape (k,).
         cov: The covariance of w: a vector of k variances, a (k, k) matrix, or a function of
-            `(t, u)` that returns one. A scalar is the variance of a single shock, so k is 1.
+            `(t, u, dt)` that returns one. A scalar is the variance of a single shock, so k is 1.
     """
 
     has_shocks = True
+    _roles: ClassVar = {"transition": "state"}
 
     def __init__(self, transition: Callable[..., Any], cov: Any) -> None:
-        self.transition = Function(transition, "transition", ("x", "w", "t", "u"))
+        self.transition = Function(transition, "transition", ("x", "w", *OF_STEP))
         if not self.transition.takes("w"):
             raise TypeError(
                 "`transition` must take the noise as its second argument, as in lambda x, w: .... "
                 "For noise that is added, use Discrete."
             )
-        self.cov = arguments.covariance(cov, "cov")
+        self.cov = arguments.covariance(noise.unnamed(cov), "cov", OF_STEP)
+
+    def _recorded(self, record: Recorder) -> Self:
+        """The shape of w is that of its covariance, unless that needs an absent input."""
+        shock = None
+        if record.u is not None or not any(f.needs_input for f in functions_in(self.cov)):
+            with suppress(*UNTRACEABLE):
+                cov = jax.eval_shape(
+                    lambda t, u: self.noise_at(t, u), np.zeros((), real()), record.u
+                )
+                shock = jax.ShapeDtypeStruct(cov.shape[:1], real())
+        return self._replace(**record._replace(shock=shock)(vars(self)))
 
     def is_known_valid(self) -> bool:
         return arguments.are_valid_constants(self.cov)
@@ -255,10 +280,12 @@ class Markov(DiscreteTime):
     """Any transition, applied once whenever time advances. Functions get the new time.
 
     Args:
-        log_prob: The normalised log density, a function of `(x_next, x, t, u)`. Grids need it.
-        sample: A function of `(key, x, t, u)` that draws the next state. `simulate`, `Particles`
-            and `EnKF` need it.
+        log_prob: The normalised log density, a function of `(x_next, x, t, u, dt)`. Grids need it.
+        sample: A function of `(key, x, t, u, dt)` that draws the next state. `simulate`,
+            `Particles` and `EnKF` need it.
     """
+
+    _roles: ClassVar = {"sample": "state"}
 
     def __init__(
         self, log_prob: Callable[..., Any] | None = None, sample: Callable[..., Any] | None = None
@@ -266,9 +293,9 @@ class Markov(DiscreteTime):
         if log_prob is None and sample is None:
             raise TypeError("Give Markov a `log_prob`, a `sample`, or both.")
         self.log_prob = (
-            None if log_prob is None else Function(log_prob, "log_prob", ("x_next", *STATE))
+            None if log_prob is None else Function(log_prob, "log_prob", ("x_next", *STEP))
         )
-        self.sample = None if sample is None else Function(sample, "sample", ("key", *STATE))
+        self.sample = None if sample is None else Function(sample, "sample", ("key", *STEP))
 
     @property
     def has_draws(self) -> bool:

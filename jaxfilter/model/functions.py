@@ -1,8 +1,9 @@
 """A user's function as a pytree, called with as many arguments as it asks for."""
 
 import inspect
+import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,44 @@ from jax import Array
 
 from jaxfilter.core.program import ByIdentity, hashable
 from jaxfilter.core.pytree import Pytree
+from jaxfilter.model.layout import FLAT, Layout, is_named
 
 STATE = ("x", "t", "u")  # the parameters of a function of the state
+STEP = (*STATE, "dt")  # those of a function of dynamics in discrete time
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
-def _count_required(function: Callable[..., Any], fallback: int) -> int:
+class Timed(NamedTuple):
+    """An input with the length of its interval. It stands for u where a function takes `dt`."""
+
+    u: Any
+    dt: Any
+
+
+def plain_input(u: Any) -> Any:
+    """The user's own input, from one that may be `Timed`."""
+    return u.u if isinstance(u, Timed) else u
+
+
+def with_gaps(tree: Any, u: Any, gaps: Any) -> Any:
+    """Inputs as the functions inside a pytree need them, for intervals of these lengths."""
+    if not any(function.takes("dt") for function in functions_in(tree)):
+        return u
+    # No step is taken over an empty interval, but its functions are called, and may divide by dt.
+    xp = gaps.__array_namespace__()
+    return Timed(plain_input(u), xp.where(gaps > 0, gaps, xp.where(gaps.any(), gaps.max(), 1)))
+
+
+def _required(function: Callable[..., Any], fallback: int) -> list[str]:
+    """The names of the arguments that a function must get. Those that have none are empty."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return fallback
-    required = sum(p.kind in _POSITIONAL and p.default is p.empty for p in parameters)
+        return [""] * fallback
+    names = [p.name for p in parameters if p.kind in _POSITIONAL and p.default is p.empty]
     if any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        return max(required, fallback)
-    return required
+        return names + [""] * (fallback - len(names))
+    return names
 
 
 class Function(Pytree):
@@ -33,9 +58,20 @@ class Function(Pytree):
     A plain function has no numbers. A `jax.tree_util.Partial` or an Equinox module has weights,
     and may hold activation functions beside them. A Flax module is updated in place, so the weights
     are read from their `_source` at each use. What JAX rebuilds from them has none.
+
+    Attributes:
+        layout: That of a named state, which the callable gets in place of a flat x.
+        returns: Whether its result is a "state", a "vector" or a "cov" in that layout.
+        output: The layout of a result that is a named measurement, once it has been recorded.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("name", "parameters", "arity", "_structure", "_others")
+    _static: ClassVar[tuple[str, ...]] = (
+        *("name", "parameters", "arity", "returns"),
+        *("_structure", "_others"),
+    )
+    layout: Layout = FLAT
+    returns: str = ""
+    output: Layout = FLAT
 
     def __init__(self, function: Any, name: str, parameters: tuple[str, ...]) -> None:
         if isinstance(function, Function):
@@ -47,9 +83,14 @@ class Function(Pytree):
             )
         self.name = name
         self.parameters = parameters
-        self.arity = _count_required(
-            function, max(parameters.index("t") if "t" in parameters else 1, 1)
-        )
+        names = _required(function, max(parameters.index("t") if "t" in parameters else 1, 1))
+        self.arity = len(names)
+        if "dt" in parameters and ("t", "dt") in zip(parameters, names, strict=False):
+            warnings.warn(
+                f"`{name}` gets the time as its argument named 'dt'. For the length of the "
+                f"interval, take all of {signature}.",
+                stacklevel=4,
+            )
         if self.arity > len(parameters):
             raise TypeError(
                 f"`{name}` requires {self.arity} arguments, but can get only {signature}. Give "
@@ -73,7 +114,8 @@ class Function(Pytree):
         if "_source" not in vars(self):
             return self
         today = object.__new__(type(self))
-        vars(today).update(name=self.name, parameters=self.parameters, arity=self.arity)
+        stale = ("_source", "weights", "_structure", "_others")
+        vars(today).update({key: value for key, value in vars(self).items() if key not in stale})
         today._split(self._source)
         return today
 
@@ -88,13 +130,59 @@ class Function(Pytree):
         """Whether the function asks for this argument."""
         return parameter in self.parameters[: self.arity]
 
-    def __call__(self, *args: Any) -> Array:
-        if self.takes("u") and len(args) == len(self.parameters) and args[-1] is None:
+    @property
+    def needs_input(self) -> bool:
+        """Whether it takes u, other than perhaps only to reach dt."""
+        return self.takes("u") and not self.takes("dt")
+
+    def of_named(self, layout: Layout, returns: str) -> Self:
+        """The same function, for a state with this layout."""
+        if not (layout or self.layout):
+            return self
+        named = object.__new__(type(self))
+        vars(named).update(vars(self), layout=layout, returns=returns if layout else "")
+        return named
+
+    def _result(self, args: tuple[Any, ...]) -> Any:
+        """What the callable itself returns, for flat arguments."""
+        # Only a check of shapes gives no dt.
+        given = {"dt": np.nan} | dict(zip(self.parameters, args, strict=False))
+        if isinstance(given.get("u"), Timed):
+            given["u"], given["dt"] = given["u"]
+        if self.needs_input and given["u"] is None:
             raise ValueError(
                 f"`{self.name}` takes an input u, but none was given. Pass `inputs` (or `u`), "
                 "or give that parameter a default."
             )
-        return jnp.asarray(self.unwrap()(*args[: self.arity]))
+        for name in given.keys() & {"x", "x_next"}:
+            given[name] = self.layout.unflatten(given[name])
+        try:
+            return self.unwrap()(*(given[name] for name in self.parameters[: self.arity]))
+        except (LookupError, AttributeError, TypeError) as error:
+            if self.layout:
+                error.add_note(f"`{self.name}` gets the state as {self.layout}.")
+            if self.takes("u") and given["u"] is None:
+                error.add_note(f"`{self.name}` got None as u, since no `inputs` were given.")
+            raise
+
+    def with_layout(self, *args: Any) -> tuple[Array, Layout]:
+        """Its result as an array, and the layout from which a measurement was flattened."""
+        result, output = self._result(args), FLAT
+        if self.returns == "state":
+            result = self.layout.flatten(result, self.name, 0)
+        elif self.returns == "vector":
+            result = self.layout.vector(result, self.name)
+        elif self.returns == "cov":
+            result = self.layout.covariance(result, self.name)
+        elif self.name in ("h", "sample") and is_named(result):
+            output = Layout.of(result, integers=self.name == "sample")
+            result = output.flatten(result, self.name, 0)
+        elif is_named(result) and not isinstance(result, tuple):
+            raise TypeError(f"`{self.name}` returns {Layout.of(result)}. Return one array.")
+        return jnp.asarray(result), output
+
+    def __call__(self, *args: Any) -> Array:
+        return self.with_layout(*args)[0]
 
     def __repr__(self) -> str:
         function = self.unwrap()

@@ -1,30 +1,37 @@
 """A prior, dynamics and an observation, together."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfilter.core.pytree import Pytree
-from jaxfilter.gaussian.space import Space, space_of
-from jaxfilter.model import arguments
+from jaxfilter.gaussian.space import Space
+from jaxfilter.model import arguments, naming
+from jaxfilter.model.layout import Layout
 from jaxfilter.model.motion import Dynamics
 from jaxfilter.model.observations import Observation
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
+from jaxfilter.model.sensors import Several, several
+from jaxfilter.model.student import with_tails
 
 DYNAMICS = "Affine, Benes, Yau, SDE, Discrete, NonAdditive or Markov"
+OBSERVATIONS = "Sensor, Increments, Clutter or Likelihood, or a dict of them"
 
 
 class Model(Pytree):
     """A state-space model. It is a pytree, so it passes through `jit`, `vmap` and `grad`.
 
     Args:
-        prior: `Gaussian`, `Mixture` or `Density`. It sets the dimension of the state.
+        prior: `Gaussian`, `Mixture` or `Density`. It sets the dimension of the state, or its
+            named parts.
         dynamics: `Affine`, `Benes`, `Yau`, `SDE`, `Discrete`, `NonAdditive` or `Markov`.
-        observation: `Sensor`, `Increments`, `Clutter` or `Likelihood`.
-        angles: The components of the state that are angles in radians, and wrap at 2π. The model's
-            functions must be periodic in them. The prior is wrapped, so a wide one is uniform.
+        observation: `Sensor`, `Increments`, `Clutter` or `Likelihood`. For several sensors, a dict
+            of any of those but `Increments`. `ys` is then a dict with the same keys.
+        angles: The components of the state that are angles in radians and wrap at 2π, by index or
+            by name. The model's functions must be periodic in them. The prior is wrapped, so a
+            wide one is uniform.
     """
 
     _static = ("angles",)
@@ -35,24 +42,37 @@ class Model(Pytree):
         self,
         prior: Prior,
         dynamics: Dynamics,
-        observation: Observation,
-        angles: Iterable[int] | int = (),
+        observation: Observation | Mapping[str, Observation],
+        angles: Iterable[int | str] | int | str = (),
     ) -> None:
         parts = (
             ("prior", prior, Prior, "Gaussian, Mixture or Density"),
             ("dynamics", dynamics, Dynamics, DYNAMICS),
-            ("observation", observation, Observation, "Sensor, Increments, Clutter or Likelihood"),
+            ("observation", observation, (Observation, Mapping), OBSERVATIONS),
         )
         for name, part, kind, choices in parts:
             if not isinstance(part, kind):
                 raise TypeError(f"`{name}` must be {choices}, got {type(part).__name__}.")
+        layout = prior.layout
+        naming.check_curved(dynamics, layout)
+        sensors = observation.sensors if isinstance(observation, Several) else observation
+        stated = sensors.values() if isinstance(sensors, Mapping) else [sensors]
+        naming.check_order(
+            prior, dynamics, *(part for part in stated if isinstance(part, Observation))
+        )
         self.prior = prior
-        self.dynamics = dynamics
-        self.observation = observation
-        self.angles = tuple(sorted(set(arguments.indices(angles, "angles"))))
+        self.dynamics = naming.adapted(dynamics, layout)
+        one = several(sensors, prior.dim) if isinstance(sensors, Mapping) else with_tails(sensors)
+        self.observation = naming.adapted(one, layout)
+        angles = arguments.indices(layout.components(angles, "angles"), "angles")
+        self.angles = tuple(sorted(set(angles)))
         if any(component >= self.dim for component in self.angles):
             raise ValueError(
                 f"`angles` must name components of the state below {self.dim}, got {self.angles}."
+            )
+        if layout.space.is_curved(self.dim)[list(self.angles)].any():
+            raise ValueError(
+                "`angles` names a Rotation or another Manifold, which never wraps. Leave it out."
             )
 
     @property
@@ -61,9 +81,14 @@ class Model(Pytree):
         return self.prior.dim
 
     @property
+    def layout(self) -> Layout:
+        """Where each part of a named state lies among its n components."""
+        return self.prior.layout
+
+    @property
     def space(self) -> Space:
         """Where the state lives."""
-        return space_of(self.angles)
+        return Space(self.angles, self.layout.points)
 
     @property
     def models(self) -> tuple["Model", ...]:

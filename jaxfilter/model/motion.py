@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfilter.core.linalg import cholesky, diagonal, is_covariance, mm, normal_log_prob
 from jaxfilter.core.pytree import Pytree, overrides
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.model.arguments import as_state
 
 
@@ -17,6 +18,7 @@ class Dynamics(Pytree, abc.ABC):
 
     is_continuous: ClassVar[bool] = False  # whether it is a diffusion, in continuous time
     has_shocks: ClassVar[bool] = False  # whether its noise is an argument of the transition
+    _roles: ClassVar[dict[str, str]] = {}  # of its arguments, for `naming.adapted`
 
     @property
     def has_matrix(self) -> bool:
@@ -103,6 +105,8 @@ class DiscreteTime(Dynamics):
 class GaussianStep(DiscreteTime):
     """x⁺ ~ N(mean(x), cov(x)). Every method but `Direct` takes these two moments."""
 
+    space: Space = VECTORS  # in which the noise is added, but for the wrapping of angles
+
     @abc.abstractmethod
     def mean_at(self, x: Array, t: Array, u: Any) -> Array:
         """The mean of the next state, of shape (n,)."""
@@ -121,12 +125,12 @@ class GaussianStep(DiscreteTime):
 
     def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
         root = cholesky(self.cov_at(x, t, u))
-        return self.mean_at(x, t, u) + mm(root, jax.random.normal(key, x.shape))
+        return self.space.plus(self.mean_at(x, t, u), mm(root, jax.random.normal(key, x.shape)))
 
     def log_prob_at(self, x_next: Array, x: Array, t: Array, u: Any) -> Array:
         """It is NaN where the covariance is singular, as there is no density."""
         root = cholesky(self.cov_at(x, t, u))
-        value = normal_log_prob(x_next - self.mean_at(x, t, u), root)
+        value = normal_log_prob(self.space.minus(x_next, self.mean_at(x, t, u)), root)
         return jnp.where((diagonal(root) > 0).all(), value, jnp.nan)
 
     def is_valid(self, x: Array, t: Array, u: Any) -> Array:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,21 +24,22 @@ from jaxfilter.core.linalg import (
     real,
     squared_distance,
 )
-from jaxfilter.core.pytree import Pytree, overrides
+from jaxfilter.core.pytree import Pytree, is_traced, overrides
 from jaxfilter.core.xla import is_outermost
 from jaxfilter.gaussian.kalman import whitening
-from jaxfilter.gaussian.space import Space, space_of
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import value_at
 from jaxfilter.model.functions import STATE, Function, over_points
-from jaxfilter.model.recorded import Recorded, recorded
+from jaxfilter.model.layout import FLAT, Layout, is_named
+from jaxfilter.model.recorded import Recorded, Recorder, recorded
 
 
 class Measurement(NamedTuple):
     """One row of `ys`, with harmless values in place of the missing ones, and its time.
 
-    `seen` has shape (m,) for a Sensor or Increments, and () for any other observation. `gap` is the
-    length of the interval that ends at `t`.
+    `seen` has shape (m,) for a Sensor, Increments or several sensors, and () for any other
+    observation. `gap` is the length of the interval that ends at `t`.
     """
 
     y: Array
@@ -53,6 +54,32 @@ class Observation(Pytree, abc.ABC):
 
     is_integral: ClassVar[bool] = False  # whether a row is an integral over the interval before it
     missing: ClassVar[float] = math.nan  # what fills a row that was not measured
+    by_channel: ClassVar[bool] = False  # whether each entry of a row may be missing alone
+    _roles: ClassVar[dict[str, str]] = {}  # of its arguments, for `naming.adapted`
+
+    @property
+    def space(self) -> Space:
+        """Where a measurement lives."""
+        return VECTORS
+
+    @property
+    def layout(self) -> Layout:
+        """That of a row which is not one array. It is known once the model has been recorded."""
+        return FLAT
+
+    @property
+    def kind(self) -> str:
+        """Its class, as an error names it."""
+        return type(self).__name__
+
+    @property
+    def parts(self) -> list["Observation"]:
+        """The observations whose likelihoods a method must apply in turn. Most are their own."""
+        return [self]
+
+    def factors(self, measurement: Measurement) -> list[tuple["Observation", Measurement]]:
+        """Each of the `parts` with its own share of a row, or of stacked rows."""
+        return [(self, measurement)]
 
     @property
     def has_matrix(self) -> bool:
@@ -89,7 +116,12 @@ class Observation(Pytree, abc.ABC):
 
     def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
         """A record as this observation reads it. It raises for rows of the wrong shape."""
-        return ys
+        if not self.layout and is_named(ys):
+            raise TypeError(
+                f"`{name}` holds {Layout.of(ys, 1)} in each row, but the observation gives an array. "
+                "For several sensors, give Model a dict of them."
+            )
+        return self.layout.flatten(ys, name, 1)
 
     def is_valid(self, measurement: Measurement, x: Array, definite: bool) -> Array:
         """Whether a row and the coefficients are valid at x. `definite` refuses singular noise."""
@@ -106,6 +138,8 @@ class Additive(Observation):
     h: Any
     cov: Any
     angles: tuple[int, ...]
+    by_channel = True
+    _roles: ClassVar = {"h": "matrix"}
 
     @abc.abstractmethod
     def exposure(self, gap: Array) -> Array:
@@ -121,8 +155,11 @@ class Additive(Observation):
 
     @property
     def space(self) -> Space:
-        """Where a measurement lives."""
-        return space_of(self.angles)
+        return Space(self.angles, self.layout.points)
+
+    @property
+    def layout(self) -> Layout:
+        return FLAT if self.has_matrix else self.h.output
 
     @property
     def has_state_noise(self) -> bool:
@@ -161,8 +198,18 @@ class Additive(Observation):
             raise ValueError(f"`angles` must name channels below {m}, got {self.angles}.")
         return m
 
+    def row_shape(self, n: int, u: Any) -> tuple[int, ...]:
+        """The shape of a row that is drawn: (m,), or () where h gives a scalar."""
+        if self.has_matrix:
+            return () if jnp.ndim(self.h) == 0 and n == 1 else (len(self.matrix(n)),)
+        h = recorded(self.h, n, u)
+        x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+        return (
+            h if isinstance(h, Recorded) else jax.eval_shape(type(h).__call__, h, x, t, u)
+        ).shape
+
     def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
-        m = self.channels(n, u)
+        m, ys = self.channels(n, u), Observation.shaped(self, ys, n, u, name)
         if ys.shape[1:] != (m,) and not (m == 1 and ys.ndim == 1):
             raise ValueError(
                 f"`{name}` has rows of shape {ys.shape[1:]}, but `h` gives {m} channel(s). Give "
@@ -216,7 +263,7 @@ class Additive(Observation):
             scaled = white[:, None] * self.residual(measurement, signals)
             return -0.5 * ((scaled**2).sum(0) + log_det)
         root, exposure = cholesky(self.noise(measurement)), self.exposure(measurement.gap)
-        if len(signals) > SMALL:
+        if len(signals) > SMALL or self.layout.points:
             residuals: Any = self.residual(measurement, signals)
         else:  # channel by channel, which XLA vectorises, where slices of one array it does not
             pairs = zip(measurement.y, jnp.unstack(signals), strict=True)
@@ -273,17 +320,31 @@ class Sensor(Additive):
 
     Args:
         h: A scalar, an (m, n) matrix, or a function of `(x, t, u)` that returns shape (m,) or a
-            scalar.
+            scalar. It may return a `Rotation`, which is read as `h(x) * exp(noise)`, or a pytree
+            of arrays and rotations. `ys` is then a stack of the same.
         cov: The noise covariance: a constant, a function of `(t, u)`, or `StateDependent`.
         angles: The channels that are angles in radians, whose residuals wrap at ±π.
+        dof: Make the noise Student's t with these degrees of freedom, and `cov` its scale matrix.
+            Try 4 for a sensor with outliers. Its channels are outliers together.
     """
 
     _static = ("angles",)
+    dof: Any = None  # a field only where it is given
 
-    def __init__(self, h: Any, cov: Any, angles: Iterable[int] | int = ()) -> None:
+    def __init__(
+        self, h: Any, cov: Any, angles: Iterable[int] | int = (), *, dof: Any = None
+    ) -> None:
         self.h = arguments.coefficient(h, "h", STATE)
-        self.cov = noise.read_cov(cov)
+        self.cov = noise.read_cov(noise.unnamed(cov))
         self.angles = arguments.indices(angles, "angles")
+        if dof is not None and not (isinstance(dof, float) and dof == math.inf):
+            self.dof = arguments.numbers(dof, "dof")
+            if self.dof.shape != () or not (is_traced(self.dof) or self.dof > 0):
+                raise ValueError(f"`dof` must be one positive number, such as 4, got {dof!r:.60}.")
+            if arguments.is_definite(self.cov) is False:
+                raise ValueError(
+                    "`cov` is singular, but with `dof` every channel needs some noise."
+                )
 
     def exposure(self, gap: Array) -> Array:
         return jnp.ones(())
@@ -308,7 +369,7 @@ class Increments(Additive):
         if scheme not in ("split", "yau-yau"):
             raise ValueError(f"`scheme` must be 'split' or 'yau-yau', got {scheme!r}.")
         self.h = arguments.coefficient(h, "h", STATE)
-        self.cov = arguments.covariance(cov, "cov")
+        self.cov = arguments.covariance(noise.unnamed(cov), "cov")
         self.angles = ()
         self.scheme = scheme
 
@@ -326,9 +387,11 @@ class Likelihood(Observation):
 
     Args:
         log_prob: log p(y | x), a scalar function of `(y, x, t, u)`. It gets a row of `ys` as it
-            is, unless the whole row is NaN.
+            is, unless the whole row is NaN. A row may be a `Rotation`, or a pytree of arrays.
         sample: A function of `(key, x, t, u)` that draws y, needed by `simulate` and `predict`.
     """
+
+    _row: Layout = FLAT
 
     def __init__(
         self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None
@@ -340,8 +403,23 @@ class Likelihood(Observation):
     def has_draws(self) -> bool:
         return self.sample is not None
 
+    @property
+    def layout(self) -> Layout:
+        return self._row
+
+    @property
+    def space(self) -> Space:
+        return self._row.space
+
+    def _recorded(self, record: Recorder) -> Self:
+        """A row has the layout of those in `ys`, or else of those that it draws."""
+        sample = record(self.sample)
+        row = Layout.of(record.ys, 1, integers=True) or self._row or getattr(sample, "output", FLAT)
+        log_prob = record._replace(ys=row.example() if row else record.ys)(self.log_prob)
+        return self._replace(log_prob=log_prob, sample=sample, **({"_row": row} if row else {}))
+
     def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
-        return arguments.as_scalar(self.log_prob(y, x, t, u), "log_prob")
+        return arguments.as_scalar(self.log_prob(self._row.unflatten(y), x, t, u), "log_prob")
 
     def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
         assert self.sample is not None

@@ -1,8 +1,10 @@
 """The distribution of the state at t0."""
 
 import abc
+import warnings
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +21,20 @@ from jaxfilter.core.linalg import (
 )
 from jaxfilter.core.pytree import Pytree, is_traced
 from jaxfilter.core.quadrature import midpoint_rule, normal_rule, per_axis, pick
+from jaxfilter.core.quaternions import namespace
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function, over_points
+from jaxfilter.model.layout import FLAT, Layout, is_named
+from jaxfilter.model.wide import draw_around
 
 DENSITY_POINTS = 2**16  # what normalises and samples a Density
 
 
 class Prior(Pytree, abc.ABC):
-    """What every prior offers. Points have shape (n, N)."""
+    """What every prior offers. Points have shape (n, N), whatever the `layout` of the state."""
+
+    layout: Layout = FLAT
 
     @property
     @abc.abstractmethod
@@ -59,6 +66,35 @@ class Prior(Pytree, abc.ABC):
         return False
 
 
+# The keys of each prior's dict as they were typed, where that is not JAX's order. As a field they
+# would make equal models differ in structure.
+_typed: WeakKeyDictionary[Prior, list[str]] = WeakKeyDictionary()
+
+
+def _read_state(prior: Prior, value: Any, name: str, leading: int = 0) -> Any:
+    """The numbers of a state or of a stack of them, whose parts set the prior's layout."""
+    if not is_named(value):
+        return arguments.numbers(value, name)
+    tree = arguments.each_part(arguments.numbers, value, name)
+    prior.layout = Layout.of(tree, leading)
+    if not prior.layout.size:
+        raise ValueError(f"`{name}` has no components. Give it a part.")
+    if type(value) is dict and list(value) != sorted(value):
+        _typed[prior] = list(map(str, value))
+    return arguments.numbers(prior.layout.flatten(tree, name, leading), name)
+
+
+def warn_of_order(prior: Prior, value: Any, name: str, stacklevel: int = 3) -> None:
+    """Warn if an array spans the whole state, whose parts were typed in another order."""
+    if prior in _typed and not (callable(value) or is_named(value)) and np.ndim(value):
+        warnings.warn(
+            f"`{name}` is read in the order {', '.join(sorted(_typed[prior]))}, as JAX sorts the "
+            f"keys of a dict, but the prior has them as {', '.join(_typed[prior])}. Type them in "
+            "sorted order, or use a NamedTuple.",
+            stacklevel=stacklevel,
+        )
+
+
 class Components(Prior):
     """A prior that is a sum of K Gaussians."""
 
@@ -75,7 +111,7 @@ class Components(Prior):
 
     def moments(self) -> tuple[Array, Array]:
         log_weights, means, covs = self.components()
-        return mixture_moments(jnp.exp(log_weights), means.T, jnp.moveaxis(covs, 0, -1))
+        return self.layout.space.moments(jnp.exp(log_weights), means.T, jnp.moveaxis(covs, 0, -1))
 
     def log_density(self, points: Array) -> Array:
         log_weights, means, covs = self.components()
@@ -103,6 +139,8 @@ class Components(Prior):
         log_weights, means, covs = self.components()
         which, noise = jax.random.split(key)
         k = pick(which, log_weights)
+        if self.layout.points:
+            return draw_around(noise, means[k], covs, k if len(covs) > 1 else 0, self.layout.space)
         # Factored before the choice, so that a batch of draws shares the work.
         root = jax.vmap(cholesky)(covs)[k if len(covs) > 1 else 0]
         return means[k] + mm(root, jax.random.normal(noise, (self.dim,)))
@@ -117,36 +155,46 @@ class Gaussian(Components):
     """A normal prior.
 
     Args:
-        mean: A scalar, or shape (n,). It sets the dimension of the state.
-        cov: A scalar, a diagonal or an (n, n) matrix. It may be singular, or zero for a start
-            that is known exactly.
+        mean: A scalar or shape (n,), which sets the dimension of the state. For a named state, a
+            dict or another pytree of arrays and rotations.
+        cov: A scalar, a diagonal or an (n, n) matrix, or a pytree like `mean` with one of those
+            for each part. It may be singular, or zero for a start that is known exactly. A
+            rotation is uniform about each axis whose deviation is π or more.
     """
 
     _static = ("_atomic",)
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        mean = arguments.numbers(mean, "mean")
+        stated, mean = mean, _read_state(self, mean, "mean")
         if mean.ndim > 1 or mean.size == 0:
             raise ValueError(
                 f"`mean` has shape {mean.shape}. Make it a scalar or a vector; batch with jax.vmap."
             )
+        warn_of_order(self, cov, "cov")
+        if self.layout:
+            cov = self.layout.covariance(arguments.covariance(cov, "cov"), "cov")
+            stated = arguments.each_part(arguments.numbers, stated, "mean")
+        elif isinstance(cov, dict):
+            raise TypeError("`cov` has named parts, but `mean` has none. Give it the same names.")
         cov = arguments.covariance(arguments.numbers(cov, "cov"), "cov")
-        self.mean = mean.reshape(-1)
+        self.mean = stated if self.layout else mean.reshape(-1)
         self.cov = arguments.as_covariance(cov, mean.size, "cov")
         self._atomic = not is_traced(cov) and not cov.any()
 
     @property
     def dim(self) -> int:
-        return self.mean.shape[-1]
+        return self.layout.size or self.mean.shape[-1]
 
     def components(self) -> tuple[Array, Array, Array]:
-        return jnp.zeros(1), jnp.asarray(self.mean, float)[None], jnp.asarray(self.cov, float)[None]
+        mean, cov = self.moments()
+        return jnp.zeros(1), mean[None], cov[None]
 
     def moments(self) -> tuple[Array, Array]:
-        return jnp.asarray(self.mean, float), jnp.asarray(self.cov, float)
+        mean = self.layout.flatten(self.mean, "mean")
+        return jnp.asarray(mean, float), jnp.asarray(self.cov, float)
 
     def is_known_valid(self) -> bool:
-        return arguments.are_valid_constants(self.cov, self.mean)
+        return arguments.are_valid_constants(self.cov, *jax.tree.leaves(self.mean))
 
 
 class Mixture(Components):
@@ -154,15 +202,24 @@ class Mixture(Components):
 
     Args:
         weights: Shape (K,), not negative, normalised for you. A scalar means equal weights.
-        means: Shape (K, n), or (K,) for a scalar state.
+        means: Shape (K, n), or (K,) for a scalar state. For a named state, a list of K states, or
+            one pytree whose parts have a leading axis of length K.
         covs: One covariance for all (a scalar, a diagonal or a matrix), or one for each along a
-            leading axis of length K. Zero makes the means samples.
+            leading axis of length K. Zero makes the means samples. For a named state it may be
+            one pytree as in `Gaussian`, or a list of K of them.
     """
 
     _static = ("_atomic",)
 
     def __init__(self, weights: Any, means: Any, covs: Any) -> None:
-        means = arguments.numbers(means, "means")
+        if type(means) in (list, tuple) and not any(map(is_named, means)):
+            means = list(means)
+        elif type(means) is list:
+            states = [arguments.each_part(arguments.numbers, mean, "means") for mean in means]
+            layout = Layout.of(states[0])
+            rows = [layout.flatten(state, "means", 0) for state in states]
+            means = layout.unflatten(namespace(*rows).stack(rows))
+        means = _read_state(self, means, "means", 1)
         if means.ndim not in (1, 2) or means.size == 0:
             raise ValueError(f"`means` has shape {means.shape}. Make it (K, n), or (K,) for n = 1.")
         means = means.reshape(len(means), -1)
@@ -176,11 +233,18 @@ class Mixture(Components):
         weights = weights * np.ones(len(means))
         self.weights = weights / weights.sum()
         self.means = means
+        if self.layout and is_named(covs):
+            covs = self._stacked(covs if type(covs) is list else [covs])
         self.covs = arguments.symmetrised(
             _component_covariances(arguments.numbers(covs, "covs"), *means.shape)
         )
         arguments.check_covariance(self.covs, "covs")
         self._atomic = not is_traced(self.covs) and not self.covs.any()
+
+    def _stacked(self, trees: list[Any]) -> Any:
+        flat = (self.layout.covariance(arguments.covariance(c, "covs"), "covs") for c in trees)
+        matrices = [arguments.as_covariance(cov, self.dim, "covs") for cov in flat]
+        return namespace(*matrices).stack(matrices)
 
     @property
     def dim(self) -> int:
@@ -216,13 +280,19 @@ class Density(Prior):
     Args:
         log_prob: The log density of x, up to a constant. It may be −inf.
         lower: The lower corner of the box, outside which the density is zero. With `upper`, it
-            sets the dimension of the state.
+            sets the dimension of the state, or its named parts.
         upper: The upper corner.
     """
 
     def __init__(self, log_prob: Callable[..., Any], lower: Any, upper: Any) -> None:
-        self.log_prob = Function(log_prob, "log_prob", ("x",))
-        self.lower, self.upper = arguments.box(lower, upper)
+        lower = _read_state(self, lower, "lower")
+        if self.layout.points:
+            raise TypeError(
+                "`lower` holds a Rotation or another Manifold, which no box covers. Use a "
+                "Gaussian, or a Mixture of samples."
+            )
+        self.log_prob = Function(log_prob, "log_prob", ("x",)).of_named(self.layout, "")
+        self.lower, self.upper = arguments.box(lower, self.layout.flatten(upper, "upper", 0))
 
     @property
     def dim(self) -> int:

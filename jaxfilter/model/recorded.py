@@ -4,7 +4,7 @@ Each verb records its model first. A change in anything that a function reads is
 models that differ only in their numbers share one compiled program.
 """
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxfilter.core.linalg import real
 from jaxfilter.core.program import UNTRACEABLE, trace
 from jaxfilter.core.pytree import Pytree
-from jaxfilter.model.functions import Function, functions_in
+from jaxfilter.model.functions import Function, functions_in, plain_input
 
 T = TypeVar("T")
 
@@ -26,16 +26,24 @@ class Recorded(Function):
     `_place` is its position among the functions of the tree that was recorded.
     """
 
-    _static = ("name", "parameters", "arity", "_program", "_place")
+    _static = ("name", "parameters", "arity", "needs_input", "_program", "_place")
+    needs_input: bool = False
 
     def __init__(self, function: Function, args: tuple[Any, ...], place: int) -> None:
         self.name = function.name
         self.parameters = function.parameters
         self.arity = function.arity
         self.weights = function.weights
+        self.needs_input = self.takes("u") and args[self.parameters.index("u")] is not None
         self._place = place
+
+        def call(weights: Any, *args: Any) -> Array:
+            result, output = function._replace(weights=weights).with_layout(*args)
+            vars(self).update({"output": output} if output else {})
+            return result
+
         self._program, self._constants = trace(
-            lambda weights, *args: function._replace(weights=weights)(*args),
+            call,
             (function.weights, *args),
             (function._structure, function._others),
             as_float="key" not in function.parameters,
@@ -45,6 +53,11 @@ class Recorded(Function):
     def shape(self) -> tuple[int, ...]:
         """The shape of its result."""
         return self._program.shape
+
+    @property
+    def dtype(self) -> Any:
+        """The type of its result."""
+        return self.jaxpr.outvars[0].aval.dtype
 
     @property
     def jaxpr(self) -> Any:
@@ -102,9 +115,14 @@ def _is_own(node: Any) -> bool:
     return module.startswith("jaxfilter.") and "<" not in name and not _is_function(node)
 
 
+def _needs_no_record(function: Function) -> bool:
+    """A function of a named state is always recorded, which finds the layout of its result."""
+    return isinstance(function, Recorded) or (not function.layout and _is_own(function.unwrap()))
+
+
 def is_recorded(tree: Any) -> bool:
     """Whether no function in a pytree is left to record."""
-    return all(isinstance(f, Recorded) or _is_own(f.unwrap()) for f in functions_in(tree))
+    return all(map(_needs_no_record, functions_in(tree)))
 
 
 def is_own(function: Function) -> bool:
@@ -130,51 +148,60 @@ def recorded(tree: T, n: int, u: Any = None, ys: Any = None, keys: Any = None) -
         ys: The stacked measurements.
         keys: A pytree that may hold the random key from which samples will be drawn.
     """
-    x = jax.ShapeDtypeStruct((n,), real())
-    places = iter(range(2**31))
+    places = {id(function): k for k, function in enumerate(functions_in(tree))}
+    return Recorder(n, plain_input(u), ys, keys, places)(tree)
 
-    def argument(parameter: str, shock: Any) -> Any:
+
+class Recorder(NamedTuple):
+    """What `recorded` knows of the arguments. A part with a method `_recorded` is left to that.
+
+    Attributes:
+        places: The position of each function in the tree, by its `id`.
+        shock: The shape of the noise of `NonAdditive` dynamics.
+    """
+
+    n: int
+    u: Any
+    ys: Any
+    keys: Any
+    places: dict[int, int]
+    shock: Any = None
+
+    def __call__(self, tree: T) -> T:
+        def is_leaf(node: Any) -> bool:
+            return _is_function(node) or (isinstance(node, Pytree) and hasattr(node, "_recorded"))
+
+        def record(node: Any) -> Any:
+            if _is_function(node):
+                return self._function(node)
+            return node._recorded(self) if is_leaf(node) else node
+
+        return jax.tree.map(record, tree, is_leaf=is_leaf)
+
+    def _argument(self, parameter: str) -> Any:
         if parameter == "key":
-            found = [leaf for leaf in jax.tree.leaves(keys) if is_key(leaf)]
+            found = [leaf for leaf in jax.tree.leaves(self.keys) if is_key(leaf)]
             return _like(found[0] if found else jax.eval_shape(jax.random.key, 0))
         if parameter == "u":
-            return jax.tree.map(lambda a: _like(a if hasattr(a, "dtype") else np.asarray(a)), u)
+            return jax.tree.map(
+                lambda a: _like(a if hasattr(a, "dtype") else np.asarray(a)), self.u
+            )
         if parameter == "w":
-            return shock
+            return self.shock
         if parameter == "y":
-            return None if ys is None else _like(ys, rows=True)
-        return jax.ShapeDtypeStruct((), x.dtype) if parameter == "t" else x
+            return jax.tree.map(lambda a: _like(a, rows=True), self.ys)
+        return jax.ShapeDtypeStruct(() if parameter in ("t", "dt") else (self.n,), real())
 
-    def record(node: Any, shock: Any = None) -> Any:
-        if _has_shocks(node):
-            shock = _shock_of(node, u)
-            return node._replace(**{name: record(part, shock) for name, part in vars(node).items()})
-        if not _is_function(node):
-            return node
-        place = next(places)
-        if isinstance(node, Recorded) or _is_own(node.unwrap()):
-            return node
-        args = tuple(argument(parameter, shock) for parameter in node.parameters[: node.arity])
-        if any(arg is None for arg in args):
-            return node
+    def _function(self, function: Function) -> Function:
+        if _needs_no_record(function):
+            return function
+        args = {name: self._argument(name) for name in function.parameters[: function.arity]}
+        if any(arg is None and (name != "u" or function.needs_input) for name, arg in args.items()):
+            return function
         try:
-            return Recorded(node._present(), args, place)
+            return Recorded(function._present(), tuple(args.values()), self.places[id(function)])
         except UNTRACEABLE:
-            return node
-
-    return jax.tree.map(record, tree, is_leaf=lambda node: _is_function(node) or _has_shocks(node))
-
-
-def _has_shocks(node: Any) -> bool:
-    return isinstance(node, Pytree) and hasattr(node, "noise_at")
-
-
-def _shock_of(dynamics: Any, u: Any) -> jax.ShapeDtypeStruct | None:
-    """The shape of the noise of `NonAdditive` dynamics, unless it needs an absent input."""
-    if u is None and any(function.takes("u") for function in functions_in(dynamics.cov)):
-        return None
-    cov = jax.eval_shape(lambda t, u: dynamics.noise_at(t, u), np.zeros((), real()), u)
-    return jax.ShapeDtypeStruct(cov.shape[:1], real())
+            return function
 
 
 def without_unrecorded(tree: T) -> T:
@@ -196,6 +223,7 @@ def restored(tree: T, source: Any) -> T:
     def restore(node: Any) -> Any:
         if not isinstance(node, Recorded):
             return node
-        return originals[node._place]._replace(weights=node.weights)
+        output = {"output": node.output} if node.output else {}
+        return originals[node._place]._replace(weights=node.weights, **output)
 
     return jax.tree.map(restore, tree, is_leaf=_is_function)

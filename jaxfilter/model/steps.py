@@ -11,7 +11,8 @@ FIRST, SECOND, JUMPS = 1, 2, 4  # bits: a value depends on either group of argum
 BOTH = FIRST | SECOND
 _ROUNDING = ("floor", "ceil", "round", "sign")
 _AT_POINTS = ("eq", "ne", "is_finite")  # constant but for single points, which have no mass
-_CONTINUOUS = (*dir(jax.nn), "remainder")  # activations, and the wrapping of a periodic state
+# Activations, the wrapping of a periodic state, and the branches of a rotation's own formulas.
+_CONTINUOUS = (*dir(jax.nn), "remainder", "smooth_on_rotations")
 
 
 def _inner(eqn: Any) -> list[Any]:

@@ -11,9 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxfilter.core.jaxprs import is_jaxpr
 from jaxfilter.core.linalg import real
 from jaxfilter.core.program import UNTRACEABLE
-from jaxfilter.model.functions import Function
+from jaxfilter.model.functions import Function, plain_input
 from jaxfilter.model.motion import DiscreteTime
-from jaxfilter.model.recorded import recorded
+from jaxfilter.model.recorded import Recorded, recorded
 
 # Their derivatives are zero or hide the function, so a constant slope says nothing of them.
 _NOT_SMOOTH = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_type", "rem"}
@@ -59,10 +59,12 @@ def is_affine(function: Function, n: int, u: Any) -> bool:
 
     One that needs an input, where there is none, counts as not affine.
     """
-    if u is None and function.takes("u"):
+    function = recorded(function, n, u)
+    lacks = function.needs_input if isinstance(function, Recorded) else function.takes("u")
+    if lacks and plain_input(u) is None:
         return False
     x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
-    rest = (recorded(function, n, u), t, u)  # an argument, so that JAX keeps both traces
+    rest = (function, t, u)  # an argument, so that JAX keeps both traces
     values = jax.make_jaxpr(_value)(x, *rest).jaxpr
     if _has_jumps(values, {values.invars[0]}):
         return False

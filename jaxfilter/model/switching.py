@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxfilter.core.linalg import diagonal, mm
 from jaxfilter.core.pytree import Pytree, is_traced
 from jaxfilter.gaussian.mixtures import mixture_moments
-from jaxfilter.gaussian.space import Space
+from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.model import arguments
+from jaxfilter.model.layout import Layout
 from jaxfilter.model.model import Model
 
 SLACK = 1e-4  # by which a row's sum may be off, as after rounding
@@ -67,6 +68,11 @@ class Switching(Pytree):
         return self.models[0].angles
 
     @property
+    def layout(self) -> Layout:
+        """Where each part of a named state lies among its n components."""
+        return self.models[0].layout
+
+    @property
     def space(self) -> Space:
         """Where the state lives."""
         return self.models[0].space
@@ -105,7 +111,7 @@ class Switching(Pytree):
     def prior_moments(self) -> tuple[Array, Array]:
         """The mean (n,) and the covariance (n, n) of the state at `t0`."""
         weights = self.initial_probabilities()
-        if self.angles:
+        if self.space != VECTORS:
             shares, *rest = zip(*(m.prior_gaussians() for m in self.models), strict=True)
             weights = jnp.concatenate([w * s for w, s in zip(weights, shares, strict=True)])
             means, covs = (jnp.concatenate(parts, -1) for parts in rest)
@@ -128,6 +134,17 @@ def _read_models(models: Any) -> tuple[Model, ...]:
     if not listed or not all(isinstance(model, Model) for model in listed):
         raise TypeError("`models` must be a list with one Model for each regime.")
     for k, model in enumerate(listed):
+        names = [list(getattr(m.observation, "sensors", ())) for m in (model, listed[0])]
+        if names[0] != names[1]:
+            raise ValueError(
+                f"`models[{k}]` has the sensors {names[0]}, but `models[0]` has {names[1]}. Give "
+                "every regime the same names."
+            )
+        if model.layout != listed[0].layout:
+            raise ValueError(
+                f"The state of `models[{k}]` is {model.layout}, but that of `models[0]` is "
+                f"{listed[0].layout}. Give every regime the same parts."
+            )
         if (model.dim, model.angles) != (listed[0].dim, listed[0].angles):
             raise ValueError(
                 f"`models[{k}]` has {model.dim} states and the angles {model.angles}, but "

@@ -11,18 +11,22 @@ from jaxfilter.core.linalg import diagonal, real
 from jaxfilter.core.pytree import stack
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import jit
-from jaxfilter.engine.contract import Engine, Method, Predictive, Step
+from jaxfilter.engine.contract import Engine, Estimate, Method, Predictive, Record, Step
 from jaxfilter.engine.transitions import appends_increments
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.inference.audit import KnownValid, audit, known_valid
 from jaxfilter.inference.driver import check_memory, record_of, with_state
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, build_problem, first_row, raise_or_warn
 from jaxfilter.inference.state import State
 from jaxfilter.model.recorded import is_recorded, recorded, restored
+from jaxfilter.model.sensors import Several
 from jaxfilter.model.switching import AnyModel
+from jaxfilter.posteriors.base import Posterior
 from jaxfilter.prediction import readings, scans
 from jaxfilter.prediction.prediction import Prediction, normalised_square
 from jaxfilter.prediction.row import Ahead, Row
+from jaxfilter.prediction.sensors import SensorPredictions
 from jaxfilter.records.measurements import lacks_an_entry, per_regime
 
 UNDEFINED = 1e-3  # the probability of a row that may be NaN unflagged
@@ -52,8 +56,8 @@ def predict(
     drawn by its probability of being the target's. Memory is that of `keep_posteriors`.
 
     Returns:
-        A `Prediction`. Print it to check the model. Outside a trace, one that is not `ok` also
-        gives an `AccuracyWarning`.
+        A `Prediction`, or with several sensors one that holds that of each. Print it to check the
+        model. Outside a trace, one that is not `ok` also gives an `AccuracyWarning`.
     """
     problem, unit = build_problem(model, ys, times, method, inputs, t0, state, time_unit)
     if reason := refusal(model):
@@ -63,9 +67,17 @@ def predict(
     problem = _with_rows_as_drawn(problem, model)
     known = known_valid(problem.engine.model, problem.method)
     check_memory(problem, unit, known, looks_back=False, keep=True)
-    prediction = _predict(problem, unit, known)
+    each, posteriors = _predict(problem, unit, known)
+    each = {
+        name: one._replace(
+            _ahead=one._ahead._replace(posteriors=posteriors), _stated=restored(one._model, model)
+        )
+        for name, one in each.items()
+    }
+    is_several = isinstance(model.models[0].observation, Several)
+    prediction = SensorPredictions(each) if is_several else each[""]
     raise_or_warn(problem, prediction.status)
-    return prediction._replace(_stated=restored(prediction._model, model))
+    return prediction
 
 
 def refusal(model: AnyModel) -> str:
@@ -75,7 +87,7 @@ def refusal(model: AnyModel) -> str:
     for observation in (part.observation for part in model.models):
         if not observation.has_draws:
             return (
-                f"`{type(observation).__name__}` has no `sample`, so its measurements cannot be "
+                f"`{observation.kind}` has no `sample`, so its measurements cannot be "
                 "predicted. Pass sample=lambda key, x: ... beside `log_prob`."
             )
     return ""
@@ -127,14 +139,15 @@ def _innovation(row: Row, y: Array, seen: Array) -> tuple[Array, Array, Array]:
             f"`ys` has rows of {len(y)} value(s), but the model draws {len(row.mean)}. Make "
             "`sample` return one row of `ys`."
         )
-    y = jnp.where(seen, y, lax.stop_gradient(row.mean))
+    y = jnp.where(seen, row.local(jnp.where(seen, y, 0)), lax.stop_gradient(row.mean))
     innovation = row.space.minus(y, row.mean)
     return y, innovation, normalised_square(innovation, row.cov, seen)
 
 
 @jit("unit", "known")
 @full_precision
-def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Prediction:
+def _predict(problem: Problem, unit: int | None, known: KnownValid) -> tuple[dict, Posterior]:
+    """Each sensor's prediction without the state's posteriors, and those, which they share."""
     problem = with_state(problem, unit, known)
     engine, model, record = problem.engine, problem.engine.model, record_of(problem)
     keep = partial(_predictive, engine, record.tables.shared)
@@ -143,16 +156,57 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
 
     assert problem.state is not None
     numbers = problem.state.steps + jnp.arange(len(problem.ys), dtype=jnp.int32)
-    ahead, values = Ahead(laws.log_chances, laws.posteriors, record.intervals, numbers), None
+    ahead = Ahead(laws.log_chances, laws.posteriors, record.intervals, numbers)
+    estimates = estimates._replace(status=estimates.status | laws.status)
+    sensors = _each_sensor(model, problem.ys, record)
+    each = {
+        name: _rows(*own, ahead, starts, estimates, len(sensors) > 1)
+        for name, own in sensors.items()
+    }
+    return each, laws.posteriors
+
+
+def _each_sensor(
+    model: AnyModel, ys: Array, record: Record
+) -> dict[str, tuple[Any, Array, Record]]:
+    """The model, the rows and the record of each sensor alone. One that is alone has no name."""
+    groups: list[Any] = [part.observation for part in model.models]
+    if not isinstance(groups[0], Several):
+        return {"": (model, ys, record)}
+
+    def alone(name: str) -> tuple[Any, Array, Record]:
+        parts = tuple(part._replace(observation=part.observation[name]) for part in model.models)
+        pairs = zip(groups, per_regime(record.measurements), strict=True)
+        own = record._replace(measurements=tuple(g.share_of(name, rows) for g, rows in pairs))
+        return (
+            model._replace(models=parts) if model.switches else parts[0],
+            groups[0].row_of(name, ys),
+            own,
+        )
+
+    return {name: alone(name) for name in groups[0].columns}
+
+
+def _rows(
+    stated: AnyModel,
+    ys: Array,
+    record: Record,
+    ahead: Ahead,
+    starts: Any,
+    estimates: Estimate,
+    is_shared: bool,
+) -> Prediction:
+    """One sensor's prediction. `is_shared` says that the log-likelihood holds other sensors too."""
+    model, values, log_chances = stated, None, ahead.log_chances
     if scans.has_clutter(model):
         model, ahead = scans.given_detection(model, ahead)
     else:
-        values = _observed(problem.ys, record.measurements)
+        values = _observed(ys, record.measurements)
 
     def one(inputs: Any) -> dict[str, Array]:
         ahead, start, observed, scan, log_prob, status = inputs
         row = Row(model, ahead)
-        y, seen = observed or scans.targets_return(engine.model, row, ahead.number, *scan)
+        y, seen = observed or scans.targets_return(stated, row, ahead.number, *scan)
         y, innovation, nis = _innovation(row, y, seen)
         finite = jnp.isfinite(row.mean).all() & jnp.isfinite(row.cov).all()
         # A `sample` may draw NaN for a row that is missing, but an h may not give it.
@@ -164,18 +218,18 @@ def _predict(problem: Problem, unit: int | None, known: KnownValid) -> Predictio
             early = Row(model, ahead._replace(posteriors=start))
             status |= flag(_is_long(row, early), Status.LONG_STEP)
         return {
-            "mean": row.mean,
+            "mean": row.placed(row.mean),
             "cov": row.cov,
             "innovation": jnp.where(seen, innovation, jnp.nan),
             "nis": jnp.where(seen.any(), nis, jnp.nan),
-            "residual": jnp.where(seen, row.residual(y, log_prob), jnp.nan),
+            "residual": jnp.where(seen, row.residual(y, NEVER if is_shared else log_prob), jnp.nan),
             "log_prob": log_prob,
             "status": status,
         }
 
-    scan = None if values else (laws.log_chances, per_regime(record.measurements))
-    rows = ahead, starts, values, scan, estimates.log_likelihood, estimates.status | laws.status
-    return Prediction(model, ahead, record.map(one, rows))
+    scan = None if values else (log_chances, per_regime(record.measurements))
+    rows = ahead, starts, values, scan, estimates.log_likelihood, estimates.status
+    return Prediction(model, ahead._replace(posteriors=None), record.map(one, rows))
 
 
 @full_precision

@@ -15,12 +15,12 @@ from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.status import explain
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.scan import loop
-from jaxfilter.gaussian.space import space_of
 from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
+from jaxfilter.model.layout import Layout
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction import diagnostics
-from jaxfilter.prediction.row import Ahead, Row, angles_of
+from jaxfilter.prediction.row import Ahead, Row, space_of_rows
 
 REPLICAS = 200  # rows drawn at each step, to tell what a right model would give
 
@@ -34,10 +34,13 @@ def normalised_square(innovation: Array, cov: Array, seen: Array) -> Array:
 class Prediction(Pytree):
     """The law of each of T rows of m channels, given the rows before it.
 
-    Printing it checks the model. Whatever needs a measurement is NaN where that is missing.
+    Printing it checks the model. Whatever needs a measurement is NaN where that is missing. With
+    several sensors, `prediction[name]` is that of one, and the fields but `log_prob` and `status`
+    are dicts.
 
     Attributes:
-        mean: The predicted measurements, of shape (T, m). That of an angle is circular.
+        mean: The predicted measurements, of shape (T, m). That of an angle is circular. Where h
+            returns a `Rotation` this is a stack of them, and the other fields have three channels.
         cov: Their covariances, noise included, of shape (T, m, m).
         innovation: The measurements less `mean`, wrapped for angles, of shape (T, m).
         nis: The normalised square of the innovation over the channels present, of shape (T,).
@@ -50,7 +53,7 @@ class Prediction(Pytree):
         angles: The channels that wrap.
     """
 
-    mean: Array
+    mean: Any
     cov: Array
     innovation: Array
     nis: Array
@@ -59,6 +62,7 @@ class Prediction(Pytree):
     status: Array
 
     def __init__(self, model: AnyModel, ahead: Ahead, fields: dict[str, Array]) -> None:
+        fields = fields | {"mean": model.models[0].observation.layout.unflatten(fields["mean"])}
         vars(self).update(sorted(fields.items()))
         self._model = model
         self._ahead = ahead
@@ -73,9 +77,13 @@ class Prediction(Pytree):
         return self._replace(_stated=None)
 
     @property
+    def _layout(self) -> Layout:
+        return self._model.models[0].observation.layout
+
+    @property
     def angles(self) -> tuple[int, ...]:
         """The channels that wrap."""
-        return angles_of(self._model)
+        return space_of_rows(self._model).angles
 
     @property
     def ok(self) -> Array:
@@ -86,18 +94,20 @@ class Prediction(Pytree):
         """Each flag that is set, with its first step, cause and remedy. Empty if `ok`."""
         return explain(self.status)
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: Any) -> Any:
         """The quantiles of each channel, of shape (T, m), or (T, *q.shape, m) for several levels.
 
-        Those of an angle lie within π of `mean`, so they stay in order across ±π.
+        Those of an angle lie within π of `mean`, so they stay in order across ±π. Those of a
+        rotation are of the rotation vector from `mean`.
         """
         if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
         return _quantile(self._traced(), jnp.asarray(q, float))
 
-    def sample(self, key: Array, count: int) -> Array:
+    def sample(self, key: Array, count: int) -> Any:
         """Draws of shape (count, T, m). Each row is drawn on its own, so they are not paths."""
-        return _sample(self._traced(), as_key(key), arguments.count(count, "count"))
+        drawn = _sample(self._traced(), as_key(key), arguments.count(count, "count"))
+        return self._layout.unflatten(drawn)
 
     def __repr__(self) -> str:
         if (
@@ -128,7 +138,7 @@ def _rows(function: Callable[[Row, Array], Array], prediction: Prediction) -> Ar
 @full_precision
 def _quantile(prediction: Prediction, q: Array) -> Array:
     found = _each_record(partial(_rows, lambda row, _: row.quantile(q.ravel())), prediction)
-    return found.reshape(*prediction.status.shape, *q.shape, prediction.mean.shape[-1])
+    return found.reshape(*prediction.status.shape, *q.shape, prediction.cov.shape[-1])
 
 
 @jit("count")
@@ -146,8 +156,11 @@ def _sample(prediction: Prediction, key: Array, count: int) -> Array:
 def _replicated(prediction: Prediction) -> tuple[Array, Array]:
     """Rows drawn from the predicted laws (REPLICAS, T, m), and the NIS of each."""
     drawn = _sample(prediction, jax.random.key(0), REPLICAS)
-    innovations = space_of(prediction.angles).minus(drawn, prediction.mean[None], 2)
+    mean = prediction._layout.flatten(prediction.mean, "mean")
+    innovations = space_of_rows(prediction._model).minus(drawn, mean[None], 2)
     squares = jax.vmap(jax.vmap(normalised_square), (0, None, None))
+    curved = space_of_rows(prediction._model).is_curved(mean.shape[-1])
+    drawn = jnp.where(curved[None, None], innovations, drawn)
     return drawn, squares(innovations, prediction.cov, ~jnp.isnan(prediction.innovation))
 
 

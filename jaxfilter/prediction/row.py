@@ -14,13 +14,12 @@ from jaxfilter.core.control import when
 from jaxfilter.core.linalg import LOG_2PI, eps, safe_divide, safe_log
 from jaxfilter.core.pytree import take
 from jaxfilter.core.quadrature import pick
-from jaxfilter.gaussian.space import space_of
-from jaxfilter.model.observations import Additive
+from jaxfilter.gaussian.space import Space
+from jaxfilter.model.functions import plain_input
 from jaxfilter.model.switching import AnyModel
-from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import invert
 from jaxfilter.posteriors.particles import ParticlePosterior
-from jaxfilter.prediction import readings, tails
+from jaxfilter.prediction import charts, readings, tails
 from jaxfilter.prediction.readings import FINE, Budget, Marginals, SampledReading
 from jaxfilter.records.schedule import Interval
 
@@ -42,15 +41,15 @@ class Ahead(NamedTuple):
     """
 
     log_chances: Array
-    posteriors: Posterior
+    posteriors: Any
     interval: Interval
     number: Array
 
 
-def angles_of(model: AnyModel) -> tuple[int, ...]:
-    """The channels that wrap."""
-    observations = [part.observation for part in model.models]
-    return tuple(sorted({j for o in observations if isinstance(o, Additive) for j in o.angles}))
+def space_of_rows(model: AnyModel) -> Space:
+    """Where a row lives, in any regime."""
+    spaces = [part.observation.space for part in model.models]
+    return Space(tuple(sorted({j for space in spaces for j in space.angles})), spaces[0].points)
 
 
 def _log_ndtr(z: Array) -> Array:
@@ -105,6 +104,9 @@ def _slope_of_count(drawn: SampledReading, j: int, x: Array, side: Array) -> Arr
 class Row:
     """The law of a row, given what was known before it.
 
+    Where a row holds rotations, its mean, its readings and its queries are in `local` coordinates
+    around `centre`, a typical row. `local` and `placed` convert rows to and from those.
+
     Attributes:
         mean: Of shape (m,), circular for angles.
         cov: Of shape (m, m), of the wrapped differences for angles.
@@ -113,15 +115,21 @@ class Row:
     """
 
     def __init__(self, model: AnyModel, ahead: Ahead, budget: Budget = FINE) -> None:
-        self.space = space_of(angles_of(model))
+        self.curved = space_of_rows(model)
+        self.space = self.curved.flat
         self.log_chances = jnp.maximum(ahead.log_chances, LOG_RAREST)
         interval, key = ahead.interval, jax.random.fold_in(jax.random.key(0), ahead.number)
         self.key = jax.random.fold_in(key, 1)
+        interval = interval._replace(u=plain_input(interval.u))
+        laws = [(part, take(ahead.posteriors, k)) for k, part in enumerate(model.models)]
+        self.centre: Any = charts.typical_row(*laws[0], interval) if self.curved.points else None
         self.readings = [
-            readings.of_integral(part, take(ahead.posteriors, k), interval)
+            readings.of_integral(*law, interval)
             if readings.is_integrated(model, interval.u)
-            else readings.of_state(part, take(ahead.posteriors, k), interval, key, budget)
-            for k, part in enumerate(model.models)
+            else readings.of_state(
+                *charts.in_charts(*law, interval, self.centre), interval, key, budget
+            )
+            for law in laws
         ]
         self.drawn = all(isinstance(reading, SampledReading) for reading in self.readings)
         joints = [reading.joint() for reading in self.readings]
@@ -136,6 +144,14 @@ class Row:
             self.mean, between = self.space.moments(shares, means)
             within = sum(p * j.within for p, j in zip(chances, joints, strict=True))
             self.cov = between + within / weights.sum()
+
+    def local(self, y: Array) -> Array:
+        """A row (m,) in the coordinates of `mean`."""
+        return self.curved.local(y, self.centre)
+
+    def placed(self, y: Array) -> Array:
+        """The inverse of `local`."""
+        return self.curved.placed(y, self.centre)
 
     def _by_channel(self, function: Any, values: Array, regimes: Sequence[int]) -> Array:
         """`function(marginal, value, is_angle)` of each channel. An angle's is centred."""
@@ -183,7 +199,7 @@ class Row:
 
         return log_chance + lax.map(channel, jnp.arange(len(y)))
 
-    def residual(self, y: Array, log_prob: Array) -> Array:
+    def residual(self, y: Array, log_prob: Any) -> Array:
         """Φ⁻¹ of each channel's distribution function at y, from the tail on y's own side."""
         innovation = self.space.minus(y, self.mean)
         side = jnp.where(innovation > 0, -1.0, 1.0)
@@ -202,7 +218,7 @@ class Row:
         return side * _normal_score(log_tail)
 
     def quantile(self, q: Array) -> Array:
-        """The quantiles q (M,) of each channel, of shape (M, m)."""
+        """The quantiles q (M,) of each channel, of shape (M, m), from the mean for a rotation."""
 
         def find(mixture: Marginals, centre: Array, is_angle: bool) -> Array:
             def tail(x: Array, side: Array) -> Array:
@@ -218,11 +234,12 @@ class Row:
             high = jnp.where(held, means + FAR * deviations, -jnp.inf).max()
             return invert(tail, jnp.stack([low, high]), q)
 
-        return self._by_channel(find, self.mean, range(len(self.readings))).T
+        found = self._by_channel(find, self.mean, range(len(self.readings))).T
+        return found - (self.mean - self.curved.centred(self.mean))[None]
 
     def sample(self, key: Array, count: int) -> Array:
         """Independent rows, of shape (count, m)."""
         which, within = jax.random.split(key)
         rows = jnp.stack([reading.sample(within, count) for reading in self.readings])
         regimes = pick(which, self.log_chances, (count,))
-        return self.space.canonical(rows[regimes, jnp.arange(count)], 1)
+        return jax.vmap(self.placed)(self.space.canonical(rows[regimes, jnp.arange(count)], 1))

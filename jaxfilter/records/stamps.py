@@ -75,7 +75,7 @@ def _as_scalar(stamp: Any) -> Any:
     return np.datetime64(stamp) if isinstance(stamp, str | datetime.date) else stamp
 
 
-def _as_numpy(times: Any, name: str) -> np.ndarray:
+def as_numpy(times: Any, name: str) -> np.ndarray:
     array = np.asarray(times)
     if array.dtype.kind not in "OUST":
         return array
@@ -116,7 +116,7 @@ def read_stamps(times: Any, unit: int | None, name: str) -> Stamps:
     missing = ValueError(f"`{name}` has missing or infinite entries. Drop those rows.")
     if has_mask(times):
         raise missing
-    array = _as_numpy(times, name)
+    array = as_numpy(times, name)
     if array.dtype.kind in "Mm":
         if unit is None:
             raise ValueError(
@@ -160,7 +160,7 @@ def times_or_index(ys: Any, times: Any, time_unit: Any) -> Any:
     if not labels:
         return _refuse_numbered_dates(candidates)
     # Beside dates, a level of strings is a name. Alone, it must be read as dates or refused.
-    dates = _as_numpy(min(labels, key=lambda a: any(isinstance(i, str) for i in a[:1])), "ys.index")
+    dates = as_numpy(min(labels, key=lambda a: any(isinstance(i, str) for i in a[:1])), "ys.index")
     return _refuse_numbered_dates([dates]) if dates.dtype.kind in "iuf" else dates
 
 

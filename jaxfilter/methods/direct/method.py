@@ -12,6 +12,7 @@ from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Additive, Increments
 from jaxfilter.model.priors import Components, Mixture
+from jaxfilter.model.student import StudentSensor
 from jaxfilter.records.schedule import Schedule
 
 FEWEST_POINTS = 13  # on each axis of a prior's lattice
@@ -42,13 +43,17 @@ def _layout(model: Model, size: int | None) -> Points | None:
 def _refusal(model: Model, size: int | None) -> str | None:
     """Why the structure of a model is beyond the method, if it is."""
     dynamics, observation = model.dynamics, model.observation
+    if any(isinstance(part, StudentSensor) for part in observation.parts):
+        return "The Sensor has a `dof`, but Direct needs Gaussian noise."
     if not isinstance(observation, Additive):
-        kind = type(observation).__name__
+        kind = observation.kind
         return f"`observation` is a {kind}, but Direct needs a Sensor or Increments."
     if observation.has_state_noise or (isinstance(dynamics, Discrete) and dynamics.has_state_noise):
         return "`cov` is StateDependent, but Direct needs noise that is free of the state."
     if observation.angles:
         return "`angles` wrap, so the measurement is not affine in x, as Direct needs."
+    if observation.space.points:
+        return f"`h` returns {observation.layout}, which is not affine in x, as Direct needs."
     if not (dynamics.has_kernel or isinstance(dynamics, Discrete)):
         return (
             "`dynamics` must be Affine, Benes, Yau with no substeps or an affine Discrete for "

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
@@ -23,13 +24,15 @@ from jaxfilter.gaussian import kalman
 from jaxfilter.gaussian.factored import Factored, factor
 from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.linearisation import Linearisation, taylor
-from jaxfilter.gaussian.mixtures import NEVER, log_probabilities, mixture_moments
+from jaxfilter.gaussian.mixtures import NEVER, log_probabilities
 from jaxfilter.methods.kalman import imm, regime
+from jaxfilter.methods.kalman.update import RegimeUpdate, update
 from jaxfilter.model.model import Model
+from jaxfilter.model.student import StudentSensor
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.curved import on_space
 from jaxfilter.posteriors.mixture import MixturePosterior
-from jaxfilter.posteriors.wrapped import on_circle
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval, Schedule
 
@@ -68,11 +71,12 @@ def check_linearisable(model: AnyModel, name: str) -> None:
                 f"`{where}dynamics` is {type(part.dynamics).__name__}, which has no mean for "
                 f"{name} to linearise."
             )
-        if not part.observation.has_moments:
-            raise Unsupported(
-                f"`{where}observation` is a {type(part.observation).__name__}, which has no h for "
-                f"{name} to linearise."
-            )
+        for each in part.observation.parts:
+            if not (each.has_moments or isinstance(each, StudentSensor)):
+                raise Unsupported(
+                    f"`{where}observation` is a {part.observation.kind}, which has no h for "
+                    f"{name} to linearise."
+                )
 
 
 def _prior(model: Model) -> tuple[Array, Array]:
@@ -80,8 +84,8 @@ def _prior(model: Model) -> tuple[Array, Array]:
     if not model.angles:
         return model.prior.moments()
     (weights, means, covs), mean = model.prior_gaussians(), model.prior_moments()[0]
-    unwound = mean[:, None] + model.space.minus(means, mean[:, None])
-    return mean, mixture_moments(weights, unwound, covs)[1]
+    unwound = mean[:, None] + model.space.flat.minus(means, mean[:, None])
+    return mean, model.space.unwrapped.moments(weights, unwound, covs)[1]
 
 
 def _matrices(normals: Normal) -> Array:
@@ -142,7 +146,7 @@ class KalmanEngine(Smoothing):
         self, shared: Any, row: Any, prediction: KalmanPrediction, measurement: Any
     ) -> tuple[RegimeGaussians, Estimate]:
         each = zip(self.model.models, prediction.normals, per_regime(measurement), strict=True)
-        updates = stack([regime.update(self.linearise, *one) for one in each])
+        updates = stack([update(self.linearise, *one) for one in each])
         log_weights, term = _weigh(prediction.log_weights, updates)
         weights, normals = jnp.exp(log_weights), updates.normal
         mean, cov = self._moments(weights, normals.mean, _matrices(normals))
@@ -161,7 +165,7 @@ class KalmanEngine(Smoothing):
 
     def _posterior(self, log_weights: Array, means: Array, covs: Array) -> Posterior:
         means = self.model.space.canonical(means, 1)[:, :, None]
-        return on_circle(MixturePosterior(log_weights[:, None], means, covs), self.model.angles)
+        return on_space(MixturePosterior(log_weights[:, None], means, covs), self.model.space)
 
     def posterior(self, belief: RegimeGaussians, interval: Interval) -> Posterior:
         return self._posterior(belief.log_weights, belief.normals.mean, _matrices(belief.normals))
@@ -177,37 +181,49 @@ class KalmanEngine(Smoothing):
     def _kept_for_smoothing(self, step: Step) -> tuple[Normal, Any]:
         """A step's Gaussians, and its backward kernel: the RTS smoother's, or the IMM's."""
         n, before, prediction = self.model.dim, step.before.normals, step.prediction
+        space = self.model.space.unwrapped
+
+        def correction_of(j: int) -> Array:
+            z, after = prediction.normals[j], take(step.after.normals, j)
+            return space.minus(after.mean, z.mean[:n]) + (after.compensation - z.compensation[:n])
+
+        def from_filtered(j: int, matrices: Array) -> Array:
+            """Matrices that act on tangents at the prediction, for those at the filtered mean."""
+            if not space.points:
+                return matrices
+            start = prediction.normals[j].mean
+            return matrices @ space.transported(jnp.eye(n), start, correction_of(j), back=True)
 
         def innovation(j: int, predicted: Factored) -> tuple[Factored, Array]:
-            z, after = prediction.normals[j], take(step.after.normals, j)
-            y, seen, *_ = per_regime(step.measurement)[j]
-            correction = (after.mean - z.mean[:n]) + (after.compensation - z.compensation[:n])
-            increments = y.ravel()[: len(z.mean) - n] - z.mean[n:]
-            return rts.innovation_of(predicted, correction[:, None], increments[:, None], seen)
+            z, (y, seen, *_) = prediction.normals[j], per_regime(step.measurement)[j]
+            changes = correction_of(j), y.ravel()[: len(z.mean) - n] - z.mean[n:]
+            return rts.innovation_of(predicted, *take(changes, np.s_[:, None]), seen)
 
         if self.mixes:
-            kernel = imm.backward_kernels(
+            pairs, covs = imm.backward_kernels(
                 before, prediction.mixing, prediction.motions, innovation, step.after.normals
             )
-            return step.after.normals, kernel
-        change = innovation(0, prediction.normals[0].cov)
-        return step.after.normals, take(rts.backward_kernel(take(before.cov, 0), *change), None)
+            unmixing = jnp.stack([from_filtered(*each) for each in enumerate(pairs.unmixing)])
+            return step.after.normals, (pairs._replace(unmixing=unmixing), covs)
+        kernel = rts.backward_kernel(take(before.cov, 0), *innovation(0, prediction.normals[0].cov))
+        return step.after.normals, take(kernel._replace(G=from_filtered(0, kernel.G)), None)
 
     def smooth(self, record: Record, keep: bool) -> tuple[RegimeGaussians, Estimate, Any]:
         last, estimates, (filtered, kernels) = self.filter_record(record, self._kept_for_smoothing)
         end = jnp.exp(last.log_weights), jnp.zeros_like(last.normals.mean), _matrices(last.normals)
+        space = self.model.space.unwrapped
 
         def step(smoothed: imm.Smoothed, row: tuple[Normal, Any]) -> tuple[imm.Smoothed, Any]:
             (weights, shifts, covs), (normals, kernel) = smoothed, row
-            means = normals.mean + (normals.compensation + shifts)
-            log_weights = log_probabilities(weights)
-            posterior = self._posterior(log_weights, means, covs) if keep else None
+            means = space.plus(normals.mean, normals.compensation + shifts, 1)
+            own = means, jax.vmap(space.transported_cov)(covs, normals.mean, shifts)
+            posterior = self._posterior(log_probabilities(weights), *own) if keep else None
             if self.mixes:
                 earlier = imm.smooth_back(smoothed, kernel)
             else:
                 shifts = rts.pull_shifts(kernel, shifts[:, :, None])[:, :, 0]
                 earlier = weights, shifts, rts.pull_covs(kernel, covs)
-            return earlier, (*self._moments(weights, means, covs), weights, posterior)
+            return earlier, (*self._moments(weights, *own), weights, posterior)
 
         _, outputs = record.scan(step, end, (filtered, kernels), reverse=True)
         mean, cov, weights, posteriors = outputs
@@ -221,15 +237,13 @@ class KalmanEngine(Smoothing):
             last.log_weights[:, None], zeros[:, :, None], _matrices(last.normals)
         )
         which, deviations = end.draw(end_key, count)
+        means, rest = filtered.mean, (kernels, record, self.model.space)
         if self.mixes:
-            paths = imm.draw_paths(path_key, which[0], deviations, filtered.mean, kernels, record)
-        else:
-            means = filtered.mean[..., None]
-            paths = rts.draw_paths(path_key, which, deviations, means, kernels, record)
-        return self.model.space.canonical(paths, 2), estimates
+            return imm.draw_paths(path_key, which[0], deviations, means, *rest), estimates
+        return rts.draw_paths(path_key, which, deviations, means[..., None], *rest), estimates
 
 
-def _weigh(log_weights: Array, updates: regime.RegimeUpdate) -> tuple[Array, Array]:
+def _weigh(log_weights: Array, updates: RegimeUpdate) -> tuple[Array, Array]:
     """The regimes' log probabilities after a measurement, and its log-likelihood."""
     if len(log_weights) == 1:
         return log_weights, jnp.where(updates.is_impossible[0], -jnp.inf, updates.log_likelihood[0])

@@ -15,7 +15,7 @@ from jaxfilter.core.pytree import stack, take
 from jaxfilter.engine.contract import Record
 from jaxfilter.gaussian import kalman
 from jaxfilter.gaussian.factored import Factored, condition, joint
-from jaxfilter.gaussian.kalman import Normal, two_sum
+from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.mixtures import NEVER, mixture_moments
 from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.kalman.regime import Motion
@@ -56,7 +56,10 @@ def mix(
         offsets -= centre[None]
         return (
             jnp.where(reachable, peak + jnp.log(terms.sum()), NEVER),
-            Normal(*two_sum(origin, centre), kalman.merge(weights, covs, weights, offsets.T)),
+            Normal(
+                *kalman.moved(space, origin, centre),
+                kalman.merge(weights, covs, weights, offsets.T),
+            ),
             Mixing(weights, offsets),
         )
 
@@ -160,6 +163,7 @@ def draw_paths(
     means: Array,
     kernels: tuple[Backward, Array],
     record: Record,
+    space: Space,
 ) -> Array:
     """Paths (count, T, n), from each one's last regime and its deviation from the filter's mean."""
 
@@ -174,7 +178,7 @@ def draw_paths(
             return i, shifts[i] + mm(roots[j, i], jax.random.normal(noise, deviation.shape))
 
         earlier = jax.vmap(one)(jax.random.split(key, len(regimes)), regimes, deviations)
-        return earlier, means[regimes] + deviations
+        return earlier, space.plus(means[regimes], deviations, 1)
 
     rows = jax.random.split(key, len(means)), means, kernels[0]
     return record.scan(step, (regimes, deviations), rows, reverse=True)[1].transpose(1, 0, 2)

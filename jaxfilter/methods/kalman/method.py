@@ -20,6 +20,7 @@ class EKF(Method):
 
     takes_exact_sensors = True
     takes_angles = True
+    takes_manifolds = True
     takes_switching = True
 
     def bind(self, model: AnyModel, schedule: Schedule | None) -> Engine:
@@ -41,6 +42,7 @@ class UKF(Method):
 
     takes_exact_sensors = True
     takes_angles = True
+    takes_manifolds = True
     takes_switching = True
 
     def bind(self, model: AnyModel, schedule: Schedule | None) -> Engine:

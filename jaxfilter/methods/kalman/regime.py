@@ -1,4 +1,4 @@
-"""The prediction and the update of one regime's Gaussian, by a rule that linearises the model."""
+"""The prediction of one regime's Gaussian, by a rule that linearises the model."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,23 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import diagonal, eps, mm
 from jaxfilter.core.xla import once
-from jaxfilter.engine import monitors, transitions
+from jaxfilter.engine import transitions
 from jaxfilter.engine.contract import Tables
 from jaxfilter.gaussian import kalman
-from jaxfilter.gaussian.factored import Factored, factor, independent, summed, triangular
-from jaxfilter.gaussian.kalman import Channels, Normal, two_sum
+from jaxfilter.gaussian.factored import Factored, factor, independent, summed
+from jaxfilter.gaussian.kalman import Normal, two_sum
 from jaxfilter.gaussian.linearisation import Linearisation, Variable, expected, tangent, taylor
-from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.methods.kalman.moment_equations import integrate
 from jaxfilter.model.functions import is_constant
-from jaxfilter.model.observations import Measurement
 from jaxfilter.records.schedule import Interval, Schedule
-
-ROUNDING_ULPS = 2e3  # by which a noiseless channel may differ from a prediction that is certain
 
 
 class Motion(NamedTuple):
@@ -36,24 +31,6 @@ class Motion(NamedTuple):
     compensation: Array
     A: Array
     noise: Factored
-
-
-class RegimeUpdate(NamedTuple):
-    """One regime after a measurement.
-
-    Attributes:
-        normal: Its Gaussian.
-        log_likelihood: Of the measurement.
-        is_impossible: Whether the measurement is impossible.
-        log_ratio: The measurement's `monitors.log_ratio`, for the test of divergence.
-        coarse: Whether a channel is rounded too coarsely to be used.
-    """
-
-    normal: Normal
-    log_likelihood: Array
-    is_impossible: Array
-    log_ratio: Array
-    coarse: Array
 
 
 def _is_exact(model: Any) -> bool:
@@ -92,7 +69,7 @@ def predict(
     return motion._replace(mean=model.space.canonical(motion.mean)), status
 
 
-def _differentiable_if(used: Array, x: Array) -> Array:
+def differentiable_if(used: Array, x: Array) -> Array:
     """A function whose value is not used need not have a derivative, nor put NaN in a gradient."""
     return jnp.where(used, x, lax.stop_gradient(x))
 
@@ -114,13 +91,13 @@ def _with_shocks(
     shocks = factor(model.dynamics.noise_at(t, u))
 
     def transition(both: Array) -> Array:
-        both = _differentiable_if(gap > 0, both)
+        both = differentiable_if(gap > 0, both)
         return model.dynamics.step_at(both[:n], both[n:], t, u)
 
     mean, cov = jnp.pad(before.mean, (0, len(shocks.L))), independent(before.cov, shocks)
     f = linearise(transition, Variable(mean, cov, model.space), model.space)
     A, B = jnp.split(f.slope, [n], 1)
-    moved = two_sum(f.value, f.shift + mm(A, before.compensation))
+    moved = kalman.moved(model.space, f.value, f.shift + mm(A, before.compensation))
     return Motion(*moved, A, _with_scatter(shocks.mapped(B), f.scatter))
 
 
@@ -132,10 +109,10 @@ def _with_added_noise(
     x = Variable(before.mean, before.cov, model.space)
 
     def transition(x: Array) -> Array:
-        return dynamics.mean_at(_differentiable_if(gap > 0, x), t, u)
+        return dynamics.mean_at(differentiable_if(gap > 0, x), t, u)
 
     def cov(x: Array) -> Array:
-        return dynamics.compact_cov_at(_differentiable_if(gap > 0, x), t, u)
+        return dynamics.compact_cov_at(differentiable_if(gap > 0, x), t, u)
 
     noise = factor(expected(linearise, cov, x) if dynamics.has_state_noise else cov(x.mean))
     if dynamics.has_matrix:
@@ -143,8 +120,10 @@ def _with_added_noise(
     f = linearise(transition, x, model.space)
     change = f.shift + mm(f.slope, before.compensation)
     if linearise is taylor:
-        change += _rounding_error(transition, x.mean, f.value)
-    return Motion(*two_sum(f.value, change), f.slope, _with_scatter(noise, f.scatter))
+        change += model.space.centred(_rounding_error(transition, x.mean, f.value))
+    return Motion(
+        *kalman.moved(model.space, f.value, change), f.slope, _with_scatter(noise, f.scatter)
+    )
 
 
 def _rounding_error(transition: Callable[[Array], Array], x: Array, value: Array) -> Array:
@@ -157,95 +136,3 @@ def _rounding_error(transition: Callable[[Array], Array], x: Array, value: Array
     zeroed = jnp.where(np.eye(len(x), dtype=bool), 0, x[:, None])
     lost = (x - value) + lax.stop_gradient(diagonal(jax.vmap(transition, 1, 1)(zeroed)))
     return once(jnp.where(jnp.abs(lost) <= eps() * jnp.abs(value), lost, 0))
-
-
-def _linearised(
-    linearise: Linearisation,
-    model: Any,
-    sensor: Any,
-    z: Normal,
-    measurement: Measurement,
-    ys: Array,
-) -> tuple[Channels, Array, Array]:
-    """A sensor as channels of z, the residuals of readings ys (m, J), and h's magnitude (m,)."""
-    n, (_, seen, t, gap, u) = model.dim, measurement
-    if transitions.appends_increments(model):
-        residuals = (ys - z.mean[n:, None]) - z.compensation[n:, None]
-        return transitions.appended_channels(n, seen), residuals, jnp.abs(z.mean[n:])
-
-    def signal(x: Array) -> Array:
-        values = sensor.signal_at(_differentiable_if(seen.any(), x), t, u)
-        return sensor.exposure(gap) * jnp.where(seen, values, 0)
-
-    def cov(x: Array) -> Array:
-        return sensor.compact_noise(measurement, _differentiable_if(seen.any(), x))
-
-    x = Variable(z.mean, z.cov, model.space)
-    noise = expected(linearise, cov, x) if sensor.has_state_noise else cov(x.mean)
-    if sensor.has_matrix:
-        H, scatter = sensor.exposure(gap) * sensor.matrix(n), None
-        value, shift, size = mm(H, x.mean), jnp.zeros(len(H)), mm(jnp.abs(H), jnp.abs(x.mean))
-    else:
-        value, shift, H, scatter, size = linearise(signal, x, sensor.space)
-    residuals = sensor.space.minus(ys - value[:, None], (shift + mm(H, z.compensation))[:, None])
-    return Channels(H, noise, seen, scatter), residuals, size
-
-
-def update(
-    linearise: Linearisation, model: Any, z: Normal, measurement: Measurement
-) -> RegimeUpdate:
-    """The state given a measurement, from the predicted z."""
-    n, observation = model.dim, model.observation
-    if linearise is not taylor and len(z.mean) == n:  # the sigma points and the update share this
-        z = z._replace(cov=triangular(z.cov))
-    if observation.terms == 1:
-        sensor, ys, present = observation, measurement.y[:, None], measurement.seen[:, None]
-    else:
-        returns, log_weights = observation.associations(measurement)
-        sensor, ys, present = observation.sensor, returns.y.T, returns.seen.T
-        measurement = measurement._replace(seen=present.any(1))
-    channels, residuals, size = _linearised(linearise, model, sensor, z, measurement, ys)
-    each = kalman.update(z.cov, n, channels, jnp.where(present, residuals, 0))
-    log_ratios = monitors.log_ratio(each.nis, (each.variances > 0).sum().astype(float))
-    if observation.terms == 1:
-        is_impossible = (jnp.abs(each.violations[:, 0]) > ROUNDING_ULPS * eps() * size).any()
-        found = (
-            each.corrections[:, 0],
-            each.cov,
-            each.log_likelihoods[0],
-            is_impossible,
-            log_ratios[0],
-        )
-    else:
-        found = _associate(z.cov, each, log_weights, log_ratios)
-    correction, cov, term, is_impossible, log_ratio = found
-    normal = Normal(*two_sum(z.mean[:n], z.compensation[:n] + correction), cov)
-    return RegimeUpdate(
-        normal, term, is_impossible, log_ratio, monitors.is_coarse(size, each.variances)
-    )
-
-
-def _associate(
-    predicted: Factored, each: kalman.Update, log_weights: Array, log_ratios: Array
-) -> tuple[Array, Factored, Array, Array, Array]:
-    """Probabilistic data association: the updates by each return, merged into one Gaussian.
-
-    The first term is a missed detection, which leaves the prediction as it is.
-    """
-    scores = log_weights + each.log_likelihoods.at[0].set(0)
-    is_impossible, scores = (scores == -jnp.inf).all(), jnp.maximum(scores, NEVER)
-    log_chances = jax.nn.log_softmax(scores)
-    chances = jnp.exp(log_chances)
-    correction = mm(each.corrections, chances)
-    weights, offsets = (
-        jnp.stack([chances[0], chances[1:].sum()]),
-        each.corrections - correction[:, None],
-    )
-    cov = kalman.merge(weights, [predicted, each.cov], chances, offsets)
-    return (
-        correction,
-        cov,
-        logsumexp(scores),
-        is_impossible,
-        logsumexp(log_chances + log_ratios.at[0].set(0)),
-    )

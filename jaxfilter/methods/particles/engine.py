@@ -49,8 +49,8 @@ from jaxfilter.methods.particles.scores import (
 )
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.curved import on_space
 from jaxfilter.posteriors.particles import ParticlePosterior
-from jaxfilter.posteriors.wrapped import on_circle
 from jaxfilter.records.measurements import per_regime
 from jaxfilter.records.schedule import Interval, Schedule
 
@@ -228,24 +228,30 @@ class Bootstrap(Smoothing):
         self, test: shifts.ShiftTest, views: Any, points: Array, estimate: Estimate
     ) -> shifts.ShiftTest:
         model, views, points, estimate = lax.stop_gradient((self.model, views, points, estimate))
+        space = model.space
 
         def score(x: Array) -> Array:
-            pairs = zip(model.models, views, strict=True)
+            x, pairs = (
+                space.placed(x, estimate.mean[:, None]),
+                zip(model.models, views, strict=True),
+            )
             each = jnp.stack([part.observation.log_likelihood(y, x) for part, y in pairs])
             return jax.nn.logsumexp(each, 0) - float(np.log(len(each)))
 
-        predicted = model.space.mean(jnp.full(points.shape[1], 1 / points.shape[1]), points)
-        return shifts.advanced(test, score, predicted, estimate)
+        local = space.local(points, estimate.mean[:, None])
+        predicted = space.flat.mean(jnp.full(points.shape[1], 1 / points.shape[1]), local)
+        centred = estimate._replace(mean=space.centred(estimate.mean))
+        return shifts.advanced(test, score, predicted, centred)
 
     def posterior(self, belief: Cloud, interval: Interval) -> Posterior:
-        return on_circle(ParticlePosterior(belief.points, belief.log_weights), self.model.angles)
+        return on_space(ParticlePosterior(belief.points, belief.log_weights), self.model.space)
 
     def predictive(self, shared: Any, step: Step) -> Predictive:
         log_weights = jnp.maximum(jnp.stack(step.prediction.log_weights), NEVER)
         masses = jax.nn.logsumexp(log_weights, 1)
         within = jax.nn.log_softmax(log_weights, 1)
         posteriors = jax.vmap(ParticlePosterior)(jnp.stack(step.prediction.points), within)
-        return Predictive(jax.nn.log_softmax(masses), on_circle(posteriors, self.model.angles))
+        return Predictive(jax.nn.log_softmax(masses), on_space(posteriors, self.model.space))
 
     def _forward(self, record: Record) -> ForwardPass:
         """A pass that keeps each step's cloud, and the parents of its points."""

@@ -21,6 +21,10 @@ def jittered(
     as in Liu and West (2001).
     """
     mean, cov = moments(cloud.points, jnp.exp(cloud.log_weights), space)
+    if space.points:  # around the mean, where they are vectors
+        local = space.local(jnp.stack([copies, cloud.points]), mean[None, :, None], 1)
+        points, scores = jittered(key, local[0], cloud._replace(points=local[1]), width, space.flat)
+        return space.placed(points, mean[:, None]), scores
     shrunk = copies - (1 - jnp.sqrt(1 - width**2)) * space.minus(copies, mean[:, None])
     context = CloudContext(jnp.ones(copies.shape[1]), cloud.informed, space)
     points, scores = draw_gaussians(key, shrunk, width * cholesky(cov), context)

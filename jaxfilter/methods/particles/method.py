@@ -38,6 +38,7 @@ class Particles(RandomMethod):
 
     _static = ("count", "_generator")
     takes_angles = True
+    takes_manifolds = True
     takes_switching = True
     jitter: float | np.ndarray = 0.0  # a field only where it is positive
 

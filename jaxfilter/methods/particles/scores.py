@@ -73,19 +73,19 @@ def draw_gaussians(
     particles apart, since a move then costs little.
     """
     cov = moments(lax.stop_gradient(means), context.weights, context.space)[1]
-    spread = jnp.diag(diagonal(cov))
+    spread, space = jnp.diag(diagonal(cov)), context.space.unwrapped
 
     def one(mean: Array, root: Array, z: Array) -> tuple[Array, Array]:
         fixed = lax.stop_gradient(root)
         noise = (context.informed + NOISE_SHARE) * mm(fixed, fixed.T)
         whitener = inverse_lower(cholesky(noise + NOISE_SHARE * spread))
         gain = context.informed * mm(mm(whitener, fixed).T, whitener)
-        point = mean + mm(root, z)
+        point = space.local(mean, lax.stop_gradient(mean)) + mm(root, z)
         shift, stretch = -mm(gain, tangent_of(point)), mm(gain, tangent_of(root))
         # log det(I − stretch) to second order, so that Hessians are right too.
         log_jacobian = -diagonal(stretch).sum() - 0.5 * (stretch * stretch.T).sum()
         score = log_jacobian - mm(shift, z + 0.5 * shift)
-        return point + tangent_of(mm(root, shift)), tangent_of(score)
+        return space.plus(mean, mm(root, z) + tangent_of(mm(root, shift))), tangent_of(score)
 
     axes = (1, 2 if roots.ndim == 3 else None, 1)
     return jax.vmap(one, axes, (1, 0))(means, roots, normals(key, means.shape))
