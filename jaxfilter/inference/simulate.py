@@ -5,18 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfilter.core.linalg import real
-from jaxfilter.core.pytree import take
+from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import warn_if_flagged
 from jaxfilter.engine.draws import BenesSampler, sampler_for
 from jaxfilter.inference import blocks
 from jaxfilter.inference.problem import check_model, first_row, time_record
 from jaxfilter.inference.trajectory import trajectory
+from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow, check_class
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.observations import Additive
+from jaxfilter.model.priors import Gaussian
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import as_inputs
@@ -33,7 +36,9 @@ def simulate(
     t0: Any = None,
     time_unit: Any = None,
     return_regimes: bool = False,
-) -> tuple[Array, ...]:
+    start: Any = None,
+    start_regime: Any = None,
+) -> tuple[Any, ...]:
     """Draw the states and the measurements at `times`.
 
     Transitions of any length are exact for `Affine` and in discrete time. They are exact for
@@ -57,13 +62,18 @@ def simulate(
         t0: When the prior holds; `times[0]` by default. `Increments` require it.
         time_unit: With datetimes, one unit of the model's time.
         return_regimes: Also return the regime at each time, as integers of shape (T,).
+        start: The true state at `t0`, in place of a draw from the prior. To take one step from it,
+            give the time that it has as `t0`, and the next time in `times`.
+        start_regime: The regime of a `Switching` at `t0`. By default it is drawn from the model's
+            `probabilities`.
 
     Returns:
         `xs` of shape (T, n), with its `angles` in (−π, π], and `ys` of shape (T, m), or (T,) where
-        h gives a scalar. They are NaN where they depend on an invalid value. Outside a trace, an
-        inaccurate path gives an `AccuracyWarning`.
+        h gives a scalar. A named state and several sensors come in their own structures, with T
+        rows in each part. Both are NaN where they depend on an invalid value. Outside a trace,
+        an inaccurate path gives an `AccuracyWarning`.
     """
-    key = as_key(key)
+    key, model = as_key(key), _starting_at(model, start, start_regime)
     schedule = _schedule(model, times, inputs, t0, time_unit)
     if schedule is None:
         u = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), as_inputs(inputs, 0))
@@ -76,7 +86,40 @@ def simulate(
         _check_shapes(traced, schedule)
         *drawn, status = _draw(key, traced, schedule)
     warn_if_flagged(status)
-    return tuple(drawn if return_regimes else drawn[:2])
+    xs, ys = named(traced, *drawn[:2])
+    return (xs, ys, drawn[2]) if return_regimes else (xs, ys)
+
+
+def named(model: AnyModel, xs: Array, ys: Array) -> tuple[Any, Any]:
+    """Flat states and rows that were drawn from a recorded model, as users get them."""
+    return model.layout.unflatten(xs), model.models[0].observation.layout.unflatten(ys)
+
+
+def _starting_at(model: AnyModel, start: Any, regime: Any) -> AnyModel:
+    """The model whose prior is certain of this state and this regime, where they are given."""
+    check_model(model)
+    if regime is not None:
+        model = _in_regime(model, regime)
+    if start is None:
+        return model
+    x = arguments.numbers(model.layout.flatten(start, "start", 0), "start")
+    if x.shape != (model.dim,) and (x.shape, model.dim) != ((), 1):
+        raise ValueError(
+            f"`start` has shape {x.shape}. Make it ({model.dim},), one state; batch with jax.vmap."
+        )
+    prior = Gaussian(model.layout.unflatten(x), 0.0)
+    parts = tuple(part._replace(prior=prior) for part in model.models)
+    return model._replace(models=parts) if model.switches else parts[0]
+
+
+def _in_regime(model: AnyModel, regime: Any) -> AnyModel:
+    count = len(model.models)
+    if np.ndim(regime) or not (is_traced(regime) or regime in range(count)):
+        raise ValueError(
+            f"`start_regime` must be one integer from 0 to {count - 1}, got {regime!r:.60}."
+        )
+    certain = (np.arange(count) == regime).astype(real())
+    return model._replace(probabilities=certain) if model.switches else model
 
 
 def _draw(key: Array, model: AnyModel, schedule: Schedule) -> Any:

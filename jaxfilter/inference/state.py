@@ -3,6 +3,7 @@
 import copy
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,11 @@ from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.status import Status
 from jaxfilter.engine.contract import Belief, Method
-from jaxfilter.records.clock import Clock
+from jaxfilter.gaussian.low_rank import LowRank, dense, variances
+from jaxfilter.model.layout import Layout
+from jaxfilter.records.clock import Clock, split
+from jaxfilter.records.stamps import Stamps
+from jaxfilter.records.window import Window
 from jaxfilter.stored import format as stored
 
 
@@ -25,9 +30,29 @@ def describe_flags(status: Any) -> str:
 class Estimates(Pytree):
     """The fields that only some methods and models fill, and the way to and from a pickle."""
 
+    mean: Any
+    cov: Any
     status: Array
     _error: Array | None = None
     _regimes: Array | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """Where each part of a named state lies in `cov`."""
+        return Layout.of(self.mean, np.ndim(self.status))
+
+    @property
+    def std(self) -> Any:
+        """The standard deviations, shaped like `mean`. A rotation has three, in radians."""
+        cov = LowRank(self._root) if hasattr(self, "_root") else self.cov
+        return self.layout.split(jnp.sqrt(jnp.maximum(variances(cov), 0)))
+
+    def cov_of(self, name: str) -> Array:
+        """The covariance (..., k, k) of the part of a named state that has k components."""
+        at = self.layout.span(name)
+        if hasattr(self, "_root"):
+            return dense(LowRank(self._root[..., at, :]))
+        return self.cov[..., at, at]
 
     @property
     def error(self) -> Any:
@@ -61,7 +86,7 @@ class State(Estimates):
     """Everything a filter needs to go on: a pytree of fixed shape, for `step` or `filter`.
 
     Attributes:
-        mean: The posterior mean, of shape (n,).
+        mean: The posterior mean, of shape (n,), or a named state.
         cov: The posterior covariance, of shape (n, n).
         log_likelihood: The log-likelihood of every measurement so far.
         status: Every bit of `Status` that has been set so far.
@@ -92,6 +117,16 @@ class State(Estimates):
         self._rounding = jnp.zeros((), float)  # what the running log-likelihood could not hold
         self._error = None
         self._regimes = None
+        self._window: Window | None = None
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_window", None)
+
+    @property
+    def lag(self) -> int:
+        """The number of rows by which a measurement may be late, as given to `init`."""
+        return 0 if self._window is None else self._window.rows.times.shape[-2]
 
     @property
     def ok(self) -> Array:
@@ -108,6 +143,35 @@ class State(Estimates):
             f"State(steps={describe(self.steps)}, mean={describe(self.mean)}, "
             f"log_likelihood={describe(self.log_likelihood)}, {describe_flags(self.status)})"
         )
+
+
+def required(state: Any) -> State:
+    """The state, which must be given."""
+    if state is None:
+        raise TypeError("`state` is None. Make the first one with `init(model)`.")
+    if not isinstance(state, State):
+        raise TypeError(
+            f"`state` must be a State, from `init`, `step` or `result.state`, got "
+            f"{type(state).__name__}."
+        )
+    return state
+
+
+def in_working_precision(state: State) -> State:
+    """A state that was stored in float64 keeps the digits of its times in float32."""
+    if state._clock.now.dtype.itemsize <= real().itemsize:
+        return state
+
+    def resplit(times: Any) -> Any:
+        one = lambda parts: split(Stamps(parts[0], 0.0, False, parts[1]))  # noqa: E731
+        return np.apply_along_axis(one, -1, times)
+
+    state, window = state._replace(_clock=jax.tree.map(resplit, state._clock)), state._window
+    if window is None:
+        return state
+    rows = window.rows._replace(times=resplit(window.rows.times))
+    start = in_working_precision(window.start)
+    return state._replace(_window=window._replace(start=start, rows=rows))
 
 
 # A pickle names a class by its module, and only the top of the package is sure to stay.

@@ -1,99 +1,52 @@
 """The verbs for online use: one measurement at a time."""
 
-from collections import OrderedDict, deque
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from collections import OrderedDict
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import warn_if_flagged
-from jaxfilter.core.xla import jit
-from jaxfilter.engine.contract import Engine, Method, Tables
-from jaxfilter.inference import driver
+from jaxfilter.core.xla import is_outermost, jit
+from jaxfilter.engine.contract import Method, Tables
+from jaxfilter.inference import bindings, driver, stepping
 from jaxfilter.inference.audit import known_valid
+from jaxfilter.inference.bindings import Binding, Form
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.keywords import pointing_to_methods
-from jaxfilter.inference.problem import Problem, bind, choose_method, time_record
+from jaxfilter.inference.problem import Problem, bind, check_model, choose_method, time_record
 from jaxfilter.inference.results import Result
-from jaxfilter.inference.state import State
-from jaxfilter.model.observations import Sensor
-from jaxfilter.model.recorded import recorded, restored, without_unrecorded
+from jaxfilter.inference.state import State, in_working_precision, required
+from jaxfilter.model import arguments
+from jaxfilter.model.observations import Additive, Sensor
+from jaxfilter.model.recorded import restored, without_unrecorded
+from jaxfilter.model.sensors import Several
 from jaxfilter.model.switching import AnyModel
+from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.named import with_layout
 from jaxfilter.records import clock as clocks
-from jaxfilter.records.measurements import as_array, as_inputs, shape_measurements
-from jaxfilter.records.schedule import Schedule
+from jaxfilter.records.measurements import as_inputs, as_record
+from jaxfilter.records.schedule import Interval
 from jaxfilter.records.stamps import nanoseconds, read_stamps
 from jaxfilter.records.tables import as_read_by
+from jaxfilter.records.window import SPARE, Window
 
-REMEMBERED = 8  # methods for each model, and gaps for each of those
-
-
-class _Stream(NamedTuple):
-    """An engine, a copy of the model and the method that it was made from, and tables by gap."""
-
-    structure: Any
-    leaves: list[Any]
-    engine: Engine
-    tables: OrderedDict[Any, Tables]
-
-
-# Operators live here and not in the State, which would carry one for each member of a batch, and
-# keep it after the model changed. They go when the user's model does.
-_streams: WeakKeyDictionary[AnyModel, deque[_Stream]] = WeakKeyDictionary()
-
-
-def _unchanged(kept: Any, leaf: Any) -> bool:
-    if isinstance(kept, jax.Array) or isinstance(leaf, jax.Array):
-        return kept is leaf
-    return np.array_equal(kept, leaf)
-
-
-def _stream(owner: AnyModel, model: AnyModel, method: Method, schedule: Schedule) -> _Stream:
-    """What earlier steps made for the user's model, if its record has not changed since."""
-    leaves, structure = jax.tree.flatten((model, method))
-    key = (structure, real(), jax.sharding.get_abstract_mesh())
-    for stream in _streams.get(owner, ()):
-        if stream.structure == key and all(map(_unchanged, stream.leaves, leaves)):
-            return stream
-    leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-    model, method = jax.tree.unflatten(structure, leaves)
-    stream = _Stream(key, leaves, bind(model, method, schedule, planned=False), OrderedDict())
-    if not is_traced((leaves, stream.engine)):
-        kept = _streams.setdefault(owner, deque(maxlen=REMEMBERED))
-        kept.appendleft(stream)
-    return stream
-
-
-def _tables(stream: _Stream, schedule: Schedule) -> Tables | None:
-    """The tables of a step, if its gap may come again. Tracers are never kept."""
-    if schedule.irregular or is_traced((schedule, stream.engine)):
-        return None
-    # Rounded, since differences of evenly spaced stamps vary in their last digits.
-    gap = (f"{schedule.common[0]:.12g}", int(schedule.intervals.slot[0]))
-    tables = stream.tables.pop(gap, None)
-    if tables is None:
-        tables = _prepare(stream.engine, schedule)
-        if is_traced(tables):
-            return tables
-    stream.tables[gap] = tables
-    if len(stream.tables) > REMEMBERED:
-        stream.tables.popitem(last=False)
-    return tables
-
-
-@jit()
-@full_precision
-def _prepare(engine: Engine, schedule: Schedule) -> Tables:
-    return engine.prepare(schedule)
+GAPS = 8  # whose tables a binding keeps
 
 
 @pointing_to_methods
 def init(
-    model: AnyModel, *, method: Method | None = None, t0: Any = 0.0, time_unit: Any = None
+    model: AnyModel,
+    *,
+    method: Method | None = None,
+    t0: Any = 0.0,
+    time_unit: Any = None,
+    lag: int = 0,
 ) -> State:
     """The state before any measurement: the prior, at `t0`.
 
@@ -102,45 +55,142 @@ def init(
         method: As in `filter`. The state carries it from here on.
         t0: When the prior holds, a number or a datetime.
         time_unit: With datetimes, one unit of the model's time.
+        lag: The number of rows that the state keeps. `step` then takes a measurement that is late
+            by up to so many rows, and `smooth_lag` gives their smoothed states.
     """
-    method = choose_method(model, method)
+    method, lag = choose_method(model, method), arguments.count(lag, "lag", 0)
     unit = nanoseconds(time_unit)
     clock = clocks.start_clock(read_stamps(t0, unit, "t0"))
     engine = without_unrecorded(bind(model, method, None))
     valid = known_valid(engine.model, method).prior
-    return driver.start(method, engine, clock, unit, valid)._replace(method=method)
+    state = driver.start(method, engine, clock, unit, valid)._replace(method=method)
+    if not lag:
+        return state
+    # A copy, since a donated state must not hold a buffer twice.
+    start = jax.device_put(stepping.without_window(state), may_alias=False)
+    return state._replace(_window=Window(start, lag, _row_size(model)))
+
+
+def _row_size(model: AnyModel) -> int:
+    """The numbers in a row with its input, if the model tells, and otherwise room for most rows."""
+    observation = model.models[0].observation
+    told = isinstance(observation, Additive) and not bindings.takes_input(observation)
+    channels = observation.channels(model.dim, None) if told else 0  # type: ignore[attr-defined]
+    return channels + (0 if told and not bindings.takes_input(model) else SPARE)
 
 
 def _one_row(value: Any) -> Any:
-    return (
-        value[None]
-        if isinstance(value, jax.Array) and is_traced(value)
-        else np.asanyarray(value)[None]
-    )
+    return value[None] if isinstance(value, jax.core.Tracer) else np.asanyarray(value)[None]
 
 
 def step(model: AnyModel, state: State, y: Any, t: Any, u: Any = None) -> State:
     """Move the state to time `t` and take in the measurement `y`, with the input `u`.
 
-    It compiles once. Called from Python, it reuses the operators of the last few gaps while it
-    gets the same model object with the same numbers;
-    inside your own `jit` it builds the operator at each call.
+    With several sensors `y` is a dict, which may leave out those that are silent.
+
+    A state from `init(model, lag=k)` takes a measurement that is late by up to k rows, and stays at
+    its latest time. One that is later still raises a `ValueError`. Under `jit` it sets
+    `Status.INVALID_INPUT` instead, and leaves the rest of the state as it was.
+
+    It compiles once. Called from Python, it is quickest with the same model object each time, and
+    reuses the operators of the last few gaps. Inside your own `jit`, or with a `lag`, it builds the
+    operator at each call.
     """
-    method = choose_method(model, None, _required(state))
-    if np.ndim(t) != 0:
+    check_model(model)
+    state = in_working_precision(required(state))
+    stamp, window = read_stamps(t, state._unit, "t"), state._window
+    if np.ndim(stamp.values):
         raise ValueError(f"`t` must be one time, got shape {np.shape(t)}. For many, use `filter`.")
-    ys = _one_row(as_array(y, "y"))
+    ys, time = jax.tree.map(_one_row, as_record(y, "y")), clocks.split(stamp)
     u = as_inputs(as_read_by(model, u, ys, one_row=True), None, "u")
     inputs = jax.tree.map(_one_row, u)
-    timing = time_record(model, 1, _one_row(t), inputs, None, state._unit, state)
-    schedule = timing.schedule
-    assert schedule is not None
-    today = recorded(model, model.dim, u, ys, method)
-    stream = _stream(model, today, method, schedule)
-    problem = Problem(method, stream.engine, timing, shape_measurements(today, ys, u, "y"), state)
-    outcome = driver.run(problem, state._unit, Task(), None, _tables(stream, schedule), False)
-    warn_if_flagged(outcome.estimates.status, state.steps)
-    return outcome.state._replace(method=method)
+    inputs = inputs if window is None else window.promoted(inputs)
+    binding = bindings.for_rows(model, state, ys, inputs, time)
+    row = binding.packed(ys, inputs), inputs if binding.takes_input else None
+    if window is not None:
+        _check_width(binding.model)
+        row = row[0].astype(real()), row[1]
+        state = state._replace(_window=window.fitted_to(row, ys))
+    rounding = stamp.rounding if stamp.rounding > 1e-10 else 0.0
+    exact = not (is_traced(t) and stamp.rounding)
+    tables, bare = _tables(binding, state, time), state._replace(method=None)
+    after, flags = _take_row(binding.form, rounding, exact, binding.leaves, bare, time, row, tables)
+    if not is_traced(flags) and (bits := np.asarray(flags)):
+        if bits == stepping.REFUSED:
+            raise _too_late(state)
+        warn_if_flagged(bits, state.steps)
+    return after._replace(method=state.method)
+
+
+@jit("form", "rounding", "exact")
+@full_precision
+def _take_row(
+    form: Form, rounding: float, exact: bool, leaves: list[Any], *rest: Any
+) -> tuple[State, Array]:
+    stepper = stepping.Stepper(*form.rebuilt(leaves), form.known, rounding, exact)
+    return stepping.take_row(stepper, *rest)
+
+
+def _check_width(model: AnyModel) -> None:
+    """Rows that are kept must all have one width, which only its rows tell for some sensors."""
+    for several in (part.observation for part in model.models):
+        if isinstance(several, Several) and (lacking := several.sensors.keys() - several.columns):
+            raise ValueError(
+                f"`y` lacks the key {min(lacking)!r}, whose shape a `lag` must know. Give it "
+                "as NaN where it is silent, or give that sensor a `sample`."
+            )
+
+
+def _too_late(state: State) -> ValueError:
+    if state.lag:
+        return ValueError(
+            f"`t` is too late for a `state` with lag={state.lag}: it lies before the rows that are "
+            "kept. Drop this measurement, or raise `lag` in `init`."
+        )
+    return ValueError(
+        "A filter's `times` must not run backwards, but `t` is before the time of the `state`. To "
+        "take a measurement that is late by up to k rows, start from init(model, lag=k)."
+    )
+
+
+def _tables(binding: Binding, state: State, time: Any) -> Tables | None:
+    """The tables of a step, if its gap may come again. Tracers are never kept."""
+    if not binding.is_invariant or state._window is not None or not is_outermost():
+        return None
+    gap = max(stepping.between(state._clock.now, time), 0)
+    # Rounded, since differences of evenly spaced stamps vary in their last digits.
+    gap = float(f"{gap:.12g}" if binding.is_continuous else gap > 0)
+    kept: OrderedDict[float, Tables] = binding.tables
+    kept[gap] = kept.pop(gap, None) or _prepare(binding.form, binding.leaves, gap)
+    if len(kept) > GAPS:
+        kept.popitem(last=False)
+    return kept[gap]
+
+
+@jit("form")
+@full_precision
+def _prepare(form: Form, leaves: list[Any], gap: Array) -> Tables:
+    engine, gaps = form.rebuilt(leaves)[1], jnp.full(1, gap, float)
+    return engine.prepare(stepping.schedule_of(engine.model, jnp.zeros(1), gaps, gaps, None))
+
+
+def posterior(model: AnyModel, state: State) -> Posterior:
+    """The whole distribution that a state holds, as `keep_posteriors` would give it.
+
+    It works under `jit`, `vmap` and `grad`, so a policy in a control loop can use it.
+    """
+    check_model(model)
+    binding = bindings.for_rows(model, required(state), None, None, None)
+    bare = stepping.without_window(in_working_precision(state))
+    flat = restored(_posterior(binding.form, binding.leaves, bare), model)
+    return with_layout(flat, model.layout)
+
+
+@jit("form")
+@full_precision
+def _posterior(form: Form, leaves: list[Any], state: State) -> Posterior:
+    now = Interval(state.time, jnp.zeros(()), state.time, None, jnp.int32(0))
+    return form.rebuilt(leaves)[1].posterior(state._belief, now)
 
 
 def forecast(
@@ -155,7 +205,7 @@ def forecast(
         inputs: One row for each time.
         keep_posteriors: Keep the whole distributions in `Result.posteriors`.
     """
-    method = choose_method(model, None, _required(state))
+    method = choose_method(model, None, required(state))
     # A forecast filters rows that are all missing, and this sensor gives those rows a shape.
     sensor = Sensor(np.zeros((1, model.dim)), 1.0)
     parts = tuple(part._replace(observation=sensor) for part in model.models)
@@ -167,9 +217,3 @@ def forecast(
     result = driver.result_of(problem, outcome)
     warn_if_flagged(result.status)
     return restored(result, blind) if keep_posteriors else result
-
-
-def _required(state: State | None) -> State:
-    if state is None:
-        raise TypeError("`state` is None. Make the first one with `init(model)`.")
-    return state
