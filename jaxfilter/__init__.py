@@ -7,10 +7,11 @@ from jaxfilter.evaluation.bound import cramer_rao
 from jaxfilter.evaluation.monte_carlo import evaluate
 from jaxfilter.evaluation.report import Report, Score
 from jaxfilter.fitting.maximum_likelihood import Fit, fit
+from jaxfilter.inference.fixed_lag import smooth_lag
 from jaxfilter.inference.results import Result
 from jaxfilter.inference.simulate import simulate
 from jaxfilter.inference.state import State
-from jaxfilter.inference.streaming import forecast, init, step
+from jaxfilter.inference.streaming import forecast, init, posterior, step
 from jaxfilter.inference.transition import transition_log_prob
 from jaxfilter.inference.verbs import filter, log_likelihood, sample_paths, smooth
 from jaxfilter.methods.direct import Direct
@@ -85,10 +86,12 @@ __all__ = [
     "kernels",
     "log_likelihood",
     "plot",
+    "posterior",
     "predict",
     "sample_paths",
     "simulate",
     "smooth",
+    "smooth_lag",
     "step",
     "transition_log_prob",
 ]

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 def real() -> np.dtype:
     """The working precision: float32, or float64 where JAX has it enabled."""
-    return np.dtype(jnp.result_type(float))
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def eps() -> float:

@@ -19,20 +19,26 @@ class Pytree:
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        def flatten(self: Pytree) -> tuple[list[Any], Any]:
+        def flatten(self: Pytree) -> tuple[Iterable[Any], Any]:
             self = self._present()
-            fields = vars(self)
-            names = tuple(name for name in fields if name not in cls._static)
-            fixed = tuple((name, getattr(self, name)) for name in cls._static)
-            return [(jax.tree_util.GetAttrKey(n), fields[n]) for n in names], (names, fixed)
+            fields, fixed = vars(self).copy(), []
+            for name in cls._static:
+                fixed.append((name, fields.pop(name) if name in fields else getattr(self, name)))
+            return fields.values(), (tuple(fields), tuple(fixed))
+
+        def flatten_with_keys(self: Pytree) -> tuple[list[Any], Any]:
+            children, structure = flatten(self)
+            keys = map(jax.tree_util.GetAttrKey, structure[0])
+            return list(zip(keys, children, strict=True)), structure
 
         def unflatten(structure: Any, children: Iterable[Any]) -> Pytree:
             names, fixed = structure
             self = object.__new__(cls)
-            vars(self).update(zip(names, children, strict=True), **dict(fixed))
+            vars(self).update(zip(names, children, strict=True))
+            vars(self).update(fixed)
             return self
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):

@@ -101,14 +101,19 @@ class DirectEngine(Smoothing):
     def prepare(self, schedule: Schedule) -> Tables:
         return transitions.prepare(self.model, schedule)
 
+    def _untilted(self, belief: DirectBelief, t: Array) -> KalmanBank:
+        """The bank of a belief that holds at time t, divided by exp(ψ) if it is still the prior."""
+        bank = belief.bank
+        if not self.flow.gauged:
+            return bank
+        psi = partial(self.flow.gauge, bank.means[0], t, None)
+        gauge = when(belief.fresh, psi, jnp.zeros_like(bank.log_weights[0]))
+        return bank._replace(log_weights=bank.log_weights - gauge[None])
+
     def predict(
         self, shared: Any, row: Any, belief: DirectBelief, interval: Interval
     ) -> DirectPrediction:
-        bank = belief.bank
-        if self.flow.gauged:
-            psi = partial(self.flow.gauge, bank.means[0], interval.start, None)
-            gauge = when(belief.fresh, psi, jnp.zeros_like(bank.log_weights[0]))
-            bank = bank._replace(log_weights=bank.log_weights - gauge[None])
+        bank = self._untilted(belief, interval.start)
         transition, status = transitions.transition_at(self.model, shared, row, interval)
         source = jax.vmap(banks.survivors, (0, None))(bank, transition.survival)
         predicted = jax.vmap(banks.predict, (0, None))(source, transition)
@@ -177,7 +182,7 @@ class DirectEngine(Smoothing):
         return TiltedPosterior(self._source(bank, t), None, self._blur(*parts))
 
     def posterior(self, belief: DirectBelief, interval: Interval) -> Posterior:
-        return self._posterior(belief.bank, interval.t)
+        return self._posterior(self._untilted(belief, interval.t), interval.t)
 
     def predictive(self, shared: Any, step: Step) -> Predictive:
         bank, state = banks.normalise(step.prediction.bank)[0], slice(self.model.dim)
