@@ -25,6 +25,7 @@ from jaxfilter.model import arguments
 from jaxfilter.model.cumulants import rate, substeps_for
 from jaxfilter.model.dynamics import Affine, NonAdditive
 from jaxfilter.model.flow import Flow
+from jaxfilter.model.functions import plain_input
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, DiscreteTime, GaussianStep
@@ -85,7 +86,8 @@ def cramer_rao(
     This is the posterior bound of Tichavský, Muravchik and Nehorai, with derivatives by JAX and
     expectations over simulated paths. It is Kalman's covariance on a linear Gaussian model. Process
     noise and a Gaussian prior may be singular. No filter comes near it where the posterior has
-    several modes, and for an angle it holds only while errors are well under a radian.
+    several modes, and for an angle it holds only while errors are well under a radian. A named
+    state's parts lie in the order of `Result.cov`. It may not hold a `Rotation`.
 
     Args:
         key: A JAX random key.
@@ -118,7 +120,13 @@ def cramer_rao(
         return jnp.zeros((0, model.dim, model.dim))
     t, u = first_row(schedule)
     traced = recorded(model, model.dim, u, keys=key)
-    x = jax.ShapeDtypeStruct((model.dim,), real())
+    for what, layout in (("state", model.layout), ("measurement", traced.observation.layout)):
+        if layout.points:
+            raise ValueError(
+                f"`cramer_rao` cannot take a {what} that holds a {layout.points[0][1].__name__}. "
+                "State a small rotation as a vector, or compare methods by `evaluate`."
+            )
+    x, u = jax.ShapeDtypeStruct((model.dim,), real()), plain_input(u)
     row = jax.eval_shape(type(traced.observation).draw, traced.observation, key, x, t, u)
     traced = recorded(traced, model.dim, u, jax.ShapeDtypeStruct((1, *row.shape), row.dtype), key)
     bound, faults = _bound(key, traced, schedule, runs)
@@ -255,6 +263,7 @@ def _predict(
 def _update(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple[Paths, Array]:
     """The paths after a row, and a fault."""
     observation, n, xs, (_, gap, t, u, _) = model.observation, model.dim, paths.states, interval
+    u = plain_input(u)
     if not isinstance(observation, Additive):
 
         def log_prob(y: Array, x: Array) -> Array:

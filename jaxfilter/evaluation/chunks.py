@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfilter.core.pytree import bytes_of
+from jaxfilter.core import xla
+from jaxfilter.core.pytree import bytes_of, take
 
 MEMORY = 2**28  # the bytes that a program may take on a device that reports none, such as a CPU
 SHARE = 0.25  # of the memory that a device does report, as several programs' arrays are alive
@@ -50,32 +51,39 @@ def likely_width(result: Any, memory: int) -> int:
     return _fitting(each, memory)
 
 
-def _in_groups(function: Callable[..., Any], width: int, *rows: Array) -> Any:
-    """Map over runs in equal groups of at most `width`, which compile once."""
-    count = len(rows[0])
+def _in_groups(function: Callable[..., Any], width: int, index: Array, *rest: Any) -> Any:
+    """Map over the runs that `index` numbers, in equal groups of at most `width`."""
+    count, rows = len(index), (index, *rest)
     if width == 1:
         return lax.map(lambda row: function(*row), rows)
     groups = math.ceil(count / width)
     if groups == 1:
         return jax.vmap(function)(*rows)
     order = np.minimum(np.arange(count + -count % groups), count - 1).reshape(groups, -1)
-    found = lax.map(lambda group: jax.vmap(function)(*group), [row[order] for row in rows])
+    found = lax.map(lambda group: jax.vmap(function)(*group), take(rows, order))
     return jax.tree.map(lambda a: jnp.reshape(a, (order.size, *a.shape[2:]))[:count], found)
 
 
 def compile_over_runs(
-    function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Array]
+    function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Any]
 ) -> Any:
     """Each device takes `width` runs at once, by its own branches, so none waits for another."""
     runs = PartitionSpec("runs")
     mapped: Any = partial(_in_groups, function, width)
     if mesh.size > 1:
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=runs, out_specs=runs, check_vma=False)
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, runs)).lower(*rows).compile()
+    return jit_on(mesh, runs, mapped).lower(*rows).compile()
+
+
+def jit_on(mesh: Mesh, spec: PartitionSpec, function: Callable[..., Any]) -> Any:
+    """`jax.jit` with results laid out on a mesh, and the compiler options of a plain call."""
+    quick = xla.HAS_QUICK_EMITTER and mesh.devices.flat[0].platform == "cpu"
+    options = xla._options(small=False) if quick else None
+    return jax.jit(function, out_shardings=NamedSharding(mesh, spec), compiler_options=options)
 
 
 def compile_within_memory(
-    function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Array]
+    function: Callable[..., Any], mesh: Mesh, width: int, rows: Sequence[Any]
 ) -> Any:
     """Narrow the groups until the compiler's estimate of their memory fits the devices."""
     count, memory = len(rows[0]) // mesh.size, memory_of(mesh.local_devices)

@@ -1,9 +1,10 @@
 """Monte Carlo evaluation of filters, in chunks that are sharded over devices."""
 
+import copy
 import time
 import warnings
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -11,35 +12,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfilter.core.devices import outside_any_mesh
 from jaxfilter.core.linalg import real
 from jaxfilter.core.progress import progress_bar
-from jaxfilter.core.pytree import bytes_of, is_traced
+from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import AccuracyWarning, explain
-from jaxfilter.evaluation import chunks
 from jaxfilter.evaluation.report import Report
-from jaxfilter.evaluation.scoring import Accumulator, Track, as_track, estimator, measure, predictor
-from jaxfilter.inference.problem import check_model, first_row
-from jaxfilter.inference.simulate import plan
-from jaxfilter.inference.trajectory import draw
+from jaxfilter.evaluation.scoring import (
+    Accumulator,
+    Track,
+    as_track,
+    average,
+    counted,
+    estimator,
+    measure,
+    predictor,
+)
+from jaxfilter.evaluation.study import Study
+from jaxfilter.evaluation.truth import Run, runs_of
+from jaxfilter.inference.problem import check_model, time_record
 from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
-from jaxfilter.model.recorded import is_key, recorded
+from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
+from jaxfilter.records.measurements import as_inputs
+from jaxfilter.records.stamps import nanoseconds
+from jaxfilter.records.tables import as_read_by
 
 
-def _batches_exactly(keys: Any) -> bool:
-    """Whether every key in a pytree draws the same under `vmap` as alone, which `rbg` does not."""
-    found = [leaf for leaf in jax.tree.leaves(keys) if is_key(leaf)]
-    return all(jax.random.key_impl(key) == "threefry2x32" for key in found)
-
-
-def _check(model: AnyModel, truth: AnyModel, methods: Any, reference: Any, level: float) -> None:
+def _check(model: AnyModel, methods: Any, reference: Any, level: float) -> None:
     check_model(model)
-    if not isinstance(truth, AnyModel) or truth.dim != model.dim:
-        raise ValueError(f"`truth` must be a Model with a state of dimension {model.dim}.")
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError("`methods` must map names to methods, such as {'ekf': EKF()}.")
     if reference is not None and reference not in methods:
@@ -57,7 +60,7 @@ def evaluate(
     *,
     runs: int,
     reference: str | None = None,
-    truth: AnyModel | None = None,
+    truth: AnyModel | Callable[[Array], Any] | None = None,
     inputs: Any = None,
     t0: Any = None,
     time_unit: Any = None,
@@ -69,7 +72,7 @@ def evaluate(
 ) -> Report:
     """Simulate many runs, filter each with every method, and score the methods.
 
-    Run i is `simulate(jax.random.fold_in(key, i), ...)`, and a random method folds i into its key,
+    Run i is simulated with `jax.random.fold_in(key, i)`, and a random method folds i into its key,
     so the report depends on neither `chunk` nor the devices, beyond rounding. After
     `jax.distributed.initialize`, call this on every host with the same arguments.
 
@@ -82,7 +85,9 @@ def evaluate(
             gets `key`, `inputs`, `t0` and `time_unit` if it has parameters of those names.
         runs: The number of runs.
         reference: The name of the method from which the distance of the others is measured.
-        truth: The model to simulate from, if it is not `model`.
+        truth: The model to simulate from, if it is not `model`. Or a function of a run's key that
+            returns `(xs, ys)` or `(xs, ys, inputs)`, with one row of each for each time. `xs` are
+            the true values of the filter's states. Named parts that the filter lacks are ignored.
         inputs: As in `filter`, the same for every run.
         t0: As in `filter`.
         time_unit: As in `filter`.
@@ -92,102 +97,107 @@ def evaluate(
             one run for each MiB. Give it where hosts differ in their devices' memory.
         devices: The devices to shard over. By default all of them, on every host.
         progress: Show a progress bar.
-        nis: Find `step_nis`. It takes a second pass for each method, which `seconds` leaves out.
+        nis: Offer `step_nis`. It takes a second pass for each method, which is made when it is
+            first read or pickled, or on several hosts at once.
 
     Returns:
         A `Report`, which maps each name to its `Score`. Flagged runs show there, with no warning.
     """
     key, truth = as_key(key), model if truth is None else truth
-    _check(model, truth, methods, reference, level)
+    _check(model, methods, reference, level)
     if is_traced((key, model, truth, times, inputs, t0)):
         raise TypeError("`evaluate` cannot run under jit, vmap or grad. Use `simulate` there.")
-    runs = arguments.count(runs, "runs")
-    schedule = plan(truth, times, inputs, t0, time_unit)
-    if schedule is None:
+    runs, unit = arguments.count(runs, "runs"), nanoseconds(time_unit)
+    if not (steps := len(time_record(model, None, times, inputs, t0, unit).status)):
         raise ValueError("`times` is empty. Give at least one time.")
-    truth = recorded(truth, truth.dim, first_row(schedule)[1], keys=key)
     options = {"inputs": inputs, "t0": t0, "time_unit": time_unit}
+    make = runs_of(truth, model, key, times, steps, options)
     estimators = {k: estimator(k, method, model, times, options) for k, method in methods.items()}
-    predictors = {k: predictor(method, model, times, options) for k, method in methods.items()}
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("runs",))
-    row = jax.eval_shape(draw, key, truth, schedule)[1]
-    fitted, memory = chunk is None, chunks.memory_of(mesh.local_devices)
-    if chunk is None:
-        held = len(schedule) * (model.dim + 2) ** 2 * (len(methods) + 2) * real().itemsize
-        chunk = mesh.size * chunks.most_runs(held + bytes_of(row), memory)
-    # Chunks of one size compile once, and even ones waste the least on padding.
-    rounds = -(-runs // arguments.count(chunk, "chunk"))
-    size = mesh.size * -(-runs // (rounds * mesh.size))
+    held = steps * (model.dim + 2) ** 2 * (len(methods) + 2) * real().itemsize
+    study = Study(key, make, runs, held, chunk, devices)
+    z = NormalDist().inv_cdf(0.5 + level / 2)
 
-    def compiled(function: Any, keys: Any, width: int, *rows: Array) -> Any:
-        if not _batches_exactly(keys):
-            return chunks.compile_over_runs(function, mesh, 1, rows)
-        if not fitted:
-            return chunks.compile_over_runs(function, mesh, size, rows)
-        return chunks.compile_within_memory(function, mesh, width, rows)
-
-    def simulated(index: Array) -> tuple[Array, Array, Array]:
-        return draw(jax.random.fold_in(key, index), truth, schedule)
-
-    def estimate(name: str, ys: Array, index: Array) -> Track:
+    def estimate(name: str, index: Array, ys: Any, inputs: Any) -> Track:
         own = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 1)), index)
-        return as_track(name, estimators[name](ys, index, own), len(schedule), model.dim)
+        return as_track(name, estimators[name](index, ys, inputs, own), steps, model)
 
-    @partial(jax.jit, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    def summarise(index: Array, xs: Array, status: Array, tracks: list, base: Track | None) -> Any:
-        z, wanted = NormalDist().inv_cdf(0.5 + level / 2), (index < runs)[:, None]
+    @study.on_every_host
+    def summarise(index: Array, run: Run, tracks: list[Track], base: Track | None) -> Any:
+        each = jax.vmap(partial(measure, z=z, space=model.space, layout=model.layout))
+        measured = [each(run.xs, track, base) for track in tracks]
+        sums = [(numbers, study.total(index, series)) for numbers, series in measured]
+        return sums, jnp.where((index < runs)[:, None], run.status, 0).max(0)
 
-        def total(terms: Array) -> Array:
-            return jnp.where(jnp.expand_dims(wanted, range(2, terms.ndim)), terms, 0).sum(0)
-
-        measured = [
-            jax.vmap(partial(measure, z=z, space=truth.space))(xs, track, base) for track in tracks
-        ]
-        sums = [(numbers, jax.tree.map(total, series)) for numbers, series in measured]
-        return sums, jnp.where(wanted, status, 0).max(0)
-
-    def programs_of(name: str, ys: Array, index: Array) -> tuple[Any, Any]:
-        """A method's filter, and apart from it the program for its NIS, which is not timed."""
-        began, method = time.perf_counter(), methods[name]
-        result = jax.eval_shape(estimators[name], row, np.int32(0), key)
-        width = chunks.likely_width(result, memory)
-        keys = key if callable(method) else method
-        filtering = compiled(partial(estimate, name), keys, width, ys, index)
-        accumulators[name].compile_seconds = time.perf_counter() - began
-        if not nis or predictors[name] is None:
-            return filtering, None
-        return filtering, compiled(predictors[name], keys, width, ys, index)
-
-    accumulators, simulator, programs = {k: Accumulator() for k in methods}, None, {}
-    simulation_status = np.zeros(len(schedule), np.int32)
+    accumulators, programs, widths = {k: Accumulator() for k in methods}, {}, {}
+    simulation_status = np.zeros(steps, np.int32)
     with progress_bar(progress, "evaluate", "run", runs) as bar:
-        for first in range(0, runs, size):
-            numbered = np.arange(first, first + size, dtype=np.int32)
-            sharding = NamedSharding(mesh, PartitionSpec("runs"))
-            index = jax.make_array_from_callback((size,), sharding, numbered.__getitem__)
-            simulator = simulator or compiled(simulated, key, size, index)
-            xs, ys, status = jax.block_until_ready(simulator(index))
-            tracks = {}
+        for index, count, run in study.chunks():
+            rows, tracks = (index, run.ys, run.inputs), {}
             for name, accumulator in accumulators.items():
                 if name not in programs:
-                    programs[name] = programs_of(name, ys, index)
-                (filtering, predicting), began = programs[name], time.perf_counter()
-                tracks[name] = jax.block_until_ready(filtering(ys, index))
+                    began, keys = (
+                        time.perf_counter(),
+                        key if callable(methods[name]) else methods[name],
+                    )
+                    widths[name] = study.width_of(partial(estimators[name], key=key))
+                    programs[name] = study.compiled(
+                        partial(estimate, name), keys, widths[name], rows
+                    )
+                    accumulator.compile_seconds = time.perf_counter() - began
+                began = time.perf_counter()
+                tracks[name] = jax.block_until_ready(programs[name](*rows))
                 accumulator.seconds += time.perf_counter() - began
-                if predicting is not None:
-                    squares, channels = jax.block_until_ready(predicting(ys, index))
-                    tracks[name] = tracks[name]._replace(nis=squares, channels=channels)
             base = None if reference is None else tracks[reference]
-            sums, flags = jax.device_get(summarise(index, xs, status, [*tracks.values()], base))
-            count, simulation_status = min(size, runs - first), simulation_status | flags
+            sums, flags = jax.device_get(summarise(index, run, [*tracks.values()], base))
+            simulation_status |= flags
             for accumulator, (numbers, series) in zip(accumulators.values(), sums, strict=True):
-                accumulator.add({k: column[:count] for k, column in numbers.items()}, series)
+                accumulator.add(take(numbers, slice(count)), series)
             bar.update(count)
     if simulation_status.any():
         message = f"Some simulated runs are inaccurate.\n{explain(simulation_status)}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    scores = {name: accumulator.score() for name, accumulator in accumulators.items()}
-    channels = np.fmax.reduce(
-        [accumulator.series("channels") for accumulator in accumulators.values()]
+
+    # What the second pass reads is copied now, as the user may change it before that.
+    today = _as_it_is(model, study.example, inputs, key)
+    times_today, options_today = copy.deepcopy((times, options))
+    passes = {}
+    for name, method in methods.items():
+        predicting = predictor(method, today, times_today, options_today) if nis else None
+        passes[name] = cache(partial(_second_pass, study, predicting, method, widths[name], steps))
+    scores = {
+        name: accumulator.score(model.layout, lambda found=passes[name]: found()[0])  # type: ignore[misc]
+        for name, accumulator in accumulators.items()
+    }
+    channels = lambda: np.fmax.reduce([found()[1] for found in passes.values()])  # noqa: E731
+    if jax.process_count() > 1:  # every host must take part, and only one may read the report
+        channels()
+    return Report(scores, runs, times, reference, level, channels, model.layout.labels(model.dim))
+
+
+def _as_it_is(model: AnyModel, example: Run, inputs: Any, key: Array) -> AnyModel:
+    """A copy of the model that no later change to a global or an array can reach."""
+    inputs = (
+        as_inputs(as_read_by(model, inputs), None) if example.inputs is None else example.inputs
     )
-    return Report(scores, runs, times, reference, level, channels)
+    u = jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), inputs)
+    today = recorded(model, model.dim, u, example.ys, key)
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, today)
+
+
+@outside_any_mesh
+def _second_pass(study: Study, predicting: Any, keys: Any, width: int, steps: int) -> np.ndarray:
+    """A method's average NIS and number of channels at each step, of shape (2, T)."""
+    if predicting is None:
+        return np.full((2, steps), np.nan)
+
+    def terms(*rows: Any) -> Array:
+        both = predicting(*rows)
+        return counted(both, (jnp.isfinite(both[0]) & (both[1] > 0))[None])
+
+    sums, program, total = np.zeros((2, 2, steps)), None, study.on_every_host(study.total)
+    with jax.enable_x64(study.example.xs.dtype == np.float64):
+        for index, _, run in study.chunks():
+            rows = index, run.ys, run.inputs
+            program = program or study.compiled(terms, keys, width, rows)
+            sums += jax.device_get(total(index, program(*rows)))
+    return average(sums)

@@ -7,12 +7,33 @@ from typing import Any
 
 import numpy as np
 
+_OF_RUNS = ("flagged", "failed", "seconds", "compile_seconds")  # which all parts share
+_NUMBERS = ("mse", "mse_stderr", "nees", "coverage", "distance", *_OF_RUNS)
+
+
+class _FoundWhenRead:
+    """An attribute that may be given as a function, which is called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        fields = {} if instance is None else vars(instance)
+        if callable(fields.get(self.name)):
+            fields[self.name] = fields[self.name]()
+        return fields.get(self.name)
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self.name] = None if value is self else value
+
 
 @dataclass(frozen=True, eq=False)
 class Score:
     """How one method did. Averages are over the runs that did not fail, flagged or not.
 
-    Errors and distances in the `angles` of a state are wrapped to (−π, π].
+    Errors and distances in the `angles` of a state are wrapped to (−π, π]. For a named state,
+    `mse`, `mse_stderr`, `rmse` and `state_rmse` have the state's structure, with one entry for each
+    part, since the parts have their own units. A rotation's error is in radians.
 
     Attributes:
         mse: The squared error of the mean, summed over components and averaged over steps.
@@ -32,14 +53,15 @@ class Score:
         step_nees: The average of eᵀP⁻¹e at each step, of shape (T,).
         step_nis: The average of `Prediction.nis` at each step, of shape (T,). It is the number of
             channels where the predictions are right. NaN for a function, and for an observation
-            that `predict` refuses.
+            that `predict` refuses. It takes a second pass over the runs, when it is first read.
+        parts: For each part of a named state, the `Score` of that part alone, by its name.
 
-    The last three are None in a report that was stored without them.
+    `state_rmse`, `step_nees` and `step_nis` are None in a report that was stored without them.
     """
 
-    mse: float
-    mse_stderr: float
-    rmse: np.ndarray = field(repr=False)
+    mse: Any
+    mse_stderr: Any
+    rmse: Any = field(repr=False)
     nees: float
     coverage: float
     flagged: float
@@ -49,7 +71,11 @@ class Score:
     compile_seconds: float
     state_rmse: Any = field(default=None, repr=False)
     step_nees: Any = field(default=None, repr=False)
-    step_nis: Any = field(default=None, repr=False)
+    step_nis: Any = field(default=_FoundWhenRead(), repr=False)
+    parts: Any = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"step_nis": self.step_nis}
 
 
 def _counted(count: int, noun: str) -> str:
@@ -65,9 +91,11 @@ class Report(Mapping[str, Score]):
         reference: The name from which distances are measured, or None.
         level: The probability of the intervals whose coverage is reported.
         channels: The mean number of channels in the NIS at each step, of shape (T,), or None.
+        labels: The name of each component of the state, or None.
     """
 
-    channels: np.ndarray | None = None
+    channels: Any = _FoundWhenRead()
+    labels: list[str] | None = None
 
     def __init__(
         self,
@@ -76,7 +104,8 @@ class Report(Mapping[str, Score]):
         times: Any,
         reference: str | None,
         level: float,
-        channels: np.ndarray | None = None,
+        channels: Any = None,
+        labels: list[str] | None = None,
     ) -> None:
         self._scores = scores
         self.runs = runs
@@ -84,6 +113,10 @@ class Report(Mapping[str, Score]):
         self.reference = reference
         self.level = level
         self.channels = channels
+        self.labels = labels
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"channels": self.channels}
 
     def __getitem__(self, name: str) -> Score:
         return self._scores[name]
@@ -93,6 +126,25 @@ class Report(Mapping[str, Score]):
 
     def __len__(self) -> int:
         return len(self._scores)
+
+    def records(self) -> list[dict[str, Any]]:
+        """The scores as rows for `pandas.DataFrame`: one for each method, or for each of its parts.
+
+        A row has the numbers of a `Score`, and `rmse` over all steps. Under a named state it also
+        has its `part`, and the NEES of the whole state as `total_nees`.
+        """
+
+        def numbers(score: Score) -> dict[str, Any]:
+            found = {"rmse": score.mse**0.5} | {key: getattr(score, key) for key in _NUMBERS}
+            return {key: float(value) for key, value in found.items()} | {"runs": self.runs}
+
+        rows = []
+        for name, score in self.items():
+            rows += [
+                {"method": name, "part": part, **numbers(own), "total_nees": score.nees}
+                for part, own in (score.parts or {}).items()
+            ] or [{"method": name, **numbers(score)}]
+        return rows
 
     def _caption(self) -> str:
         origin = "" if self.reference is None else f", distances from {self.reference}"
@@ -115,16 +167,21 @@ class Report(Mapping[str, Score]):
                 return "<0.1%"
             return "-" if np.isnan(value) else format(value, form)
 
-        return [["method", *(title for title, _, _ in columns)]] + [
-            [str(name), *(cell(getattr(score, key), form) for _, key, form in columns)]
-            for name, score in self.items()
-        ]
+        def row(name: str, score: Score, blank: tuple[str, ...]) -> list[str]:
+            cells = ("" if k in blank else cell(getattr(score, k), form) for _, k, form in columns)
+            return [name, *cells]
+
+        rows = [["method", *(title for title, _, _ in columns)]]
+        for name, score in self.items():
+            rows.append(row(str(name), score, ("mse", "mse_stderr") if score.parts else ()))
+            rows += [row(f"  {part}", own, _OF_RUNS) for part, own in (score.parts or {}).items()]
+        return rows
 
     def __repr__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in rows
         ]
         return "\n".join([self._caption(), *lines])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import isqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from jaxfilter.prediction.diagnostics import chi_squared_range
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_STATES = 9  # that get a panel of their own
 COLUMNS = 3
 
 
@@ -27,21 +27,37 @@ def _lines(ax: "Axes", report: Report, series: Callable[[Score], Any]) -> tuple[
     ]
 
 
-def _total(report: Report, floor: Any, ax: "Axes") -> None:
-    x, lines = _lines(ax, report, lambda score: score.rmse)
-    # A pair of dollar signs in a name would be read as mathematics.
-    names = [f"{name} (MSE {score.mse:.3g})".replace("$", r"\$") for name, score in report.items()]
-    if floor is not None:
-        lines, names = lines + ax.plot(x, floor.sum(1) ** 0.5, "k", lw=1), [*names, "bound"]
-    ax.legend(lines, names, fontsize="small")
-    ax.set(ylabel=f"RMSE over {report.runs:,} runs", ylim=(0, None))
+def _floor(ax: "Axes", x: np.ndarray, floor: Any, at: slice) -> list:
+    return [] if floor is None else ax.plot(x, floor[:, at].sum(1) ** 0.5, "k", lw=1)
 
 
-def _state(report: Report, floor: Any, a: int, n: int, ax: "Axes") -> None:
-    x, _ = _lines(ax, report, lambda score: score.state_rmse[:, a])
-    if floor is not None:
-        ax.plot(x, floor[:, a] ** 0.5, "k", lw=1)
-    ax.set(ylabel=f"RMSE of {common.component_name(a, n)}", ylim=(0, None))
+def _total(report: Report, floor: Any, part: str | None, at: slice, ax: "Axes") -> None:
+    """The RMSE of the whole of a flat state, or of one part of a named one."""
+    own = lambda score: score if part is None else score.parts[part]  # noqa: E731
+    x, lines = _lines(ax, report, lambda score: own(score).rmse)
+    lines += _floor(ax, x, floor, at)
+    names = [_plain(f"{name} (MSE {own(score).mse:.3g})") for name, score in report.items()]
+    ax.legend(lines, [*names, "bound"][: len(lines)], fontsize="small")
+    label = f"RMSE over {report.runs:,} runs" if part is None else _plain(f"RMSE of {part}")
+    ax.set(ylabel=label, ylim=(0, None))
+
+
+def _plain(text: str) -> str:
+    """A pair of dollar signs in a name would be read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _state_rmse(score: Score) -> np.ndarray:
+    """Of every component, (T, n)."""
+    if score.state_rmse is None:
+        return np.zeros((len(score.rmse), 0))
+    return np.hstack([own.state_rmse for own in (score.parts or {"": score}).values()])
+
+
+def _component(report: Report, floor: Any, a: int, label: str, ax: "Axes") -> None:
+    x, _ = _lines(ax, report, lambda score: _state_rmse(score)[:, a])
+    _floor(ax, x, floor, slice(a, a + 1))
+    ax.set(ylabel=_plain(f"RMSE of {label}"), ylim=(0, None))
 
 
 def _consistency(report: Report, name: str, degrees: Any, ax: "Axes") -> None:
@@ -61,8 +77,8 @@ def _consistency(report: Report, name: str, degrees: Any, ax: "Axes") -> None:
 def report(report: Report, *, ax: Any = None, bound: Any = None) -> "Axes":
     """The scores of `evaluate` over time: RMSE, NEES, NIS, and the RMSE of each state.
 
-    NEES and NIS have the χ² band of probability `report.level`. A panel that no method fills is
-    left out, and so are states past the ninth.
+    A named state has one RMSE for each part in place of the total. NEES and NIS have the χ² band of
+    probability `report.level`. A panel that no method fills is left out.
 
     Args:
         report: From `evaluate`.
@@ -76,7 +92,7 @@ def report(report: Report, *, ax: Any = None, bound: Any = None) -> "Axes":
     if not isinstance(report, Report):
         raise TypeError(f"`report` must be a Report, got {type(report).__name__}.")
     steps, scores = len(report.times), list(report.values())
-    n = 0 if scores[0].state_rmse is None else scores[0].state_rmse.shape[1]
+    n = _state_rmse(scores[0]).shape[1]
     floor = None
     if bound is not None:
         size = n or np.shape(np.atleast_1d(bound))[-1]
@@ -86,13 +102,21 @@ def report(report: Report, *, ax: Any = None, bound: Any = None) -> "Axes":
                 "`cramer_rao` at the report's times."
             )
         floor = np.diagonal(np.asarray(bound, float), axis1=1, axis2=2)
-    panels = [partial(_total, report, floor)]
+    spans: dict[str | None, slice] = {}
+    for part, own in (scores[0].parts or {}).items():
+        first = max((at.stop for at in spans.values()), default=0)
+        spans[part] = slice(first, first + own.state_rmse.shape[1])
+    spans = spans or {None: slice(0, n or None)}
+    panels = [partial(_total, report, floor, part, at) for part, at in spans.items()]
     for name, degrees in (("NEES", np.full(steps, n)), ("NIS", report.channels)):
         if n and any(np.isfinite(getattr(s, f"step_{name.lower()}")).any() for s in scores):
             panels.append(partial(_consistency, report, name, degrees))
-    panels += [partial(_state, report, floor, a, n) for a in range(min(n, MOST_STATES) * (n > 1))]
+    labels = report.labels or [common.component_name(a, n) for a in range(n)]
+    for components in (range(n)[at] for at in spans.values()):
+        if len(components) > 1:
+            panels += [partial(_component, report, floor, a, labels[a]) for a in components]
     if ax is None:
-        columns = 2 if len(panels) == 4 else min(len(panels), COLUMNS)
+        columns = 2 if len(panels) == 4 else min(len(panels), max(COLUMNS, isqrt(len(panels))))
         rows = -(-len(panels) // columns)
         ax = common.panels(None, rows, columns, (max(4 * columns, 8), 0.8 + 2.7 * rows)).ravel()
         for spare in ax[len(panels) :]:

@@ -75,7 +75,7 @@ def test_errors_are_scored_the_short_way_round():
     numbers = jax.jit(lambda: measure(xs, track, other, 2.0, space_of((0,)))[0])()
     squares = (2 * np.pi - 6.2) ** 2 + 6.2**2
     wanted = {"mse": squares, "nees": squares, "coverage": 0.5, "distance": squares / 2}
-    assert {name: float(numbers[name]) for name in wanted} == pytest.approx(wanted, rel=1e-5)
+    assert {name: numbers[name].item() for name in wanted} == pytest.approx(wanted, rel=1e-5)
 
 
 def test_a_changed_global_is_seen():
