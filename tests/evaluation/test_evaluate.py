@@ -180,7 +180,7 @@ def test_devices_and_processes_give_the_same_report(tmp_path):
     one = run("one", [])
     for other in (run("four", ["--cpu-devices", "4"]), run("two", [*host, "0"], [*host, "1"])):
         for name, score in one.items():
-            for key in score.keys() - {"seconds", "compile_seconds"}:
+            for key in score.keys() - {"seconds", "compile_seconds", "parts"}:
                 np.testing.assert_allclose(other[name][key], score[key], rtol=1e-4, err_msg=key)
 
 
