@@ -14,9 +14,12 @@ nav:
   - GaussianSum: gaussian-sum.md
   - manoeuvres.md
   - troubleshooting.md
+  - live.md
   - checkpoints.md
   - checking.md
   - learning.md
+  - fusion.md
+  - inertial.md
   - simulators.md
   - evaluation.md
   - plotting.md

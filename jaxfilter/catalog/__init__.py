@@ -7,6 +7,7 @@ from jaxfilter.catalog.examples import (
     falling_body,
     triangular,
 )
+from jaxfilter.catalog.inertial import attitude, strapdown
 from jaxfilter.catalog.linear import (
     constant_acceleration,
     constant_velocity,
@@ -37,6 +38,7 @@ from jaxfilter.model.potentials import LogSumExp
 
 __all__ = [
     "LogSumExp",
+    "attitude",
     "bearing_sensor",
     "bearings_only",
     "benes_erf",
@@ -65,6 +67,7 @@ __all__ = [
     "range_sensor",
     "rotation",
     "singer",
+    "strapdown",
     "triangular",
     "unicycle",
     "unknown_turn",

@@ -122,11 +122,9 @@ def _spacing(x: Variable, directions: Array, variances: Array) -> Array:
     short = jnp.where(width > 0, 0.1 * width, eps() ** (1 / 3) * jnp.where(size > 0, size, 1))
     spacing = jnp.where(variances > 0, STEP * safe_sqrt(variances), short)
     spacing = jnp.maximum(spacing, FEWEST_STEPS * eps() * size)
-    turns = [slice(a, a + 1) for a in x.space.angles]
-    turns += [slice(start, start + kind.dim) for start, kind in x.space.points]
-    if turns:
-        arcs = jnp.stack([safe_sqrt((directions[at] ** 2).sum(0)) for at in turns]).max(0) * spacing
-        spacing /= jnp.maximum(arcs / LONGEST_ARC, 1)
+    if x.space != VECTORS:
+        turns = [x.space.distance(directions), *(jnp.abs(directions[a]) for a in x.space.angles)]
+        spacing /= jnp.maximum(jnp.stack(turns).max(0) * spacing / LONGEST_ARC, 1)
     return spacing
 
 

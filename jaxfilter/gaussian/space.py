@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.angles import wrap
-from jaxfilter.core.linalg import mm
+from jaxfilter.core.linalg import mm, safe_sqrt
 from jaxfilter.core.manifold import Manifold, over_stack
 from jaxfilter.gaussian.mixtures import mixture_moments
 
@@ -124,6 +124,11 @@ class Space:
         if not self.points:
             return cov
         return self.transported(self.transported(cov, x, delta, back).T, x, delta, back).T
+
+    def distance(self, delta: Array) -> Array:
+        """The farthest that tangent vectors (n, ...) move any of the `points`."""
+        squares = [(delta[start : start + kind.dim] ** 2).sum(0) for start, kind in self.points]
+        return safe_sqrt(jnp.stack(squares).max(0)) if squares else jnp.zeros(delta.shape[1:])
 
     def log_volume(self, x: Array, delta: Array) -> Array:
         """The log of the volume at `plus(x, delta)` that a unit volume of delta covers."""

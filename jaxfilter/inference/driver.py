@@ -230,7 +230,7 @@ def run(
     if schedule is None:
         return _of_no_rows(with_state(problem, unit, known), task)
     # `bind` sees no measurement, so it may have left a Likelihood unrecorded.
-    if not is_recorded(engine.model):
+    if not is_recorded(engine):
         engine = recorded(engine, engine.model.dim, first_row(schedule)[1], problem.ys, method)
         problem = problem._replace(engine=engine)
     check_memory(problem, unit, known, task.verb in ("smooth", "paths"), task.keep)

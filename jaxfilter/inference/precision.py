@@ -46,12 +46,12 @@ def _step_error(
     model: Model, mean: Array, deviations: Array, row: Measurement, compensated: bool
 ) -> tuple[Array, Array, Array] | None:
     """The Jacobian of a step's increment, the variances of its noise, and its rounding error."""
+    centre, mean = mean, model.space.centred(mean)
     n, (_, _, t, gap, u), half, size = len(mean), row, 0.5 * eps(), jnp.abs(mean)
-    dynamics, space, centre = model.dynamics, model.space, mean
+    dynamics, space = model.dynamics, model.space
     measured: Any = 0
     if isinstance(dynamics, GaussianStep):
-        u, mean = with_gaps(dynamics, u, gap), space.centred(centre)
-        size = jnp.abs(mean)
+        u = with_gaps(dynamics, u, gap)
 
         def transition(x: Array) -> Array:
             return space.local(dynamics.mean_at(space.placed(x, centre), t, u), centre)
@@ -69,11 +69,11 @@ def _step_error(
         push = jnp.sqrt(gap * jnp.abs(diagonal(G))) * dynamics.has_potential
         slope, offset, noise = gap * F, gap * jnp.abs(l) + push, gap * diagonal(G)
     elif isinstance(dynamics, Continuous):
-        drift = lambda x: dynamics.drift_at(x, t, u)  # noqa: E731
+        drift = lambda x: dynamics.drift_at(space.placed(x, centre), t, u)  # noqa: E731
         F, f = slope_and_value(drift, mean)
         error = gap * jnp.maximum(rounding_error(drift, mean, F, deviations), half * jnp.abs(f))
         lost = 0 if compensated else jnp.minimum(half * size, gap * jnp.abs(f))
-        return gap * F, gap * diagonal(dynamics.diffusion_at(mean, t, u)), error + lost
+        return gap * F, gap * diagonal(dynamics.diffusion_at(centre, t, u)), error + lost
     else:
         return None
     increment = mm(jnp.abs(slope), size) + offset

@@ -140,7 +140,8 @@ class SDE(Continuous):
     """Any Itô diffusion dx = f(x) dt + dW with Cov(dW) = G(x) dt, by steps of weak order two.
 
     Args:
-        drift: f, a function of `(x, t, u)` that returns shape (n,).
+        drift: f, a function of `(x, t, u)` that returns shape (n,), or a pytree like a named
+            state. For a `Rotation` it gives the angular velocity about the body's own axes.
         diffusion: The covariance rate G, not its square root: a constant or a function of
             `(x, t, u)`.
         substeps: Steps for each interval. By default, enough for the accuracy of the result.

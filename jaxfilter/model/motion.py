@@ -18,6 +18,7 @@ class Dynamics(Pytree, abc.ABC):
 
     is_continuous: ClassVar[bool] = False  # whether it is a diffusion, in continuous time
     has_shocks: ClassVar[bool] = False  # whether its noise is an argument of the transition
+    space: Space = VECTORS  # in which it adds its noise, but for the wrapping of angles
     _roles: ClassVar[dict[str, str]] = {}  # of its arguments, for `naming.adapted`
 
     @property
@@ -104,8 +105,6 @@ class DiscreteTime(Dynamics):
 
 class GaussianStep(DiscreteTime):
     """x⁺ ~ N(mean(x), cov(x)). Every method but `Direct` takes these two moments."""
-
-    space: Space = VECTORS  # in which the noise is added, but for the wrapping of angles
 
     @abc.abstractmethod
     def mean_at(self, x: Array, t: Array, u: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import Discrete
+from jaxfilter.model.dynamics import SDE, Discrete
 from jaxfilter.model.functions import Function
 from jaxfilter.model.layout import Layout, is_named
 from jaxfilter.model.motion import Dynamics, GaussianStep
@@ -66,7 +66,7 @@ def adapted(part: T, layout: Layout) -> T:
             changes[name] = {key: adapted(sensor, layout) for key, sensor in value.items()}
         elif role and value is not None:
             changes[name] = _constant(value, name, "matrix" if role == "state" else role, layout)
-    if isinstance(part, Discrete) and (layout.points or part.space.points):
+    if isinstance(part, Discrete | SDE) and (layout.points or part.space.points):
         changes["space"] = layout.space
         offset = changes.get("offset")
         if isinstance(offset, np.ndarray) and not offset.any():
@@ -81,10 +81,10 @@ def adapted(part: T, layout: Layout) -> T:
 def check_curved(dynamics: Dynamics, layout: Layout) -> None:
     """Raise unless the dynamics can move the state's rotations and other points of manifolds."""
     adds = dynamics.is_continuous or isinstance(dynamics, GaussianStep)
-    if layout.points and adds and not isinstance(dynamics, Discrete):
+    if layout.points and adds and not isinstance(dynamics, Discrete | SDE):
         raise TypeError(
             f"`dynamics` is {type(dynamics).__name__}, which cannot move a "
-            f"{layout.points[0][1].__name__}. Use Discrete, with a function of (x, t, u, dt)."
+            f"{layout.points[0][1].__name__}. Use SDE or Discrete."
         )
 
 

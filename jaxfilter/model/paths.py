@@ -12,6 +12,7 @@ from jaxfilter.core.control import repeat_while
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
+from jaxfilter.model.charts import Charted, charted
 from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, drift_rate, noise_rate, step_cumulants
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.motion import Continuous
@@ -66,6 +67,11 @@ def _length(
     # A count that the user gave is only raised to keep the scheme stable.
     budget = STEP_RATE / 2 if dynamics.substeps is None else MAX_RATE / 2
     speed = drift_rate(dynamics, x, t, u)
+    if isinstance(dynamics, Charted):  # noise alone takes a point out of its chart
+        speed += mm(
+            diagonal(dynamics.diffusion_at(x, t, u)),
+            dynamics.dynamics.space.is_curved(len(x)) * 1.0,
+        )
     if dynamics.has_state_noise:
         both = speed + noise_rate(dynamics, x, t, u)
         speed = jnp.fmax(speed, jnp.fmin(both, safe_divide(budget * BOUNDARY_STEPS, gap)))
@@ -118,11 +124,12 @@ def walk(
         # Time runs as a share of the gap, so that the path is differentiable in the gap.
         t, left = start + path.elapsed * gap, 1 - path.elapsed
         longest = gap * jnp.minimum(left, 1 / fewest)
-        h, too_long = _length(*lax.stop_gradient((dynamics, path.x, t, longest, gap, u)))
+        local, x = charted(dynamics, path.x), dynamics.space.centred(path.x)
+        h, too_long = _length(*lax.stop_gradient((local, x, t, longest, gap, u)))
         share = lax.stop_gradient(safe_divide(h, gap))  # parameters may hide in a closure
         last = share >= 0.999 * left
         h = jnp.where(last, left, share) * gap
-        x = _step(dynamics, path.x, t, h, u, z)
+        x = dynamics.space.placed(_step(local, x, t, h, u, z), path.x)
         area = 0.5 * h * (along(path.x, t) + along(x, t + h))
         elapsed = jnp.where(last | ~jnp.isfinite(x).all(), 1, path.elapsed + share)
         moved = _Path(x, elapsed, path.integral + area, path.too_long | too_long)

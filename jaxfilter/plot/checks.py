@@ -8,6 +8,7 @@ import numpy as np
 from jaxfilter.plot import common
 from jaxfilter.prediction import diagnostics
 from jaxfilter.prediction.prediction import Prediction
+from jaxfilter.prediction.sensors import SensorPredictions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,10 @@ BAND_STYLE: Any = {"color": "0.5", "alpha": 0.2, "lw": 0}
 
 def _in_band(ax: "Axes", x: np.ndarray, prediction: Prediction, colors: list[str]) -> None:
     """Channels have their own units, so several are each scaled by their own spread."""
-    mean, ends = np.asarray(prediction.mean), np.asarray(prediction.quantile([0.05, 0.95]))
+    mean = prediction._layout.flatten(prediction.mean, "prediction")
+    # A rotation is drawn as its difference from the predicted one.
+    mean = np.where(prediction._layout.space.is_curved(mean.shape[1])[None], 0, mean)
+    ends = np.asarray(prediction.quantile([0.05, 0.95]))
     m = mean.shape[1]
     for j, color in enumerate(colors):
         middle = np.unwrap(mean[:, j]) if j in prediction.angles else mean[:, j]
@@ -58,6 +62,10 @@ def residuals(prediction: Prediction, times: Any = None, *, ax: Any = None) -> n
     if not isinstance(prediction, Prediction):
         raise TypeError(
             f"`prediction` must be a Prediction, from `predict`, got {type(prediction).__name__}."
+        )
+    if isinstance(prediction, SensorPredictions):
+        raise TypeError(
+            f"`prediction` holds the sensors {list(prediction)}. Draw one, as prediction[name]."
         )
     values = np.asarray(prediction.residual, float)
     if values.ndim != 2:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxfilter.inference.results import Result
+from jaxfilter.model.layout import FLAT
 from jaxfilter.posteriors.base import Posterior
 
 if TYPE_CHECKING:
@@ -45,19 +46,17 @@ def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> np.nd
     return np.array([first, *rest], object).reshape(rows, columns)
 
 
-def check_result(result: Result, *components: int) -> tuple[int, int]:
-    """The steps and the dimension of one result that has these components."""
+def check_result(result: Result) -> tuple[int, int]:
+    """The steps and the dimension of one result."""
     if not isinstance(result, Result):
         raise TypeError(f"`result` must be a Result, got {type(result).__name__}.")
-    if result.mean.ndim != 2 or not len(result.mean):
+    shape = result.layout.flatten(result.mean, "result").shape
+    if len(shape) != 2 or not shape[0]:
         raise ValueError(
-            f"`result` has means of shape {result.mean.shape}. Give one record with a step or "
+            f"`result` has means of shape {shape}. Give one record with a step or "
             "more; pick one from a batch with jax.tree.map(lambda a: a[i], result)."
         )
-    steps, n = result.mean.shape
-    if not all(-n <= component < n for component in components):
-        raise ValueError(f"`axis` must name components below {n}, got {components}.")
-    return steps, n
+    return shape
 
 
 def read_times(times: Any, steps: int) -> np.ndarray:
@@ -124,7 +123,7 @@ def cut_at_jumps(rows: np.ndarray, column: int, middle: float = 0.0) -> np.ndarr
 
 def component_name(axis: int, n: int) -> str:
     """The default label of a component."""
-    return "state" if n == 1 else f"state[{axis % n}]"
+    return FLAT.labels(n)[axis]
 
 
 def legend(ax: "Axes") -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfilter.inference.results import Result
 from jaxfilter.plot import common
+from jaxfilter.plot.named import flattened
 from jaxfilter.plot.series import flags
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.particles import ParticlePosterior
@@ -91,7 +92,7 @@ def density(
     times: Any = None,
     *,
     truth: Any = None,
-    axis: int = 0,
+    axis: int | str = 0,
     limits: tuple[float, float] | None = None,
     color: Any = "tab:blue",
     colorbar: bool = True,
@@ -102,14 +103,15 @@ def density(
     Args:
         result: A result made with `keep_posteriors=True`. Its flagged steps are marked.
         times: Numbers or dates; the step by default.
-        truth: The true states, of shape (T, n) or (T,).
-        axis: The component to draw.
+        truth: The true states, of shape (T, n) or (T,), or like a named state.
+        axis: The component to draw, by its index or its name, as in `track`.
         limits: The range of the component. By default it holds nearly all the mass.
         color: The colour of the peak.
         colorbar: Add a colour bar.
         ax: Where to draw.
     """
-    steps, n = common.check_result(result, axis)
+    result, truth, (axis,), (name,) = flattened(result, truth, axis, 1)
+    steps, n = common.check_result(result)
     stack = common.marginal_of(_posteriors(result), axis)
     path = None if truth is None else common.read_truth(truth, steps, n)[:, [axis]]
     box = _limits(stack, path) if limits is None else np.array([limits], float)
@@ -124,16 +126,8 @@ def density(
     if path is not None:
         line = _line(np.c_[x, path], [1] * len(stack.angles), box[[0, 0]])
         ax.plot(*line, "k--", linewidth=1, label="truth")
-    ax.set(ylim=box[0], ylabel=ax.get_ylabel() or common.component_name(axis, n))
+    ax.set(ylim=box[0], ylabel=ax.get_ylabel() or name)
     return flags(result, times, ax=ax)
-
-
-def _pair(axes: Sequence[int], n: int) -> list[int]:
-    if np.shape(axes) != (2,) or not all(-n <= axis < n for axis in axes):
-        raise ValueError(
-            f"`axes` must be two components below {n}, got {axes}. For one, use `density`."
-        )
-    return list(axes)
 
 
 def _image(ax: "Axes", shades: np.ndarray, box: np.ndarray, color: Any, names: list[str]) -> Any:
@@ -150,7 +144,7 @@ def marginal(
     step: int = -1,
     *,
     truth: Any = None,
-    axes: Sequence[int] = (0, 1),
+    axes: Sequence[int | str] | str = (0, 1),
     limits: Any = None,
     color: Any = "tab:blue",
     colorbar: bool = True,
@@ -162,23 +156,22 @@ def marginal(
         result: A result made with `keep_posteriors=True`, or one `Posterior`.
         step: The step to draw.
         truth: The true states (T, n), drawn as a path up to the step, or one state (n,).
-        axes: The horizontal and the vertical component.
+        axes: The horizontal and the vertical component, by index or by name, or a part that has two.
         limits: `((left, right), (bottom, top))`. By default they hold nearly all the mass.
         color: The colour of the peak.
         colorbar: Add a colour bar.
         ax: Where to draw, perhaps over a map.
     """
-    if not isinstance(result, Posterior):
-        common.check_result(result)
+    result, truth, pair, names = flattened(result, truth, axes, 2)
     stack = result if isinstance(result, Posterior) else _posteriors(result)
     one, n = stack[step] if stack.batch_shape else stack, stack.dim
-    pair, path = _pair(axes, n), None
+    path = None
     if truth is not None:
         states = np.atleast_2d(np.asarray(truth, float))
         path = common.read_truth(states, len(states), n)[: step % len(states) + 1, pair]
     joint = jax.tree.map(lambda leaf: leaf[None], common.marginal_of(one, tuple(pair)))
     box = _limits(joint, None if path is None else path[-1:]) if limits is None else limits
-    box, names = np.asarray(box, float), [common.component_name(axis, n) for axis in pair]
+    box = np.asarray(box, float)
     ax = common.axes_or_new(ax, (5.5, 4.5))
     image = _image(ax, _shades(joint, box, PIXELS)[0], box, color, names)
     if colorbar:
@@ -195,7 +188,7 @@ def animate(
     times: Any = None,
     *,
     truth: Any = None,
-    axes: Sequence[int] = (0, 1),
+    axes: Sequence[int | str] | str = (0, 1),
     limits: Any = None,
     color: Any = "tab:blue",
     every: int = 1,
@@ -209,14 +202,16 @@ def animate(
     """
     from matplotlib.animation import FuncAnimation
 
-    steps, n = common.check_result(result)
-    pair, stamps = _pair(axes, n), common.read_times(times, steps)
+    common.check_result(result)
+    result, truth, pair, names = flattened(result, truth, axes, 2)
+    steps, n = result.mean.shape
+    stamps = common.read_times(times, steps)
     stack, status = common.marginal_of(_posteriors(result), tuple(pair)), np.asarray(result.status)
     path = None if truth is None else common.read_truth(truth, steps, n)[:, pair]
     box = _limits(stack, path) if limits is None else np.asarray(limits, float)
     frames = np.arange(0, steps, every)
     shades, drawn = _shades(stack[frames], box, PIXELS), common.axes_or_new(ax, (5, 4.5))
-    image = _image(drawn, shades[0], box, color, [common.component_name(a, n) for a in pair])
+    image = _image(drawn, shades[0], box, color, names)
     (line,) = drawn.plot([], [], "k+--", linewidth=1, markersize=9)
 
     def show(frame: int) -> list[Any]:

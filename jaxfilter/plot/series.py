@@ -10,6 +10,7 @@ from jaxfilter.core.status import Status
 from jaxfilter.fitting.maximum_likelihood import Fit
 from jaxfilter.inference.results import Result
 from jaxfilter.plot import common
+from jaxfilter.plot.named import flattened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ def track(
     times: Any = None,
     *,
     truth: Any = None,
-    axis: int = 0,
+    axis: int | str = 0,
     levels: Any = (0.5, 0.95),
     label: str = "mean",
     color: Any = None,
@@ -41,18 +42,21 @@ def track(
         result: From `filter`, `smooth` or `forecast`. The bands lie between quantiles if it kept
             its posteriors, and are those of a normal distribution otherwise.
         times: Numbers or dates; the step by default.
-        truth: The true states, of shape (T, n) or (T,).
-        axis: The component to draw. The lines and bands of an angle wrap at ±π.
+        truth: The true states, of shape (T, n) or (T,), or like a named state.
+        axis: The component to draw, by its index or by a name such as "velocity[2]". The lines and
+            bands of an angle wrap at ±π. A rotation is drawn by its rotation vector.
         levels: The probability of each band.
         label: The line's name in the legend.
         color: The colour of the line and the bands.
         ax: Where to draw.
     """
-    steps, n = common.check_result(result, axis)
+    result, truth, (axis,), (name,) = flattened(result, truth, axis, 1)
+    steps, n = common.check_result(result)
     levels = np.sort(np.atleast_1d(np.asarray(levels, float)))
     if not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"`levels` must lie between 0 and 1, got {levels}.")
     ax = common.axes_or_new(ax)
+    ax.set_ylabel(ax.get_ylabel() or name)
     x, mean = common.time_axis(ax, times, steps), np.asarray(result.mean)[:, axis]
     q = 0.5 + np.outer(levels, [-0.5, 0.5])
     if result.posteriors is None or not len(levels):
@@ -72,12 +76,11 @@ def track(
             ax.set_ylim(-np.pi, np.pi)
     (line,) = ax.plot(x, mean, color=color, linewidth=1.3, label=label)
     for k, turn in itertools.product(range(len(levels)), turns):
-        name = " and ".join(f"{100 * p:g}%" for p in levels) if k == turn == 0 else None
+        shown = " and ".join(f"{100 * p:g}%" for p in levels) if k == turn == 0 else None
         band = ends[:, k].T + turn
-        ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, lw=0, label=name)
+        ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, lw=0, label=shown)
     if real is not None:
         ax.plot(*real.T, "k--", lw=1, label="truth")
-    ax.set_ylabel(ax.get_ylabel() or common.component_name(axis, n))
     ax.margins(x=0)
     return flags(result, times, ax=ax)
 

@@ -131,3 +131,43 @@ def test_a_method_or_a_matrix_that_cannot_take_a_rotation_is_named():
     flattening = jf.Discrete(lambda x: {"q": x["q"].as_quat()}, 1.0)
     with pytest.raises(TypeError, match="'q' in `transition` must be a Rotation"):
         jf.filter(jf.Model(model.prior, flattening, model.observation), YS, method=jf.EKF())
+
+
+@pytest.mark.scheduled
+@pytest.mark.parametrize("method", METHODS)
+def test_a_diffusion_turns_a_rotation_about_its_own_axes(method):
+    """Friction slows a spin, whose noise is mostly about one axis."""
+    spin, rates, steps = np.array([1.0, -2.0, 0.5]), np.array([0.02, 0.002, 0.001]), 50
+    dynamics = jf.SDE(
+        lambda x: {"q": x["speed"] * spin, "speed": -x["speed"]}, {"q": rates, "speed": 0}
+    )
+    prior = jf.Gaussian({"q": Rotation.from_rotvec(START), "speed": 2.0}, {"q": 0.001, "speed": 0})
+    model = jf.Model(prior, dynamics, jf.Sensor(lambda x: x["speed"], 1.0))
+    result = jf.filter(model, [np.nan], [1.0], t0=0.0, method=method)
+    normals = np.random.default_rng(0).normal(size=(steps + 1, 20_000, 3))
+    q = SciPy.from_rotvec(START) * SciPy.from_rotvec(0.001**0.5 * normals[-1])
+    for turn, z in zip(-2 * np.diff(np.exp(-np.linspace(0, 1, steps + 1))), normals, strict=False):
+        q = q * SciPy.from_rotvec(turn * spin + z * np.sqrt(rates / steps))
+    wanted = [navigation.moments(q, np.full(len(q), 1 / len(q)))]
+    assert (errors_in_deviations(result.mean["q"], result.cov_of("q"), wanted) < 0.08).all()
+
+
+@pytest.mark.scheduled
+def test_regimes_that_are_alike_give_the_smoother_of_one():
+    one = jf.smooth(tumbling(), YS, inputs=TURNS, method=jf.EKF())
+    both = jf.Switching([tumbling()] * 2, [[0.9, 0.1], [0.2, 0.8]])
+    found = jf.smooth(both, YS, inputs=TURNS, method=jf.EKF())
+    assert found.mean["q"].minus(one.mean["q"]).max() < 1e-4
+    assert_allclose(found.cov, one.cov, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("turn", [0.0, 1e-4, 0.02])
+def test_float32_keeps_a_rotation_over_many_steps_through_half_turns(turn):
+    rows, axis = 20_000, np.array([0.6, 0.0, 0.8])
+    model = jf.Model(tumbling(cov=1e-4).prior, tumbling().dynamics, tumbling().observation)
+    turns = np.tile(turn * axis, (rows, 1)).astype(np.float32)
+    result = jf.filter(model, np.full((rows, 6), np.nan), inputs=turns, method=jf.EKF())
+    wanted = Rotation.from_rotvec(START).plus(turns[0].astype(float) * (rows - 1))
+    assert np.linalg.norm(result.mean["q"][-1].minus(wanted)) < 2e-4

@@ -12,11 +12,13 @@ from jaxfilter.core.status import Status, flag
 from jaxfilter.gaussian.factored import factor
 from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.linearisation import Linearisation, Variable, expected
+from jaxfilter.model.charts import charted
 from jaxfilter.records.schedule import Interval
 
 # An interval has at most base ** depth substeps. Each level makes a gradient slower to compile, and
 # only float64 can hold a state precisely enough to need the most.
 BUDGETS = (64, 2), (16, 4)
+LONGEST_TURN = 5.0  # radians in one interval, as a rotation's local coordinates end at 2π
 
 
 class Moments(NamedTuple):
@@ -33,22 +35,32 @@ def integrate(
     """The moments over an interval, and a status.
 
     With f and G averaged by the linearisation, and D its slope of f: change′ = f, A′ = D A and
-    Q′ = D Q + Q Dᵀ + G. Increments are appended to the state.
+    Q′ = D Q + Q Dᵀ + G. Increments are appended to the state. A rotation is followed in the
+    local coordinates of its start.
     """
-    n, u, cov, dynamics = len(start.mean), interval.u, start.cov.matrix, model.dynamics
+    n, u, cov, space, centre = (
+        len(start.mean),
+        interval.u,
+        start.cov.matrix,
+        model.space,
+        start.mean,
+    )
+    dynamics, start = charted(model.dynamics, centre), start._replace(mean=space.centred(centre))
     increments = model.observation if model.observation.is_integral else None
     m = 0 if increments is None else increments.channels(n, u)
 
     def slope(now: Moments, t: Array) -> Moments:
         def drift(x: Array) -> Array:
             f = dynamics.drift_at(x, t, u)
-            return f if increments is None else jnp.append(f, increments.signal_at(x, t, u))
+            if increments is None:
+                return f
+            return jnp.append(f, increments.signal_at(space.placed(x, centre), t, u))
 
         def diffusion(x: Array) -> Array:
             return dynamics.diffusion_at(x, t, u)
 
         P = mm(now.A[:n], cov, now.A[:n].T) + now.Q[:n, :n]
-        x = Variable(start.mean + now.change[:n], factor(P), model.space)
+        x = Variable(start.mean + now.change[:n], factor(P), space.flat)
         f = linearise(drift, x)
         G = expected(linearise, diffusion, x) if dynamics.has_state_noise else diffusion(x.mean)
         G = G if increments is None else block_diag(G, increments.cov_at(m, t, u))
@@ -72,4 +84,10 @@ def integrate(
     last, too_long = runge_kutta.integrate(
         slope, first, interval.start, interval.gap, measure, steps
     )
+    if space.points:
+        change, A, Q = last
+        last = Moments(
+            change, space.transported(A, centre, change), space.transported_cov(Q, centre, change)
+        )
+        too_long |= space.distance(change) > LONGEST_TURN
     return last, flag(too_long, Status.LONG_STEP)

@@ -14,7 +14,7 @@ from jaxfilter.engine import transitions
 from jaxfilter.engine.contract import Tables
 from jaxfilter.gaussian import kalman
 from jaxfilter.gaussian.factored import Factored, factor, independent, summed
-from jaxfilter.gaussian.kalman import Normal, two_sum
+from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.linearisation import Linearisation, Variable, expected, tangent, taylor
 from jaxfilter.methods.kalman.moment_equations import integrate
 from jaxfilter.model.functions import is_constant
@@ -55,7 +55,8 @@ def predict(
         motion = _affine(A, b, noise, before)
     elif model.dynamics.is_continuous:
         (change, A, Q), status = integrate(linearise, model, before, interval)
-        motion = Motion(*two_sum(jnp.pad(before.mean, (0, len(A) - n)), change), A, factor(Q))
+        start = jnp.pad(before.mean, (0, len(A) - n))
+        motion = Motion(*kalman.moved(model.space, start, change), A, factor(Q))
     else:
         step = _with_shocks if model.dynamics.has_shocks else _with_added_noise
         mean, compensation, A, noise = step(linearise, model, before, interval)
