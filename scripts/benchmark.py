@@ -31,6 +31,7 @@ import jaxfilter as jf
 SECTIONS = {
     "field": field.run,
     "gradients": gradients.run,
+    "step": steps.run,
     "manoeuvres": manoeuvres.run,
     "training": uses.training,
     "batch": uses.batch,

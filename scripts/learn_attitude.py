@@ -3,8 +3,8 @@
     python scripts/learn_attitude.py FOLDER           # score the defaults
     python scripts/learn_attitude.py FOLDER --learn   # learn, and leave each trial out in turn
 
-FOLDER holds trials of BROAD (Laidig, Caruso, Cereatti and Seel, 2021) as .npz files, with the arrays
-gyroscope, accelerometer, magnetometer, truth (w, x, y, z) and scored.
+FOLDER holds trials of BROAD (Laidig, Caruso, Cereatti and Seel, 2021) as .npz files, with the
+arrays gyroscope, accelerometer, magnetometer, truth (w, x, y, z) and scored.
 """
 
 import argparse

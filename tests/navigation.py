@@ -125,7 +125,7 @@ def _skew(v):
 
 
 def error_state_filter(fixes, times, inputs):
-    """Solà's (2017) filter with Jacobians by hand: attitudes, the other means, covs and evidence."""
+    """Solà's (2017) filter with Jacobians by hand: its attitudes, means, covs and evidence."""
     ba, th, bg, p, v = (slice(3 * k, 3 * k + 3) for k in range(5))
     x, q, eye, found, total = np.zeros(15), SciPy.identity(), np.eye(3), [], 0.0
     P = np.diag(np.repeat(list(DEVIATIONS.values()), 3) ** 2)

@@ -154,7 +154,7 @@ def _levelled(force: Any, field: Any) -> Rotation:
     east = xp.cross(field, force)
     if not is_traced(east) and not east.any():
         raise ValueError(
-            "`accelerometer` and `magnetometer` must be readings that are neither zero nor parallel."
+            "`accelerometer` and `magnetometer` must be neither zero nor parallel."
         )
     axes = xp.stack([east, xp.cross(force, east), force])
     return Rotation.from_matrix(axes / xp.sqrt((axes**2).sum(1, keepdims=True)))

@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 
 from jaxfilter.core.linalg import LOG_2PI, by_precision, safe_sqrt
 from jaxfilter.core.pytree import is_traced
+from jaxfilter.core.xla import matmul
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function
 from jaxfilter.model.observations import Likelihood, Sensor
@@ -81,8 +82,15 @@ def radar(cov: Any, position: Sequence[int] = (0, 1), origin: Any = 0.0) -> Sens
     return Sensor(_signal(_range_and_bearing, position, origin), cov, angles=1)
 
 
-def _log_mean(rate: Array, component: int, x: Array) -> Array:
-    return jnp.log(rate) + _components(x, [component], "component")[0]
+def _log_mean(rate: Array, component: Any, x: Array) -> Array:
+    """`component` is an index, or a matrix of loadings."""
+    if not jnp.ndim(component):
+        return jnp.log(rate) + _components(x, [component], "component")[0]
+    if jnp.shape(x) != component.shape[1:]:
+        raise ValueError(
+            f"`loadings` has shape {component.shape}. Give it a column for each of {len(x)} states."
+        )
+    return jnp.log(rate) + matmul(component, x)
 
 
 def _exp_remainder(d: Array) -> Array:
@@ -99,7 +107,9 @@ def _poisson_log_prob(rate: Array, component: int, y: Array, x: Array) -> Array:
 
     The usual form has terms of size y log y, which float32 rounds by more than 1 at y = 1e6.
     """
-    y = y.astype(float)
+    y, channels = y.astype(float), np.broadcast_shapes(jnp.shape(rate), jnp.shape(component)[:1])
+    if channels and y.shape != channels:
+        raise ValueError(f"`ys` has rows of shape {y.shape}, but there are {channels[0]} channels.")
     level, many = jnp.maximum(y, 1), y > by_precision(8, 100)
     d = _log_mean(rate / level, component, x)
     r = 1 / level
@@ -114,7 +124,7 @@ def _poisson_sample(rate: Array, component: int, key: Array, x: Array) -> Array:
     if jax.random.key_impl(key) != "threefry2x32":  # the only generator that JAX's sampler takes
         key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
     # JAX's sampler uses the usual form in float32. Past 1e4, a skewed normal is the closer.
-    z = jax.random.normal(jax.random.fold_in(key, 1))
+    z = jax.random.normal(jax.random.fold_in(key, 1), mean.shape)
     large = jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6)
     counts = jax.random.poisson(key, jnp.minimum(mean, 1e4))
     return jnp.where(mean > 1e4, large.astype(counts.dtype), counts)
@@ -139,9 +149,25 @@ def positive_scalar(value: Any, name: str) -> Any:
     return value
 
 
-def poisson(rate: Any = 1.0, component: int = 0) -> Likelihood:
-    """Counts y ~ Poisson(rate · exp x[component])."""
-    bound = positive_scalar(rate, "rate"), arguments.count(component, "component", 0)
+def poisson(rate: Any = 1.0, component: int = 0, *, loadings: Any = None) -> Likelihood:
+    """Counts y ~ Poisson(rate · exp x[component]), or in m channels Poisson(rate · exp(loadings x)).
+
+    Args:
+        rate: A positive number, or one for each channel.
+        component: The component of the state that sets the rates, if there are no `loadings`.
+        loadings: A matrix of shape (m, n). Any channel may then be NaN.
+    """
+    rate, reading = arguments.numbers(rate, "rate"), arguments.count(component, "component", 0)
+    if rate.ndim > 1 or not (is_traced(rate) or (rate > 0).all()):
+        raise ValueError(f"`rate` must be a positive scalar, or one for each channel, got {rate}.")
+    if loadings is not None:
+        reading = matrix = arguments.numbers(loadings, "loadings")
+        if matrix.ndim != 2 or rate.shape not in ((), matrix.shape[:1]):
+            raise ValueError(
+                f"`loadings` has shape {matrix.shape} and `rate` {rate.shape}. Give a row of "
+                "loadings for each channel, and one rate or as many."
+            )
+    bound = rate, reading
     return Likelihood(Partial(_poisson_log_prob, *bound), Partial(_poisson_sample, *bound))
 
 

@@ -174,7 +174,7 @@ class Function(Pytree):
             result = self.layout.vector(result, self.name)
         elif self.returns == "cov":
             result = self.layout.covariance(result, self.name)
-        elif self.name in ("h", "sample") and is_named(result):
+        elif (self.name in ("h", "sample") or "y" in self.parameters) and is_named(result):
             output = Layout.of(result, integers=self.name == "sample")
             result = output.flatten(result, self.name, 0)
         elif is_named(result) and not isinstance(result, tuple):

@@ -32,6 +32,7 @@ from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import value_at
 from jaxfilter.model.functions import STATE, Function, over_points
 from jaxfilter.model.layout import FLAT, Layout, is_named
+from jaxfilter.model.likelihood import summed_terms
 from jaxfilter.model.recorded import Recorded, Recorder, recorded
 
 
@@ -386,8 +387,10 @@ class Likelihood(Observation):
     """Any measurement model.
 
     Args:
-        log_prob: log p(y | x), a scalar function of `(y, x, t, u)`. It gets a row of `ys` as it
-            is, unless the whole row is NaN. A row may be a `Rotation`, or a pytree of arrays.
+        log_prob: log p(y | x), a function of `(y, x, t, u)`. A row y may be an array, a `Rotation`
+            or a pytree. If it returns one term for each channel, in an array or a pytree like y,
+            those whose y is NaN are left out. If it returns a scalar, it gets any NaN in a row that
+            is not all NaN.
         sample: A function of `(key, x, t, u)` that draws y, needed by `simulate` and `predict`.
     """
 
@@ -418,8 +421,18 @@ class Likelihood(Observation):
         log_prob = record._replace(ys=row.example() if row else record.ys)(self.log_prob)
         return self._replace(log_prob=log_prob, sample=sample, **({"_row": row} if row else {}))
 
+    def terms_for(self, y: Any, x: Any, t: Any, u: Any) -> tuple[tuple[int, ...], Layout]:
+        """The shape of the flat result of `log_prob`, and its layout if that is a pytree."""
+        if isinstance(self.log_prob, Recorded):
+            return self.log_prob.shape, self.log_prob.output
+        terms, layout = jax.eval_shape(Function.with_layout, self.log_prob, y, x, t, u)
+        return terms.shape, layout
+
     def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
-        return arguments.as_scalar(self.log_prob(self._row.unflatten(y), x, t, u), "log_prob")
+        shape, terms = self.terms_for(self._row.unflatten(y), x, t, u)
+        if math.prod(shape) == 1 and not terms:
+            return arguments.as_scalar(self.log_prob(self._row.unflatten(y), x, t, u), "log_prob")
+        return summed_terms(lambda y: self.log_prob(y, x, t, u), y, self._row, shape, terms)
 
     def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
         assert self.sample is not None

@@ -156,7 +156,7 @@ def marginal(
         result: A result made with `keep_posteriors=True`, or one `Posterior`.
         step: The step to draw.
         truth: The true states (T, n), drawn as a path up to the step, or one state (n,).
-        axes: The horizontal and the vertical component, by index or by name, or a part that has two.
+        axes: The horizontal and the vertical component, by index or name, or a part with two.
         limits: `((left, right), (bottom, top))`. By default they hold nearly all the mass.
         color: The colour of the peak.
         colorbar: Add a colour bar.

@@ -1,4 +1,4 @@
-"""`strapdown` against an error-state filter in NumPy, and `attitude` on simulated and real motion."""
+"""`strapdown` against a filter in NumPy, and `attitude` on simulated and real motion."""
 
 import pickle
 

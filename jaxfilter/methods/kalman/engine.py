@@ -28,7 +28,6 @@ from jaxfilter.gaussian.mixtures import NEVER, log_probabilities
 from jaxfilter.methods.kalman import imm, regime
 from jaxfilter.methods.kalman.update import RegimeUpdate, update
 from jaxfilter.model.model import Model
-from jaxfilter.model.student import StudentSensor
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.curved import on_space
@@ -63,7 +62,7 @@ class KalmanPrediction(NamedTuple):
 
 
 def check_linearisable(model: AnyModel, name: str) -> None:
-    """Refuse a model that has no f or no h."""
+    """Refuse a model that has no f."""
     for k, part in enumerate(model.models):
         where = f"models[{k}]." if model.switches else ""
         if not part.dynamics.has_moments:
@@ -71,12 +70,6 @@ def check_linearisable(model: AnyModel, name: str) -> None:
                 f"`{where}dynamics` is {type(part.dynamics).__name__}, which has no mean for "
                 f"{name} to linearise."
             )
-        for each in part.observation.parts:
-            if not (each.has_moments or isinstance(each, StudentSensor)):
-                raise Unsupported(
-                    f"`{where}observation` is a {part.observation.kind}, which has no h for "
-                    f"{name} to linearise."
-                )
 
 
 def _prior(model: Model) -> tuple[Array, Array]:
@@ -155,6 +148,7 @@ class KalmanEngine(Smoothing):
         cusum, inconsistent = monitors.accumulate(prediction.cusum, ratio)
         status = prediction.status | inconsistent | flag(term == -jnp.inf, Status.OUT_OF_REACH)
         status |= flag((updates.coarse & (weights > 0.01)).any(), Status.PRECISION)
+        status |= flag((updates.unsettled & (weights > 0.01)).any(), Status.INACCURATE)
         estimate = Estimate(mean, cov, term, status, None, weights if self.model.switches else None)
         return RegimeGaussians(log_weights, normals, cusum), estimate
 

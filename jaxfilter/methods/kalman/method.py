@@ -16,6 +16,7 @@ class EKF(Method):
     function, are integrated by Runge–Kutta with error control, or in the given `substeps`.
     With a `Switching` it is the interacting multiple model filter.
     With `Clutter` it is the probabilistic data association filter, with no gate.
+    It takes a `Likelihood` by a damped Laplace step at the posterior's mode.
     """
 
     takes_exact_sensors = True
@@ -38,6 +39,7 @@ class UKF(Method):
     integrated by Runge–Kutta with error control, or in the given `substeps`. With a `Switching`
     it is the interacting multiple model filter.
     With `Clutter` it is the probabilistic data association filter, with no gate.
+    It takes a `Likelihood` as `EKF` does, and then fits its gradient again at the sigma points.
     """
 
     takes_exact_sensors = True

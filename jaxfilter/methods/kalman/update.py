@@ -5,19 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
+from jax.tree_util import Partial
 
 from jaxfilter.core.control import when
 from jaxfilter.core.linalg import eps, mm
 from jaxfilter.engine import monitors, transitions
-from jaxfilter.gaussian import kalman
+from jaxfilter.gaussian import kalman, laplace
 from jaxfilter.gaussian.factored import Factored, summed, triangular
 from jaxfilter.gaussian.kalman import Channels, Normal
 from jaxfilter.gaussian.linearisation import Linearisation, Variable, expected, taylor
 from jaxfilter.gaussian.mixtures import NEVER
+from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.kalman.regime import differentiable_if
-from jaxfilter.model.observations import Additive, Measurement
+from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.student import StudentSensor
 
 ROUNDING_ULPS = 2e3  # by which a noiseless channel may differ from a prediction that is certain
@@ -32,6 +35,7 @@ class RegimeUpdate(NamedTuple):
         is_impossible: Whether the measurement is impossible.
         log_ratio: The measurement's `monitors.log_ratio`, for the test of divergence.
         coarse: Whether a channel is rounded too coarsely to be used.
+        unsettled: Whether a Laplace step found no smooth peak.
     """
 
     normal: Normal
@@ -39,6 +43,7 @@ class RegimeUpdate(NamedTuple):
     is_impossible: Array
     log_ratio: Array
     coarse: Array
+    unsettled: Any = np.False_
 
 
 def _linearised(
@@ -84,10 +89,10 @@ def update(
         return _update_by(linearise, model, model.observation, z, measurement)
     # One sensor after another, and only those that are not silent, as each may cost much.
     zero, no = jnp.zeros(()), jnp.array(False)
-    total = RegimeUpdate(z._replace(cov=triangular(z.cov)), zero, no, zero, no)
+    total = RegimeUpdate(z._replace(cov=triangular(z.cov)), zero, no, zero, no, no)
     for part, row in model.observation.factors(measurement):
         apply = partial(_update_by, linearise, model, part, total.normal, row)
-        one = when(row.seen.any(), apply, RegimeUpdate(total.normal, zero, no, zero, no))
+        one = when(row.seen.any(), apply, RegimeUpdate(total.normal, zero, no, zero, no, no))
         total = RegimeUpdate(one.normal, *map(jnp.add, total[1:], one[1:]))
     return total
 
@@ -99,7 +104,7 @@ def _corrected(
     n, space = model.dim, model.space
     if space.points:
         cov = cov._replace(L=space.transported(cov.L, z.mean, correction))
-        cov = cov if linearise is taylor else triangular(cov)
+        cov = cov if linearise is taylor and len(model.observation.parts) == 1 else triangular(cov)
     return Normal(*kalman.moved(space, z.mean[:n], z.compensation[:n] + correction), cov)
 
 
@@ -124,12 +129,37 @@ def _with_heavy_tails(
     )
 
 
+def _log_likelihood(
+    observation: Observation, space: Space, z: Normal, row: Measurement, deviation: Array
+) -> Array:
+    x = space.unwrapped.plus(z.mean, deviation + z.compensation)
+    return observation.log_prob_at(row.y, differentiable_if(row.seen, x), row.t, row.u)
+
+
+def _by_laplace(
+    linearise: Linearisation, model: Any, observation: Observation, z: Normal, row: Measurement
+) -> RegimeUpdate:
+    """The update by any likelihood."""
+    function = Partial(_log_likelihood, observation, model.space, z, row)
+    found = laplace.update(linearise, function, z.cov)
+    return RegimeUpdate(
+        _corrected(linearise, model, z, found.correction, found.cov),
+        found.log_likelihood,
+        found.log_likelihood == -jnp.inf,
+        monitors.log_ratio(found.squares, found.degrees),
+        jnp.array(False),
+        ~found.converged,
+    )
+
+
 def _update_by(
     linearise: Linearisation, model: Any, observation: Any, z: Normal, measurement: Measurement
 ) -> RegimeUpdate:
     """The update by one of the observation's parts."""
     if isinstance(observation, StudentSensor):
         return _with_heavy_tails(linearise, model, observation, z, measurement)
+    if not observation.has_moments:
+        return _by_laplace(linearise, model, observation, z, measurement)
     if observation.terms == 1:
         sensor, ys, present = observation, measurement.y[:, None], measurement.seen[:, None]
     else:
