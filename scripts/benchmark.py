@@ -22,6 +22,7 @@ from benchmarks import (
     problems,
     published,
     scaling,
+    steps,
     timing,
     uses,
 )

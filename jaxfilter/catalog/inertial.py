@@ -153,9 +153,7 @@ def _levelled(force: Any, field: Any) -> Rotation:
     xp = namespace(force, field)
     east = xp.cross(field, force)
     if not is_traced(east) and not east.any():
-        raise ValueError(
-            "`accelerometer` and `magnetometer` must be neither zero nor parallel."
-        )
+        raise ValueError("`accelerometer` and `magnetometer` must be neither zero nor parallel.")
     axes = xp.stack([east, xp.cross(force, east), force])
     return Rotation.from_matrix(axes / xp.sqrt((axes**2).sum(1, keepdims=True)))
 

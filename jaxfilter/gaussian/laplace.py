@@ -68,7 +68,9 @@ def _mode(function: LogFunction, root: Array) -> tuple[Array, Array]:
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[1] > TOLERANCE) & (carry[2] < MAX_STEPS)
 
-    z, size, _ = lax.while_loop(goes_on, improve, (jnp.zeros(len(root)), jnp.inf * eye[0, 0], jnp.int32(0)))
+    z, size, _ = lax.while_loop(
+        goes_on, improve, (jnp.zeros(len(root)), jnp.inf * eye[0, 0], jnp.int32(0))
+    )
     return mm(root, z), size < TRUSTED
 
 

@@ -42,7 +42,11 @@ def summed_terms(
             f"`log_prob` returns {terms} for a y that is {row}. Return a scalar, or the terms of "
             "each part of y under its name."
         )
-    parts = [y[at].reshape(p.tangent_shape) for p, at in zip(row.parts, row.spans.values(), strict=True)]
-    present = [_present(a, p.shape, f" as {p.name!r}") for a, p in zip(parts, terms.parts, strict=True)]
+    parts = [
+        y[at].reshape(p.tangent_shape) for p, at in zip(row.parts, row.spans.values(), strict=True)
+    ]
+    present = [
+        _present(a, p.shape, f" as {p.name!r}") for a, p in zip(parts, terms.parts, strict=True)
+    ]
     filled = jnp.concatenate([_filled(part).ravel() for part in parts])
     return jnp.where(jnp.concatenate(present), log_prob(row.unflatten(filled)), 0).sum()

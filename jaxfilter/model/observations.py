@@ -24,6 +24,7 @@ from jaxfilter.core.linalg import (
     real,
     squared_distance,
 )
+from jaxfilter.core.program import UNTRACEABLE
 from jaxfilter.core.pytree import Pytree, is_traced, overrides
 from jaxfilter.core.xla import is_outermost
 from jaxfilter.gaussian.kalman import whitening
@@ -119,8 +120,8 @@ class Observation(Pytree, abc.ABC):
         """A record as this observation reads it. It raises for rows of the wrong shape."""
         if not self.layout and is_named(ys):
             raise TypeError(
-                f"`{name}` holds {Layout.of(ys, 1)} in each row, but the observation gives an array. "
-                "For several sensors, give Model a dict of them."
+                f"`{name}` holds {Layout.of(ys, 1)} in each row, but the observation gives an "
+                "array. For several sensors, give Model a dict of them."
             )
         return self.layout.flatten(ys, name, 1)
 
@@ -427,6 +428,16 @@ class Likelihood(Observation):
             return self.log_prob.shape, self.log_prob.output
         terms, layout = jax.eval_shape(Function.with_layout, self.log_prob, y, x, t, u)
         return terms.shape, layout
+
+    def is_sequence(self, y: Array, x: Array, t: Array, u: Any) -> bool:
+        """Whether y is rather several rows than one, as each of its entries would do as a row."""
+        if math.prod(self.terms_for(y, x, t, u)[0]) == 1:
+            return False
+        try:
+            shape = self.terms_for(y[0], x, t, u)[0]
+        except UNTRACEABLE:
+            return False
+        return shape == y[0].shape or math.prod(shape) == 1
 
     def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
         shape, terms = self.terms_for(self._row.unflatten(y), x, t, u)

@@ -37,7 +37,9 @@ def laplace_filter(ys, decay=0.9):
             after = np.linalg.inv(precision + C.T @ (rates[:, None] * C))
             step = after @ (C.T @ (y - rates) - precision @ (x - mean))
             x = x + step / max(1, 2 * np.linalg.norm(step))
-        total += stats.poisson.logpmf(y, rates).sum() + stats.multivariate_normal.logpdf(x, mean, cov)
+        total += stats.poisson.logpmf(y, rates).sum() + stats.multivariate_normal.logpdf(
+            x, mean, cov
+        )
         mean, cov, total = x, after, total + 0.5 * np.linalg.slogdet(2 * np.pi * after)[1]
     return mean, cov, total
 
@@ -70,7 +72,10 @@ def test_one_state_with_a_third_of_its_channels_missing_matches_a_grid(method, t
     for k in range(1, len(ys)):
         forward.append(terms[k] * (moves @ forward[-1]) / forward[-1].sum())
         backward.append(moves.T @ (terms[-k] * backward[-1]) / backward[-1].sum())
-    for verb, masses in ((jf.filter, np.array(forward)), (jf.smooth, np.array(forward) * backward[::-1])):
+    for verb, masses in (
+        (jf.filter, np.array(forward)),
+        (jf.smooth, np.array(forward) * backward[::-1]),
+    ):
         masses /= masses.sum(1, keepdims=True)
         means, found = masses @ x, verb(spiking(loadings=loadings), ys, method=method)
         assert abs((found.mean[:, 0] - means) / (masses @ x**2 - means**2) ** 0.5).max() < tolerance
