@@ -163,15 +163,15 @@ def attitude(
     magnetometer: Any,
     dt: Any,
     *,
-    gyroscope_noise: Any = 1e-3,
-    turning_noise: Any = 5e-4,
+    gyroscope_noise: Any = 4.5e-3,
+    turning_noise: Any = 1.7e-3,
     gyroscope_drift: Any = 1e-5,
-    turning_drift: Any = 1e-5,
+    turning_drift: Any = 9.4e-6,
     accelerometer_noise: Any = 0.02,
     velocity_noise: Any = 0.3,
-    heading_noise: Any = 0.05,
-    disturbance_noise: Any = 3.0,
-    disturbance_time: Any = 1.0,
+    heading_noise: Any = 0.012,
+    disturbance_noise: Any = 12.0,
+    disturbance_time: Any = 2.3,
 ) -> Model:
     """The orientation of a gyroscope, an accelerometer and a magnetometer. Run it with `EKF`.
 
@@ -187,6 +187,7 @@ def attitude(
     and vertical strengths, over the horizontal strength at the start.
 
     The defaults were learned on a hand-held unit, by the gradient of the error through the filter.
+    They stand for all the errors of the model, and so are larger than those of a data sheet.
 
     Args:
         accelerometer: A reading at the start, or rows of them to average, best at rest.

@@ -150,7 +150,7 @@ def positive_scalar(value: Any, name: str) -> Any:
 
 
 def poisson(rate: Any = 1.0, component: int = 0, *, loadings: Any = None) -> Likelihood:
-    """Counts y ~ Poisson(rate · exp x[component]), or in m channels Poisson(rate · exp(loadings x)).
+    """Counts y ~ Poisson(rate · exp x[component]), or Poisson(rate · exp(loadings x)).
 
     Args:
         rate: A positive number, or one for each channel.

@@ -46,6 +46,14 @@ class Manifold(Pytree, abc.ABC):
         end = self.plus(delta)
         return jax.jacfwd(lambda delta: self.plus(delta).minus(end))(delta)
 
+    @staticmethod
+    def continued(delta: Array, reference: Array) -> Array:
+        """Of the tangent vectors that lead where delta (dim, ...) does, the nearest to another.
+
+        `GaussianSum` needs it only for a posterior that reaches round to the opposite point.
+        """
+        return delta
+
     @classmethod
     def coordinate_slopes(cls, coordinates: Array) -> Array:
         """The matrix that turns a tangent vector at a point into a change in its coordinates."""

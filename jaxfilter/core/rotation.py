@@ -173,6 +173,12 @@ class Rotation(Manifold):
     def transport(self, delta: Array) -> Array:
         return quaternions.right_jacobian(delta)
 
+    @staticmethod
+    def continued(delta: Array, reference: Array) -> Array:
+        angle = jnp.sqrt(jnp.maximum((delta**2).sum(0, keepdims=True), 1e-6))
+        along = (delta * reference).sum(0, keepdims=True) / angle
+        return jnp.where(along < angle - np.pi, delta * (1 - 2 * np.pi / angle), delta)
+
     def coordinates(self) -> Array:
         return quaternions.to_rodrigues(self._quat)
 

@@ -30,15 +30,29 @@ class Space:
         angles: The coordinates that are in radians, and are reported in (−π, π].
         points: The first coordinate and the class of each point of a `Manifold`, such as a
             rotation. Those coordinates only store the point, so they must not be added.
+        charts: The same for coordinates that are `local` ones, and so are added as vectors.
     """
 
     angles: tuple[int, ...] = ()
     points: tuple[tuple[int, type[Manifold]], ...] = ()
+    charts: tuple[tuple[int, type[Manifold]], ...] = ()
 
     @property
     def flat(self) -> "Space":
         """The space of `local` coordinates."""
         return Space(self.angles)
+
+    @property
+    def charted(self) -> "Space":
+        """The same, where those may lie so far out that two of them stand for one point."""
+        return Space(self.angles, charts=self.points)
+
+    def nearest(self, x: Array, reference: Array) -> Array:
+        """The same points (n, ...), by the coordinates of each chart that are nearest to others."""
+        for start, kind in self.charts:
+            at = slice(start, start + kind.dim)
+            x = jnp.concatenate([x[:start], kind.continued(x[at], reference[at]), x[at.stop :]])
+        return x
 
     @property
     def unwrapped(self) -> "Space":

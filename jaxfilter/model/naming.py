@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxfilter.model import arguments
-from jaxfilter.model.dynamics import SDE, Discrete
+from jaxfilter.model.dynamics import SDE, Discrete, NonAdditive
 from jaxfilter.model.functions import Function
 from jaxfilter.model.layout import Layout, is_named
 from jaxfilter.model.motion import Dynamics, GaussianStep
@@ -66,7 +66,7 @@ def adapted(part: T, layout: Layout) -> T:
             changes[name] = {key: adapted(sensor, layout) for key, sensor in value.items()}
         elif role and value is not None:
             changes[name] = _constant(value, name, "matrix" if role == "state" else role, layout)
-    if isinstance(part, Discrete | SDE) and (layout.points or part.space.points):
+    if isinstance(part, Discrete | SDE | NonAdditive) and (layout.points or part.space.points):
         changes["space"] = layout.space
         offset = changes.get("offset")
         if isinstance(offset, np.ndarray) and not offset.any():

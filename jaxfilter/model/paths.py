@@ -12,7 +12,7 @@ from jaxfilter.core.control import repeat_while
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import select
 from jaxfilter.core.status import Status, flag
-from jaxfilter.model.charts import Charted, charted
+from jaxfilter.model.charts import ChartedDiffusion, charted
 from jaxfilter.model.cumulants import MAX_RATE, STEP_RATE, drift_rate, noise_rate, step_cumulants
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.motion import Continuous
@@ -67,7 +67,7 @@ def _length(
     # A count that the user gave is only raised to keep the scheme stable.
     budget = STEP_RATE / 2 if dynamics.substeps is None else MAX_RATE / 2
     speed = drift_rate(dynamics, x, t, u)
-    if isinstance(dynamics, Charted):  # noise alone takes a point out of its chart
+    if isinstance(dynamics, ChartedDiffusion):  # noise alone takes a point out of its chart
         speed += mm(
             diagonal(dynamics.diffusion_at(x, t, u)),
             dynamics.dynamics.space.is_curved(len(x)) * 1.0,

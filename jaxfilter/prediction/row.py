@@ -127,7 +127,7 @@ class Row:
             readings.of_integral(*law, interval)
             if readings.is_integrated(model, interval.u)
             else readings.of_state(
-                *charts.in_charts(*law, interval, self.centre), interval, key, budget
+                *charts.in_charts(*law, self.centre), interval, key, budget
             )
             for law in laws
         ]
