@@ -11,23 +11,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfilter.core.xla import once
+
 
 def namespace(*arrays: Any) -> Any:
     """NumPy if it holds them all, so that concrete values compile nothing, and otherwise JAX."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
-def _smooth(formula: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A formula with branches that join, as one operation by a name that says so.
+def _formula(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that JAX traces once for each shape, and whose result XLA stores.
 
-    The search for jumps in a model's functions does not look inside it.
+    Its operation has a name which says that its branches join, so the search for jumps in a
+    model's functions does not look inside it.
     """
 
-    def smooth_on_rotations(array: Any) -> Any:
-        return formula(array)
+    @jax.jit
+    def smooth_on_rotations(*arrays: Any) -> Any:
+        return once(function(*arrays))
 
-    traced = jax.jit(smooth_on_rotations)
-    return wraps(formula)(lambda a: traced(a) if isinstance(a, jax.Array) else formula(a))
+    @wraps(function)
+    def call(*arrays: Any) -> Any:
+        return (function if namespace(*arrays) is np else smooth_on_rotations)(*arrays)
+
+    return call
 
 
 def _entries(*arrays: Any) -> tuple[Any, ...]:
@@ -57,12 +64,12 @@ def conjugate(q: Any) -> Any:
     return namespace(q).concatenate([-q[..., :3], q[..., 3:]], -1)
 
 
-@_smooth
 def positive(q: Any) -> Any:
     """The one of q and −q whose w is not negative."""
     return namespace(q).where(q[..., 3:] < 0, -q, q)
 
 
+@_formula
 def product(p: Any, q: Any) -> Any:
     """Hamilton's product, which rotates by q and then by p."""
     xp, a, b, c, d, x, y, z, w = _entries(p, q)
@@ -71,6 +78,7 @@ def product(p: Any, q: Any) -> Any:
     return xp.stack([*vector, *rest], -1)
 
 
+@_formula
 def rotate(q: Any, v: Any) -> Any:
     """v + w t + q × t, for t = 2 q × v."""
     xp, x, y, z, w, a, b, c = _entries(q, v)
@@ -79,7 +87,7 @@ def rotate(q: Any, v: Any) -> Any:
     return xp.stack([a + changes[0], b + changes[1], c + changes[2]], -1)
 
 
-@_smooth
+@_formula
 def exp(v: Any) -> Any:
     """The rotation by |v| radians about v."""
     xp, square = namespace(v), _square(v) / 4
@@ -90,7 +98,7 @@ def exp(v: Any) -> Any:
     return xp.concatenate([v * (ratio / 2), w], -1)
 
 
-@_smooth
+@_formula
 def log(q: Any) -> Any:
     """The rotation vector, of length at most π."""
     xp, q = namespace(q), positive(q)
@@ -101,6 +109,7 @@ def log(q: Any) -> Any:
     return v * (2 * ratio)
 
 
+@_formula
 def right_jacobian(v: Any) -> Any:
     """The J (3, 3) for which exp(v + e) = exp(v) exp(J e), to first order in e."""
     square = (v * v).sum()
@@ -118,6 +127,7 @@ def _about(v: Any, a: Any, b: Any, c: Any) -> Any:
     return a * np.eye(3, dtype=v.dtype) + b * cross + c * v[:, None] * v[None]
 
 
+@_formula
 def to_rodrigues(q: Any) -> Any:
     """Four times the modified Rodrigues parameters, which near zero are the rotation vector.
 
@@ -127,12 +137,14 @@ def to_rodrigues(q: Any) -> Any:
     return q[..., :3] * (4 / (1 + q[..., 3:]))
 
 
+@_formula
 def from_rodrigues(p: Any) -> Any:
     """The inverse of `to_rodrigues`."""
     square = _square(p) / 16
     return namespace(p).concatenate([p / 2, 1 - square], -1) / (1 + square)
 
 
+@_formula
 def rodrigues_jacobian(p: Any) -> Any:
     """The derivative (3, 3) of those parameters of q exp(e), in e at zero."""
     return _about(p, 1 - (p * p).sum() / 16, 1 / 2, 1 / 8)
@@ -144,7 +156,7 @@ def to_matrix(q: Any) -> Any:
     return xp.swapaxes(rotate(q[..., None, :], xp.eye(3, dtype=q.dtype)), -1, -2)
 
 
-@_smooth
+@_formula
 def from_matrix(R: Any) -> Any:
     """Shepperd's method: the row of 4 q qᵀ with the largest diagonal entry, normalised."""
     xp, xx, xy, xz, yx, yy, yz, zx, zy, zz = _entries(R.reshape(*R.shape[:-2], 9))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxfilter.core.angles import wrap
 from jaxfilter.core.linalg import mm, safe_sqrt
 from jaxfilter.core.manifold import Manifold, over_stack
+from jaxfilter.core.xla import once
 from jaxfilter.gaussian.mixtures import mixture_moments
 
 MEAN_STEPS = 4  # towards the mean of points on a manifold, before the one that is differentiated
@@ -106,7 +107,7 @@ class Space:
     def _mapped(self, rows: Array, matrix: Callable[[type[Manifold], slice], Array]) -> Array:
         for start, kind in self.points:
             at = slice(start, start + kind.dim)
-            rows = jnp.concatenate([rows[:start], mm(matrix(kind, at), rows[at]), rows[at.stop :]])
+            rows = jnp.concatenate([rows[:start], mm(once(matrix(kind, at)), rows[at]), rows[at.stop :]])
         return rows
 
     def _with_points(self, rest: Array, rule: Callable, a: Array, b: Array, axis: int) -> Array:

@@ -38,6 +38,8 @@ def rows_in_turn(schedule: Schedule, width: int, each: int) -> int:
     size = _usual(schedule, width)
     if len(schedule) > LONGER * size:
         size *= LONGER
+    if len(schedule) > LONGER * size and size < 2 * ROWS and width <= 32:
+        size *= 8  # a block of cheap rows would still be shorter than the call that runs it
     return max(min(size, KEPT // max(each, 1)), 1)
 
 
