@@ -36,7 +36,7 @@ def _axes(seq: str) -> list[int]:
     return axes
 
 
-def _where(bad: np.ndarray) -> str:
+def _where(bad: Any) -> str:
     return f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if bad.ndim else ""
 
 

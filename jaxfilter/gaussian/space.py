@@ -107,7 +107,9 @@ class Space:
     def _mapped(self, rows: Array, matrix: Callable[[type[Manifold], slice], Array]) -> Array:
         for start, kind in self.points:
             at = slice(start, start + kind.dim)
-            rows = jnp.concatenate([rows[:start], mm(once(matrix(kind, at)), rows[at]), rows[at.stop :]])
+            rows = jnp.concatenate(
+                [rows[:start], mm(once(matrix(kind, at)), rows[at]), rows[at.stop :]]
+            )
         return rows
 
     def _with_points(self, rest: Array, rule: Callable, a: Array, b: Array, axis: int) -> Array:

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
     method: Method
     engine: Engine
     timing: Timing
-    ys: Array
+    ys: Any
     state: State | None
     padding: Array | None = None
 

@@ -235,7 +235,12 @@ class EnsembleEngine(Smoothing):
                 f"`localisation` has shape {self._taper.shape}. Make it ({self.model.dim}, "
                 f"{len(seen)}): a row for each state and a column for each channel."
             )
-        (mean, X), term, squares, done = _centre(forecast.members, space), jnp.zeros(()), 0.0, 0
+        (mean, X), term, squares, done = (
+            _centre(forecast.members, space),
+            jnp.zeros(()),
+            jnp.zeros(()),
+            0,
+        )
         for part, own in self.model.observation.factors(measurement):
             columns, done = slice(done, done + len(own.seen)), done + len(own.seen)
             taper = None if self._taper is None else self._taper[:, columns]

@@ -146,7 +146,7 @@ class Function(Pytree):
     def _result(self, args: tuple[Any, ...]) -> Any:
         """What the callable itself returns, for flat arguments."""
         # Only a check of shapes gives no dt.
-        given = {"dt": np.nan} | dict(zip(self.parameters, args, strict=False))
+        given: dict[str, Any] = {"dt": np.nan} | dict(zip(self.parameters, args, strict=False))
         if isinstance(given.get("u"), Timed):
             given["u"], given["dt"] = given["u"]
         if self.needs_input and given["u"] is None:

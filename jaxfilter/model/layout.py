@@ -226,7 +226,8 @@ class Layout(Pytree):
         """A value as a vector (..., n). It must have so many `leading` axes, if that is given."""
         if not self:
             return tree
-        leaves, columns = self._matched(tree, argument), []
+        leaves = self._matched(tree, argument)
+        columns: list[Any] = []
         for part in self.parts:
             leaf, name = leaves[part.name], _called(argument, part.name)
             if part.kind is not None and not isinstance(leaf, part.kind):

@@ -1,6 +1,5 @@
 """A row's prediction in local coordinates, where rotations of the state and the row are vectors."""
 
-
 import jax
 from jax import Array, lax
 
@@ -27,9 +26,7 @@ def typical_row(model: Model, posterior: Posterior, interval: Interval) -> Array
     return lax.stop_gradient(observation.draw(jax.random.key(0), *arguments))
 
 
-def in_charts(
-    model: Model, posterior: Posterior, row: Array | None
-) -> tuple[Model, Posterior]:
+def in_charts(model: Model, posterior: Posterior, row: Array | None) -> tuple[Model, Posterior]:
     """A model and a posterior around the state's mean, whose rows are `local` around `row`."""
     if not (model.space.points or model.observation.space.points):
         return model, posterior

@@ -175,7 +175,9 @@ def _each_sensor(
         return {"": (model, ys, record)}
 
     def alone(name: str) -> tuple[Any, Array, Record]:
-        parts = tuple(part._replace(observation=part.observation[name]) for part in model.models)
+        parts = tuple(
+            m._replace(observation=g[name]) for m, g in zip(model.models, groups, strict=True)
+        )
         pairs = zip(groups, per_regime(record.measurements), strict=True)
         own = record._replace(measurements=tuple(g.share_of(name, rows) for g, rows in pairs))
         return (

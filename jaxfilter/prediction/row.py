@@ -126,9 +126,7 @@ class Row:
         self.readings = [
             readings.of_integral(*law, interval)
             if readings.is_integrated(model, interval.u)
-            else readings.of_state(
-                *charts.in_charts(*law, self.centre), interval, key, budget
-            )
+            else readings.of_state(*charts.in_charts(*law, self.centre), interval, key, budget)
             for law in laws
         ]
         self.drawn = all(isinstance(reading, SampledReading) for reading in self.readings)

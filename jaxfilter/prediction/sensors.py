@@ -1,6 +1,7 @@
 """What `predict` returns for a model with several sensors."""
 
 from collections.abc import ItemsView, Iterator, KeysView
+from functools import reduce
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ class SensorPredictions(Prediction):
     def __init__(self, each: dict[str, Prediction]) -> None:
         self._each = each
         self.log_prob = next(iter(each.values())).log_prob
-        self.status = jnp.bitwise_or.reduce(jnp.stack([one.status for one in each.values()]), 0)
+        self.status = reduce(jnp.bitwise_or, (one.status for one in each.values()))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
