@@ -78,8 +78,8 @@ ADVICE = {
     Status.TRUNCATED: "the sparse operator dropped too much mass. Raise `threshold`.",
     Status.DEGENERATE: "too few distinct particles carry weight. Raise `count`, or with little "
     "process noise, set `jitter`.",
-    Status.INACCURATE: "the estimated error is over 0.1 deviations. Raise `components`. Under EKF "
-    "or UKF, a Likelihood has no smooth peak: leave `method` out.",
+    Status.INACCURATE: "the estimated error is over 0.1 deviations. Raise `components`. Under a "
+    "single Gaussian, a Likelihood has no smooth peak: leave `method` out.",
     Status.INCONSISTENT: "a run of innovations is far beyond its own variance, so the filter has "
     "lost track or the model is wrong. Check the noise covariances. If they are right, carry more "
     "of the posterior: raise `components`, raise an ensemble's `members` or `inflation`, or in "
