@@ -73,7 +73,7 @@ def trial_step(
     jaxpr, structure = opened(closed), jax.tree.structure((y, y))
 
     def stepped(*args: Any) -> tuple[T, T]:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves(args)))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves(args)))
 
     args = [jnp.asarray(constant) for constant in closed.consts], y, t
     change, error = stepped(lax.stop_gradient((args, h)))
@@ -169,7 +169,7 @@ def integrate(
         return jax.tree.map(jnp.add, y, change)
 
     def equal_step(i: Array, carry: tuple[T, Array]) -> tuple[T, Array]:
-        (y, total), h = carry, gap / steps
+        (y, total), h = carry, gap / jnp.asarray(steps, float)
         change, error = step(slope, y, start + h * jnp.asarray(i, float), h)
         y = plus(y, change)
         return y, total + lax.stop_gradient(measure(*lax.stop_gradient((y, error))))
