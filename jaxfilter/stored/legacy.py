@@ -13,6 +13,8 @@ from jaxfilter.gaussian.space import VECTORS
 from jaxfilter.methods.direct.bank import KalmanBank
 from jaxfilter.methods.direct.engine import DirectBelief
 from jaxfilter.methods.gaussian_sum import belief as sums
+from jaxfilter.methods.gaussian_sum.batched import cholesky
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.grids.moving import dropped, tails
 from jaxfilter.methods.grids.moving.belief import MovingBelief
@@ -24,6 +26,7 @@ _FIELDS = {
     "Bank": "log_weights means L W",
     "Belief": "bank log_mass fresh rests",
     "Diagnostics": "error was_cut escapes far",
+    "Gaussians": "log_weights means covs",
     "KalmanBelief": "log_weights normals evidence bias",
     "Normal": "mean rest L W",
     "SumBelief": "gaussians origin diagnostics untilted watch settled",
@@ -62,12 +65,19 @@ def _kalman(old: Any) -> RegimeGaussians:
 def _sum(old: Any, method: Any) -> sums.SumBelief:
     (regimes, _), n = old.gaussians.log_weights.shape, len(old.origin)
     size = method._size(n, regimes)
-    # Angles are already within half a turn of the origin, so they can be merged as numbers.
-    gaussians = jax.vmap(lambda own: resized(own, size, VECTORS))(old.gaussians)
-    untilted = old.untilted and resized(old.untilted, size, VECTORS)
-    later = old.watch or (jnp.array(False), jnp.zeros(()), jnp.zeros(n), jnp.zeros(n))
+
+    def mixture(old: Any) -> Gaussians:
+        # Angles are already within half a turn of the origin, so they can be merged as numbers.
+        return resized(Gaussians(old.log_weights, old.means, cholesky(old.covs)), size, VECTORS)
+
+    gaussians, untilted = jax.vmap(mixture)(old.gaussians), old.untilted and mixture(old.untilted)
+    watch = old.watch[:2] if old.watch else (jnp.array(False), jnp.zeros(()))
+    later: Any = *watch, jnp.zeros(n), jnp.ones(n)
     return sums.SumBelief(
-        gaussians, old.origin, sums.Diagnostics(*old.diagnostics, *later), untilted
+        gaussians,
+        old.origin,
+        sums.Diagnostics(*old.diagnostics, *later),
+        untilted,
     )
 
 

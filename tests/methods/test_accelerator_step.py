@@ -73,16 +73,6 @@ def test_a_regular_step_has_no_branch(n, dynamics, operator, angles):
     assert found == (["stablehlo.while"] if isinstance(dynamics, jf.SDE) else [])
 
 
-def waits(module):
-    """The branches, and the loops that are not counted up to a constant."""
-    text = str(module)
-    branches = [name for name in control_flow(module.operation) if name != "stablehlo.while"]
-    # A scan's condition is its bound, one comparison with it, and the return of that.
-    conditions = re.findall(r"cond \{\n(.*?)\} do", text, re.S)
-    counted = r"\s*(%\S+) = stablehlo.constant .*\n.*compare +LT, %iterArg\w*, \1,.*\n.*return.*\s*"
-    return branches + [c for c in conditions if not re.fullmatch(counted, c)]
-
-
 def pendulum(dynamics=None):
     swing = lambda x: x + 0.3 * jnp.array([x[1], -jnp.sin(x[0])])  # noqa: E731
     sensor = jf.Sensor(lambda x: x[0] ** 2, 0.01)
@@ -106,11 +96,15 @@ def test_a_gaussian_sum_has_nothing_to_wait_for(name, use):
     def run(ys):
         return jf.filter(SUMS[name](), ys, method=jf.GaussianSum(16)).mean.sum()
 
-    traced = jax.jit(USES[use](run)).trace(np.zeros((3, 5) if use == "vmap" else 5))
-    module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
-    assert waits(jax.jit(branching).lower(1.0).compiler_ir())
-    assert not waits(module)
-    assert "syev" not in str(module)  # an eigensolver may wait too
+    ys = np.zeros((3, launches.ROWS) if use == "vmap" else launches.ROWS)
+    found = launches.counts(launches.jitted(USES[use](run), ys)[0], launches.ROWS)
+    assert not found["waits"] and not found["solvers"]
+
+
+@slow
+def test_a_plain_call_of_a_gaussian_sum_waits_once():
+    found = launches.of_filter(launches.plain, pendulum(), jf.GaussianSum(), 1)
+    assert found["waits"] <= 1 and not found["solvers"]
 
 
 def test_only_what_a_cuda_graph_cannot_hold_counts_as_a_wait():

@@ -57,14 +57,14 @@ def test_the_first_and_second_derivatives_of_the_matrix_functions(x64):
 def drawn(n, size):
     rng = np.random.default_rng(n)
     roots = rng.normal(size=(size, n, n)) * 0.5
-    weights, covs = rng.dirichlet(np.ones(size)), np.moveaxis(roots @ roots.mT, 0, -1)
-    return Gaussians(*map(jnp.asarray, (np.log(weights), 2 * rng.normal(size=(n, size)), covs)))
+    weights, roots = rng.dirichlet(np.ones(size)), np.moveaxis(roots, 0, -1)
+    return Gaussians(*map(jnp.asarray, (np.log(weights), 2 * rng.normal(size=(n, size)), roots)))
 
 
 def summary(gaussians):
     """The mass, mean and second moment."""
-    logs, means, covs = (np.asarray(part, float) for part in gaussians)
-    weights = np.exp(logs)
+    logs, means, roots = (np.asarray(part, float) for part in gaussians)
+    weights, covs = np.exp(logs), np.einsum("ikn,jkn->ijn", roots, roots)
     return np.r_[
         weights.sum(), means @ weights, ((covs + means[:, None] * means) @ weights).ravel()
     ]

@@ -8,16 +8,18 @@ One step (`forward.py`) goes as follows.
 2. Split each component into narrower children (`split.py`), along the directions in which the
    likelihood and the next transition are most nonlinear (`nonlinearity.py`).
 3. Update each child by the likelihood (`factors.py`): by a sigma-point Kalman update
-   (`sensors.py`, `state_noise.py`) or by importance quadrature (`quadrature.py`).
+   (`sensors.py`, `conditioning.py`, `state_noise.py`) or by importance quadrature
+   (`quadrature.py`).
 4. Merge the children into as many components as before, by clustering (`merge.py`).
 5. Estimate the error, and set the status flags (`diagnostics.py`).
 
-Steps 2 to 4 are one function, in `refine.py`. `backward.py` smooths and samples paths, with the
-backward transition of `backward_kernel.py`. `method.py` and `engine.py` are the interface.
+Steps 2 to 4 are one function, in `refine.py`, which a hard row repeats (`rounds.py`). `backward.py`
+smooths and samples paths, with the backward transition of `backward_kernel.py`. `method.py` and
+`engine.py` are the interface.
 
 Arrays have the components on their last axis: for n states and N components, means are (n, N) and
-covariances (n, n, N). Means are relative to an `origin` that follows the posterior mean. A "root"
-of a covariance P is any L with L Lᵀ = P.
+roots (n, n, N). A "root" of a covariance P is any L with L Lᵀ = P. Means are relative to an
+`origin` that follows the posterior mean.
 """
 
 from jaxfilter.methods.gaussian_sum.method import GaussianSum

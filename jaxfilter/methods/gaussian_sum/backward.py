@@ -146,7 +146,7 @@ def sample_paths(key: Array, count: int, filtered: Filtered) -> Array:
     end = flattened(last.gaussians)
     drawn = pick(choice, end.log_weights, (count,)).astype(jnp.int32)
     normals = jax.random.normal(noise, (len(last.origin), count))
-    points = end.means[:, drawn] + batched.times(batched.cholesky(end.covs[:, :, drawn]), normals)
+    points = end.means[:, drawn] + batched.times(end.roots[:, :, drawn], normals)
     output = lambda carry: space.plus(carry[2][:, None], carry[0])  # noqa: E731
     paths = _scan_back(filtered.record, body, output, (points, drawn // size, last.origin))
     return paths.transpose(2, 0, 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import by_precision, cholesky, diagonal, eps, mm
+from jaxfilter.core.linalg import by_precision, cholesky, eps, inverse_lower, mm
 from jaxfilter.core.quadrature import even_normals
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian.mixtures import NEVER
@@ -21,12 +21,11 @@ from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import (
     gram,
     mapped,
-    sandwiched,
     times,
     total,
     transposed,
 )
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, Whitening, whitening
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, preconditioner, triangular
 from jaxfilter.methods.gaussian_sum.merge import merge
 from jaxfilter.methods.gaussian_sum.propagation import LinearTransition
 
@@ -43,22 +42,16 @@ class JointStep(NamedTuple):
 
 
 class _Conditionals(NamedTuple):
-    """Each component's x = means + gain (z − centres) + N(0, covs), given z, the whitened x⁺.
+    """Each component's x = means + gain (z − centres) + roots e, for standard e.
 
-    Its log weight is quadratic in z, and equals coefficients · monomials(z).
+    z is the whitened x⁺. The log weight is quadratic in z, and equals coefficients · monomials(z).
     """
 
     coefficients: Array
     centres: Array
     means: Array
     gain: Array
-    covs: Array
-
-
-def _invertible_whitening(cov: Array) -> Whitening:
-    """`whitening` with no gradient, and with a variance of one for a state that has none."""
-    cov = lax.stop_gradient(cov)
-    return whitening(cov + jnp.diag(jnp.where(diagonal(cov) > 1e-36, 0, 1.0)))
+    roots: Array
 
 
 def _quadrature_points(gaussians: Gaussians, space: Space) -> tuple[Array, Array]:
@@ -76,14 +69,14 @@ def _quadrature_points(gaussians: Gaussians, space: Space) -> tuple[Array, Array
     weights /= weights.sum()
     half = even_normals(len(gaussians.means), POINTS // 2)
     normals = jnp.asarray(np.stack([half, -half], -1).reshape(-1, POINTS), float)
-    roots = batched.cholesky(gaussians.covs)[:, :, drawn]
+    roots = gaussians.roots[:, :, drawn]
     within = batched.weighted_sum(gram(roots), weights)
     # The map from the sample covariance to `within` is found when whitened, where it is near I.
-    root, white = _invertible_whitening(within)
+    root, white = preconditioner(within)
     z, floor = mapped(white, times(roots, normals)), 1e-4 * jnp.eye(len(within))
     sample = cholesky(mm(z * weights[None], z.T) + floor)
     target = cholesky(mm(white, within, white.T) + floor)
-    stretch = jax.scipy.linalg.solve_triangular(sample, target.T, trans="T", lower=True).T
+    stretch = mm(target, inverse_lower(sample))
     return gaussians.means[:, drawn] + mapped(mm(root, stretch), z), weights
 
 
@@ -107,10 +100,10 @@ def _conditionals(joint: JointStep, mean: Array, white: Array, space: Space) -> 
     """The backward kernel for z = white (x⁺ − mean), with each component once for each winding."""
     n, eye, windings = len(mean), batched.identity(len(mean)), _windings(len(mean), space)
     turns = jnp.asarray(np.repeat(windings, joint.predicted.size, 1), float)
-    (log_weights, means, covs), step = jax.tree.map(lambda a: jnp.tile(a, len(windings.T)), joint)
+    (log_weights, means, roots), step = jax.tree.map(lambda a: jnp.tile(a, len(windings.T)), joint)
     centres = mapped(white, space.minus(means, mean[:, None]) + turns)
-    variances, covs = sandwiched(white, eye * covs), sandwiched(white, covs)
-    rounding = ROUNDING_ULPS * eps() * (variances + eye * covs)  # from before and after whitening
+    covs = gram(mapped(white, roots))
+    rounding = ROUNDING_ULPS * eps() * eye * covs
     # The floors give a singular prediction a density, and keep the log weights from cancelling.
     floor = by_precision(1e-4, 1e-9)
     inverse, log_det = batched.inverse_root(covs + rounding + floor * eye, floor / 2)
@@ -127,7 +120,7 @@ def _conditionals(joint: JointStep, mean: Array, white: Array, space: Space) -> 
     floor = by_precision(1e-6, 1e-13)
     inverse = batched.inverse_root(gram(slopes) + gram(noise) + floor * eye, floor / 2)[0]
     gain = once(times(batched.times_transposed(step.root, times(inverse, slopes)), inverse))
-    joseph = gram(once(step.root - times(gain, slopes))) + gram(times(gain, noise))
+    joseph = jnp.concatenate([step.root - times(gain, slopes), times(gain, noise)], 1)
     return _Conditionals(coefficients, centres, step.means, gain, joseph)
 
 
@@ -139,7 +132,7 @@ def _kernel_at(
     spread = space.minus(points, mean[:, None])
     cov = mm(spread * weights[None], spread.T)
     cov += PREDICTED_SHARE * joint.predicted.normalised().within_cov
-    white = _invertible_whitening(cov).inverse
+    white = preconditioner(cov).inverse
     return mapped(white, spread), _conditionals(joint, mean, white, space)
 
 
@@ -161,14 +154,16 @@ def smooth_back(joint: JointStep, later: Gaussians, size: int, space: Space) -> 
     moments = sums / mass[None]
     mean = moments[1 : n + 1]
     # Rounding may leave the covariance of a narrow mode indefinite.
-    cov = gram(batched.cholesky(moments[second] - mean[:, None] * mean[None]))
+    root = batched.cholesky(moments[second] - mean[:, None] * mean[None])
     earlier = Gaussians(
         jnp.where(used, jnp.log(mass), NEVER),
         kernel.means + times(kernel.gain, jnp.where(used[None], mean - kernel.centres, 0)),
-        kernel.covs + sandwiched(kernel.gain, cov),
+        jnp.concatenate([kernel.roots, times(kernel.gain, root)], 1),
     ).normalised()
     parents = np.arange(earlier.size) % joint.predicted.size // (joint.predicted.size // size)
-    return earlier if earlier.size == size else merge(earlier, jnp.asarray(parents), size)
+    if earlier.size == size:
+        return triangular(earlier)
+    return merge(earlier, jnp.asarray(parents), size)
 
 
 def draw_back(key: Array, joint: JointStep, points: Array, space: Space) -> tuple[Array, Array]:
@@ -179,5 +174,5 @@ def draw_back(key: Array, joint: JointStep, points: Array, space: Space) -> tupl
     drawn = jax.random.categorical(choice, logs).astype(jnp.int32)
     kernel = jax.tree.map(lambda a: a[..., drawn], kernels)
     means = kernel.means + times(kernel.gain, z - kernel.centres)
-    scatter = times(batched.cholesky(kernel.covs), jax.random.normal(noise, z.shape))
+    scatter = times(kernel.roots, jax.random.normal(noise, kernel.roots.shape[1:]))
     return means + scatter, drawn % joint.predicted.size

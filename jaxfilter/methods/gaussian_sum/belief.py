@@ -23,8 +23,8 @@ class Diagnostics(NamedTuple):
         far: That state, of shape (n,).
         fresh: Whether the belief is still the prior.
         evidence: The CUSUM statistic for innovations that are larger than the model says.
-        drift: How far the data have recently moved each constant state, in standard deviations.
-        variances: The variances (n,) of the last posterior.
+        drift: How far the data have moved each constant state, in its prior standard deviations.
+        scale: Each constant state's standard deviation over its prior one.
     """
 
     error: Array
@@ -34,13 +34,15 @@ class Diagnostics(NamedTuple):
     fresh: Array
     evidence: Array
     drift: Array
-    variances: Array
+    scale: Array
 
 
 def initial_diagnostics(error: Array, origin: Array) -> Diagnostics:
     """The diagnostics of a prior whose approximation by a mixture has this squared error."""
     zero, zeros = jnp.zeros(()), jnp.zeros_like(origin)
-    return Diagnostics(error, jnp.array(False), zero, origin, jnp.array(True), zero, zeros, zeros)
+    return Diagnostics(
+        error, jnp.array(False), zero, origin, jnp.array(True), zero, zeros, 1 + zeros
+    )
 
 
 class SumBelief(NamedTuple):

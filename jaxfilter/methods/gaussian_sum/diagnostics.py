@@ -22,12 +22,9 @@ from jaxfilter.model.observations import Measurement
 from jaxfilter.model.switching import AnyModel
 
 MAX_ERROR = 0.1  # posterior standard deviations, past which a step is flagged `INACCURATE`
-FORGETTING = 0.9  # the factor on the squared error at each measurement
-# Splitting truncates the tails. A static state whose mean has moved by so many standard deviations
-# is assigned MAX_ERROR.
-MAX_DRIFT = 1.8
-OUTLIER = 8.0  # the log-likelihood ratio, at about five standard deviations, that doubles an error
-SAMPLING_1D = 0.2  # the factor on the sampling variance for one state, whose rule is nearly exact
+FORGETTING = 0.9  # the most of a squared error that outlasts a measurement
+OUTLIER = 24.0  # the log-likelihood ratio of an innovation of about eight standard deviations
+REACH = 6.3  # prior standard deviations, past which the components of a constant give out
 KNOWN_ULPS = 50  # the standard deviation, in units in the last place, below which a state is known
 FAR_RUN = 3  # measurements that favour one far state, after which it may hold most of the mass
 
@@ -41,6 +38,8 @@ class StepSummary(NamedTuple):
         propagation_residuals: Each regime's `PropagationErrors.residual`.
         errors: Each regime's, stacked.
         log_alternative: The log evidence under the alternative hypothesis of larger innovations.
+        noise: The variances (n,) that the process noise added.
+        constant: Each state's `propagation.constancy`.
         seen: Whether anything was measured.
         noiseless: Whether a channel had no noise.
     """
@@ -50,6 +49,8 @@ class StepSummary(NamedTuple):
     propagation_residuals: Array
     errors: UpdateErrors
     log_alternative: Array
+    noise: Array
+    constant: Array
     seen: Array
     noiseless: Array
 
@@ -59,9 +60,8 @@ def _added_error(
 ) -> Array:
     """The squared error that a step adds to the mean, in posterior variances.
 
-    The coefficients are a least-squares fit, in logarithms, to the errors against particle filters
-    of random and standard models at several budgets, doubled to err on the safe side.
-    `scripts/nonlinear_campaign.py` checks them.
+    The coefficients were fitted to the errors of random and standard models at several budgets,
+    against particle filters and grids. `scripts/nonlinear_campaign.py` checks them.
 
     Args:
         propagation: The residual of the propagation.
@@ -70,33 +70,32 @@ def _added_error(
         correction: The squared change of the mean by the update, in predicted variances.
         inverse_ess: Σ w², for the weights after the update.
     """
-    residual, discontinuity, split, sampling_variance, _, merge_loss = errors
-    terms = (
-        0.022 * residual + 0.009 * jnp.sqrt(residual) * inverse_ess,
-        # Children that straddle a jump have errors of one sign, which add up and do not cancel.
-        jnp.minimum(30 * discontinuity**2, 0.05),
-        # An update that moves the mean far depends on the prediction's tail, where its errors are.
-        correction * (2 * jnp.minimum(propagation, 1) * within + 0.008 * split * inverse_ess),
-        # Quadrature errors in the weights matter as far as the components lie apart.
-        0.09 * sampling_variance * (1 - within) ** 2 + 0.001 * split**2 * inverse_ess,
-        # This coefficient was fitted to records in clutter, against a grid and a particle filter.
-        0.004 * merge_loss,
-    )
-    return jnp.nan_to_num(sum(terms, jnp.zeros(())), nan=1.0).clip(max=1e4)
+    # The components' own errors, in their updates and their weights, average out over the mixture.
+    separate = 0.045 * jnp.sqrt(errors.residual) + 0.007 * errors.split_fraction * (1 - within)
+    # An update that moves the mean far depends on the tails, where linearisation errors are large.
+    in_tails = 2.2 * jnp.minimum(propagation, 1) * within + 0.017 * errors.residual
+    # Children that straddle a jump have errors of one sign, which add up and do not cancel.
+    at_jumps = jnp.minimum(30 * errors.discontinuity**2, 0.05)
+    added = separate * inverse_ess + in_tails * correction + at_jumps + 0.012 * errors.merge_loss
+    return jnp.nan_to_num(added, nan=1.0).clip(max=1e4)
+
+
+def _retained(step: StepSummary, predicted: Array, updated: Array) -> Array:
+    """The share of a squared error that outlasts a step, given the variances (n,) about its update.
+
+    Noise Q dilutes it by 1 − Q / P⁻, and a Kalman update by P⁺ / P⁻. The slowest state counts.
+    """
+    shares = safe_divide(updated, predicted).clip(max=1) * (1 - safe_divide(step.noise, predicted))
+    return jnp.clip(jnp.nan_to_num(shares.max(), nan=1.0), 0, jnp.where(step.seen, FORGETTING, 1))
 
 
 def _drift(
-    last: Diagnostics, shift: Array, predicted: Array, updated: Array, correction: Array
-) -> Array:
-    """The running sum (n,) of each constant state's `correction`, in standard deviations.
-
-    It decays with the ratio of the `updated` to the `predicted` variance. It is reset for a state
-    that is not constant: the dynamics changed its variance, or moved its mean by `shift`.
-    """
-    changed = jnp.abs(safe_divide(last.variances, predicted) - 1)
-    constant = jnp.exp(-10 * changed - jnp.abs(safe_divide(shift, jnp.sqrt(predicted))))
-    decay = jnp.minimum(safe_divide(updated, predicted), 1)
-    return jnp.nan_to_num(constant * (decay * last.drift + correction))
+    last: Diagnostics, constant: Array, correction: Array, ratios: Array
+) -> tuple[Array, Array]:
+    """`Diagnostics.drift` and `scale`, after an update that scales the variances by `ratios`."""
+    drift = constant * (last.drift + last.scale * correction)
+    scale = constant * last.scale * jnp.sqrt(ratios) + 1 - constant
+    return jnp.nan_to_num(drift), jnp.nan_to_num(scale, nan=1.0)
 
 
 def _far_state(
@@ -139,7 +138,7 @@ def _is_lost_in_rounding(predicted: Array, updated: Array) -> Array:
     variances = diagonal(predicted)
     # Half of this limit is the jitter of `whitening`.
     dependent = diagonal(whitening(predicted).root) ** 2 < 200 * eps() * variances
-    return dependent.any() & (updated < 100 * eps() * variances).any()
+    return dependent.any() & (updated < (100 * eps()) ** 2 * variances).any()
 
 
 def diagnose(
@@ -155,8 +154,6 @@ def diagnose(
     """
     last, average = belief.diagnostics, partial(mm, after.regimes)
     propagation, errors = jax.tree.map(average, (step.propagation_residuals, step.errors))
-    if model.dim == 1:
-        errors = errors._replace(sampling_variance=SAMPLING_1D * errors.sampling_variance)
     predicted = step.predicted.unwrapped(model.space)
     mean, cov = predicted.moments()
     variances, updated = diagonal(cov), diagonal(after.cov)
@@ -166,15 +163,12 @@ def diagnose(
 
     inverse_ess = (step.updated.weights**2).sum()
     added = _added_error(propagation, errors, within.mean(), (correction**2).mean(), inverse_ess)
-    # An outlier's posterior depends on the tails, and magnifies whatever was left unresolved.
-    magnification = 1 + jnp.clip(log_ratio, 0, 1e3) / OUTLIER
-    error = jnp.where(step.seen, FORGETTING, 1) * last.error + magnification * added
-    # With no process noise to renew them, a split's tails end a few standard deviations out.
+    error = _retained(step, variances, updated) * last.error + added
+    drift, scale = _drift(last, step.constant, correction, safe_divide(updated, variances))
+    # A constant that was never split, or whose components have merged again, has Gaussian tails.
+    beyond = jnp.where(within < 0.9, jnp.abs(drift), 0).max() / REACH
+    error = jnp.maximum(error, MAX_ERROR**2 * jnp.minimum(beyond, 1.2) ** 24)
     was_cut = last.was_cut | (errors.split_fraction > 0.01)
-    drift = _drift(last, mean, variances, updated, correction)
-    into_tail = jnp.where(was_cut, jnp.abs(drift) * (1 - within), 0).max() / MAX_DRIFT
-    error = jnp.maximum(error, MAX_ERROR**2 * jnp.minimum(into_tail, 3) ** 8)
-
     escapes, far = _track_far_state(model, belief, after, rows, step.seen)
     nonlinear = any(
         is_nonlinear_sensor(part.observation, model.dim, row)
@@ -192,12 +186,12 @@ def diagnose(
         | flag(step.errors.lost_mass.max() > 0.01, Status.NOT_FINITE)
         | flag(was_cut & (escapes >= FAR_RUN), Status.OUT_OF_REACH)
         # A nonlinear sensor may explain an outlier by a state that no probe or child has reached.
-        | flag(nonlinear & (log_ratio > 3 * OUTLIER), Status.OUT_OF_REACH)
+        | flag(nonlinear & (log_ratio > OUTLIER), Status.OUT_OF_REACH)
         | flag(_is_lost_in_rounding(cov, jnp.where(known, variances, updated)), Status.PRECISION)
         | inconsistent
     )
     fresh = jnp.array(False)
-    return Diagnostics(error, was_cut, escapes, far, fresh, evidence, drift, updated), status, known
+    return Diagnostics(error, was_cut, escapes, far, fresh, evidence, drift, scale), status, known
 
 
 def smoothed_errors(filtered: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxfilter.methods.gaussian_sum.propagation import (
     PropagationErrors,
     Propagator,
     by_sigma_points,
+    constancy,
     transition_slopes,
 )
 from jaxfilter.methods.gaussian_sum.refine import Budget, refine
@@ -45,7 +46,7 @@ FLOW_BUDGET = 16, 2  # a stage has at most 16² steps of Runge–Kutta
 class Substeps(NamedTuple):
     """How many substeps cover an interval, and their bounds as shares of it, padded with ones."""
 
-    count: Array
+    number: Array
     bounds: Array
 
 
@@ -191,7 +192,9 @@ def diffusion_propagator(
     if dynamics.has_state_noise:
         slopes.append(noise_slopes)
     static = dynamics.substeps and 2 * len(bounds) - 1
-    return Propagator(stage, slopes, static or jnp.where(gap > 0, 2 * count + 1, 0))
+    noise = gap * diagonal(dynamics.diffusion_at(origin, start, u))
+    stages = static or jnp.where(gap > 0, 2 * count + 1, 0)
+    return Propagator(stage, slopes, noise, gap * dynamics.drift_at(origin, start, u), stages)
 
 
 def propagate(
@@ -209,6 +212,7 @@ def propagate(
         return propagator.stage(before, jnp.int32(0))
     budget = budget._replace(size=before.size)
     is_fixed = stages is None and isinstance(propagator.stages, int)
+    constant = constancy(propagator.noise, propagator.displacement, before)
 
     def log_variances(gaussians: Gaussians) -> Array:
         return lax.stop_gradient(jnp.log(gaussians.within_variances + 1e-30))
@@ -216,30 +220,21 @@ def propagate(
     def advance(k: Array, carry: tuple[Propagated, Array]) -> tuple[Propagated, Array]:
         (gaussians, _, errors), when_refined = carry
 
-        def refined() -> tuple[Gaussians, Array, Array]:
-            new = refine(gaussians, origin, None, propagator.slopes, budget)
-            # A split's error matters as far as it leaves the components wide.
-            fixed = lax.stop_gradient(gaussians)
-            share = safe_divide(fixed.within_variances, diagonal(fixed.moments()[1]))
-            added = (
-                errors.sampling_variance
-                + jnp.where(share > 0, share, 1).min() * new.errors.sampling_variance
-            )
-            return new.gaussians, added, log_variances(new.gaussians)
+        def refined() -> tuple[Gaussians, Array]:
+            new = refine(gaussians, origin, None, propagator.slopes, budget, constant).gaussians
+            return new, log_variances(new)
 
         # Each merge adds a little error, so the mixture is refined only where that is needed.
         needed = (k == 0) | (jnp.abs(log_variances(gaussians) - when_refined).max() > REFINE_AFTER)
-        same = gaussians, errors.sampling_variance, when_refined
+        same = gaussians, when_refined
         # A fixed count has no branch, so that a GPU never waits for the host.
-        gaussians, sampling_variance, when_refined = (
+        gaussians, when_refined = (
             select(needed, refined(), same) if is_fixed else when(needed, refined, same)
         )
         after = propagator.stage(gaussians, k)
-        errors = jax.tree.map(jnp.add, errors, after.errors)
-        errors = errors._replace(sampling_variance=sampling_variance)
-        return after._replace(errors=errors), when_refined
+        return after._replace(errors=jax.tree.map(jnp.add, errors, after.errors)), when_refined
 
-    placeholder = LinearTransition(before.means, *[before.covs] * 3)
+    placeholder = LinearTransition(before.means, *[before.roots] * 3)
     start = Propagated(before, placeholder, PropagationErrors.zero()), log_variances(before)
     if is_fixed:
         body = rematerialised(lambda carry, k: (advance(k, carry), None))

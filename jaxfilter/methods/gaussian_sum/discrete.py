@@ -5,9 +5,8 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, mm, safe_divide
+from jaxfilter.core.linalg import cholesky, diagonal, mm, safe_divide
 from jaxfilter.gaussian.space import Space
-from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import diagonals, mapped, weighted_sum
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, reference_whitening
 from jaxfilter.methods.gaussian_sum.nonlinearity import (
@@ -62,7 +61,7 @@ def additive_propagator(
         return by_sigma_points(before, origin, f, lambda *_: cov_at(origin)[:, :, None], space)
 
     def with_state_noise(before: Gaussians, _: Array) -> Propagated:
-        means, roots = origin[:, None] + before.means, batched.cholesky(before.covs)
+        means, roots = origin[:, None] + before.means, before.roots
         Q, variation = expected_cov(cov_at, means, roots)
         after = by_sigma_points(before, origin, f, lambda *_: Q, space)
         parts = jnp.stack([variation, diagonals(Q), diagonals(after.gaussians.covs)])
@@ -76,20 +75,23 @@ def additive_propagator(
         noise = over_points(lambda p: mm(cholesky(cov_at(p[:n])), p[n:]), points)
         return f(points[:n]) + noise
 
+    noise = diagonal(cov_at(origin))
     if dynamics.has_state_noise:
-        return Propagator(with_state_noise, [partial(_slopes_under_noise, augmented, n, space)])
+        slopes = partial(_slopes_under_noise, augmented, n, space)
+        return Propagator(with_state_noise, [slopes], noise)
     affine = dynamics.has_matrix or (
         isinstance(dynamics, Discrete) and is_affine(dynamics.transition, n, u)
     )
-    return Propagator(with_constant_noise, [] if affine else [partial(transition_slopes, f, space)])
+    slopes = partial(transition_slopes, f, space, noise=cov_at(origin))
+    return Propagator(with_constant_noise, [] if affine else [slopes], noise)
 
 
 def _augmented(gaussians: Gaussians, k: int) -> Gaussians:
     """The mixture with k independent standard normals appended to the state."""
-    n, (log_weights, means, covs) = len(gaussians.means), gaussians
+    n, (log_weights, means, roots) = len(gaussians.means), gaussians
     noise = jnp.diag(jnp.arange(n + k) >= n).astype(float)[:, :, None]
-    covs = jnp.pad(covs, ((0, k), (0, k), (0, 0))) + noise
-    return Gaussians(log_weights, jnp.pad(means, ((0, k), (0, 0))), covs)
+    roots = jnp.pad(roots, ((0, k), (0, k), (0, 0))) + noise
+    return Gaussians(log_weights, jnp.pad(means, ((0, k), (0, 0))), roots)
 
 
 def non_additive_propagator(
@@ -105,14 +107,13 @@ def non_additive_propagator(
         return over_points(lambda p: dynamics.step_at(p[:n], mm(noise_root, p[n:]), t, u), points)
 
     def propagated(joint: Gaussians) -> Propagated:
-        return by_sigma_points(joint, origin, f, lambda *_: jnp.zeros(()), space)
+        return by_sigma_points(joint, origin, f, lambda *_: jnp.zeros((n, n, 1)), space)
 
     def stage(before: Gaussians, _: Array) -> Propagated:
         joint = _augmented(before, k)
         if not budget.directions:
             return propagated(joint)
-        roots = batched.cholesky(joint.covs)
-        fixed, fixed_roots = lax.stop_gradient((joint, roots))
+        fixed = lax.stop_gradient(joint)
         unsplit = lax.stop_gradient(propagated(fixed).gaussians)
         reference, white = reference_whitening(fixed), reference_whitening(unsplit).inverse
 
@@ -123,20 +124,17 @@ def non_additive_propagator(
 
         overlap, directions = overlap_of(fixed, reference), min(k, NOISE_DIRECTIONS)
         nonlinearity = measure_nonlinearity(
-            fixed, fixed_roots, origin, reference, [slopes], overlap.is_copy, directions
+            fixed, origin, reference, [slopes], overlap.is_copy, directions
         )
-        children, fractions = split(
-            joint, roots, lax.stop_gradient(nonlinearity), overlap, None, NOISE_CHILDREN, MIN_WIDTH
+        children, _, _ = split(
+            joint, lax.stop_gradient(nonlinearity), overlap, None, NOISE_CHILDREN, 0.0, MIN_WIDTH
         )
-        after = propagated(children.gaussians)
+        after = propagated(children)
         fixed = lax.stop_gradient(after.gaussians)
         # The skew that is left in the children counts by their share of the predicted variance.
         share = safe_divide(fixed.within_variances, unsplit.within_variances).max().clip(max=1)
-        fractions = jnp.repeat(fractions, NOISE_CHILDREN)
-        errors = after.errors._replace(
-            residual=after.errors.residual * share,
-            sampling_variance=weighted_sum(fractions * fixed.weights, fixed.weights),
-        )
-        return after._replace(errors=errors)
+        return after._replace(errors=after.errors._replace(residual=after.errors.residual * share))
 
-    return Propagator(stage, [partial(_slopes_under_noise, f, k, space)])
+    shocked = f(origin[:, None] + jnp.eye(n + k, k + 1, -n))
+    noise = (space.minus(shocked[:, :k], shocked[:, k:]) ** 2).sum(1)
+    return Propagator(stage, [partial(_slopes_under_noise, f, k, space)], noise)

@@ -27,6 +27,7 @@ from jaxfilter.methods.gaussian_sum.forward import SumPrediction, exact_flows, p
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.prior import prior_mixture
 from jaxfilter.methods.gaussian_sum.refine import Budget
+from jaxfilter.methods.gaussian_sum.rounds import ROUNDS
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
@@ -138,10 +139,10 @@ class SumEngine(Smoothing):
         return discrete and self.budget.directions > 0 and self.budget.size > 1
 
     def _kept_bytes(self, belief: SumBelief) -> int:
-        """What reverse mode stores of a step: its belief, and each child's node and label."""
-        children = len(self.model.models) ** 2 * self.budget.size * self.budget.children
+        """What reverse mode stores of a step: its belief, and each round's splits and labels."""
+        parents, k = len(self.model.models) ** 2 * self.budget.size, self.budget.directions
         own = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(belief))
-        return own + 4 * children * (2 + self.budget.directions)
+        return own + 4 * ROUNDS * parents * (self.budget.children + k * (self.model.dim + k + 2))
 
     def _forward(self, record: Record) -> tuple[Estimate, backward.Filtered]:
         last, estimates, beliefs = self.filter_record(record, belief_after)

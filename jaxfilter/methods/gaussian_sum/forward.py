@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import select, stack, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.gaussian.mixtures import NEVER, log_probabilities
 from jaxfilter.methods.gaussian_sum import diffusion, discrete
+from jaxfilter.methods.gaussian_sum.batched import weighted_sum
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, recentred
 from jaxfilter.methods.gaussian_sum.diagnostics import StepSummary, diagnose
 from jaxfilter.methods.gaussian_sum.factors import Factor, function_factor, likelihood_factor
@@ -21,12 +23,14 @@ from jaxfilter.methods.gaussian_sum.nonlinearity import SlopeFunction, angle_slo
 from jaxfilter.methods.gaussian_sum.propagation import (
     PropagationErrors,
     Propagator,
+    constancy,
     exact_flow,
     kernel_propagator,
 )
 from jaxfilter.methods.gaussian_sum.quadrature import IMPOSSIBLE, LogFunction
 from jaxfilter.methods.gaussian_sum.refine import Budget, Refined, refine
-from jaxfilter.methods.gaussian_sum.sensors import clutter_factor, sensor_factor
+from jaxfilter.methods.gaussian_sum.rounds import Updated, update_in_rounds
+from jaxfilter.methods.gaussian_sum.sensors import clutter_factor, is_linear_sensor, sensor_factor
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import NonAdditive
 from jaxfilter.model.flow import Flow
@@ -43,13 +47,15 @@ class PredictedRegime(NamedTuple):
 
     The weights sum to one, less `errors.lost_mass`. `upcoming` gives the slopes of this step's
     transition. They stand in for the next one's, whose time and input are not known yet, and the
-    update splits where they vary.
+    update splits where they vary. `noise` is as in `Propagator`, and `constant` is the `constancy`.
     """
 
     log_mass: Array
     gaussians: Gaussians
     errors: PropagationErrors
     upcoming: list[SlopeFunction]
+    noise: Array
+    constant: Array
 
 
 class SumPrediction(NamedTuple):
@@ -68,9 +74,8 @@ class _UpdatedRegime(NamedTuple):
 
     log_mass: Array
     predicted: Gaussians
-    refined: Refined
+    refined: Updated
     propagation_residual: Array
-    noiseless: Array | bool
 
 
 def _log_sum(logs: Array) -> Array:
@@ -133,6 +138,9 @@ def _predict_regime(
     gap: Array,
 ) -> PredictedRegime:
     after, _, errors = diffusion.propagate(propagator, before, origin, budget)
+    end, start = (weighted_sum(each.means, each.weights) for each in (after, before))
+    constant = constancy(propagator.noise, budget.space.minus(end, start), before)
+    noise = lax.stop_gradient(jnp.where(gap > 0, jnp.nan_to_num(propagator.noise), 0))
     if after.size != before.size:  # the components were split along their noise
         after = after.unwrapped(budget.space)
         metric = reference_whitening(lax.stop_gradient(after)).inverse
@@ -142,7 +150,7 @@ def _predict_regime(
         log_mass, after = log_mass + after.log_mass, after.normalised()
     # A diffusion makes its own splits, between its stages.
     upcoming = propagator.slopes if propagator.stages is None else []
-    return PredictedRegime(log_mass, after, errors, upcoming)
+    return PredictedRegime(log_mass, after, errors, upcoming, noise, constant)
 
 
 def _tilted(
@@ -186,14 +194,14 @@ def predict(
 
 
 def _factor(
-    model: Model, measurement: Measurement, origin: Array, applied: Array, predicted: Gaussians
+    model: Model, measurement: Measurement, origin: Array, power: Array, predicted: Gaussians
 ) -> Factor:
-    """A measurement's likelihood. Unless `applied` it is constant, but keeps its `slopes`."""
+    """A measurement's likelihood to a power. At zero it is constant, but keeps its `slopes`."""
     if isinstance(model.observation, Additive):
-        return sensor_factor(model.observation, measurement, origin, applied, predicted)
+        return sensor_factor(model.observation, measurement, origin, power, predicted)
     if isinstance(model.observation, Clutter):
-        return clutter_factor(model.observation, measurement, origin, applied, predicted)
-    return likelihood_factor(model.observation, measurement, origin, applied)
+        return clutter_factor(model.observation, measurement, origin, power, predicted)
+    return likelihood_factor(model.observation, measurement, origin, power)
 
 
 def _update_regime(
@@ -204,19 +212,26 @@ def _update_regime(
     measurement: Measurement,
     log_importance: LogFunction | None = None,
 ) -> _UpdatedRegime:
-    log_mass, predicted, earlier, upcoming = prediction.regimes[regime]
+    log_mass, predicted, earlier, upcoming, _, constant = prediction.regimes[regime]
     origin = prediction.before.origin
-    factor = _factor(model, measurement, origin, prediction.applied, predicted)
-    if model.angles and (upcoming or factor.slopes):
+    factor_at = partial(_factor, model, measurement, origin)
+    is_linear = is_linear_sensor(model.observation, model.dim, measurement)
+    if model.angles and (upcoming or not is_linear):
         upcoming = [*upcoming, partial(angle_slopes, model.space)]
-    refined = refine(predicted, origin, factor, upcoming, budget, log_importance)
-    # A propagation's split has no proposal and keeps the moments, so its weights do far less harm.
-    errors = refined.errors._replace(
-        lost_mass=refined.errors.lost_mass + earlier.lost_mass,
-        sampling_variance=refined.errors.sampling_variance + earlier.sampling_variance / 10,
+    refined = update_in_rounds(
+        predicted,
+        origin,
+        factor_at,
+        is_linear,
+        prediction.applied,
+        upcoming,
+        budget,
+        constant,
+        log_importance,
     )
+    errors = refined.errors._replace(lost_mass=refined.errors.lost_mass + earlier.lost_mass)
     refined = refined._replace(errors=errors)
-    return _UpdatedRegime(log_mass, predicted, refined, earlier.residual, factor.noiseless)
+    return _UpdatedRegime(log_mass, predicted, refined, earlier.residual)
 
 
 def _update_under_potential(
@@ -229,12 +244,16 @@ def _update_under_potential(
     )
     untilted = step.refined
     posterior = _tilted(flow, budget, untilted.gaussians, belief.origin, t, 1.0)
-    # Only moments are taken of the product, and quadrature has those right until it degenerates.
-    residual = untilted.errors.residual + posterior.errors.residual**4 + prediction.tilt_residual
+    residual = untilted.errors.residual + posterior.errors.residual + prediction.tilt_residual
     lost_mass = untilted.errors.lost_mass + posterior.errors.lost_mass
     errors = untilted.errors._replace(residual=residual, lost_mass=lost_mass)
     log_evidence = step.log_mass + untilted.log_evidence + posterior.log_evidence
-    refined = Refined(posterior.gaussians, log_evidence, jnp.array(NEVER, float), errors)
+    refined = untilted._replace(
+        gaussians=posterior.gaussians,
+        log_evidence=log_evidence,
+        log_alternative=jnp.array(NEVER, float),
+        errors=errors,
+    )
     # The predicted mixture lacks exp ψ, so the diagnostics use the last posterior in its place.
     step = step._replace(
         log_mass=jnp.zeros(()), predicted=take(belief.gaussians, 0), refined=refined
@@ -254,7 +273,7 @@ def update(
     else:
         step, untilted = _update_under_potential(model.models[0], flow, budget, prediction, rows[0])
         steps = [step]
-    log_masses, predicted, refined, residuals, noiseless = stack(steps)
+    log_masses, predicted, refined, residuals = stack(steps)
 
     # A regime that is ruled out may fit far better, so the peak includes each one's probability.
     log_masses = _normalised(log_masses)
@@ -275,8 +294,10 @@ def update(
         propagation_residuals=residuals,
         errors=refined.errors._replace(lost_mass=lost_mass),
         log_alternative=_log_sum(log_masses + refined.log_alternative),
+        noise=mm(jnp.exp(log_masses), jnp.stack([part.noise for part in prediction.regimes])),
+        constant=jnp.stack([part.constant for part in prediction.regimes]).min(0),
         seen=seen,
-        noiseless=jnp.any(noiseless),
+        noiseless=jnp.any(refined.noiseless),
     )
     diagnostics, flags, known = diagnose(
         *lax.stop_gradient((model, belief, summary, estimate, rows))

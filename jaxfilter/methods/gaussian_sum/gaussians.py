@@ -6,23 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.linalg import diagonal, eps
+from jaxfilter.core.linalg import diagonal, eps, mm
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import VECTORS, Space
-from jaxfilter.methods.gaussian_sum.batched import diagonals, weighted_sum
+from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.batched import gram, mapped, total, weighted_sum
 
 SPREAD_FRACTION = 5e-3  # of the covariance of the means, that is added to the reference covariance
 
 
-class Gaussians(NamedTuple):
-    """Log weights (N,), means (n, N) and covariances (n, n, N). Part of the stored format.
+def _mean_gram(roots: Array, weights: Array) -> Array:
+    """Σ wᵢ Lᵢ Lᵢᵀ, as one product."""
+    flat, weighted = (a.reshape(len(roots), -1) for a in (roots, roots * weights[None, None]))
+    return mm(weighted, flat.T)
 
+
+class Gaussians(NamedTuple):
+    """Log weights (N,), means (n, N) and roots (n, k, N). Part of the stored format.
+
+    The roots are square, except from a split or an update until the merge.
     An empty slot has the log weight `NEVER`. Moments assume that the weights sum to one.
     """
 
     log_weights: Array
     means: Array
-    covs: Array
+    roots: Array
 
     @property
     def size(self) -> int:
@@ -41,14 +49,19 @@ class Gaussians(NamedTuple):
         return peak + jnp.log(jnp.exp(self.log_weights - peak).sum())
 
     @property
+    def covs(self) -> Array:
+        """The covariances (n, n, N)."""
+        return gram(self.roots)
+
+    @property
     def within_cov(self) -> Array:
         """The within-component covariance Σ wᵢ Pᵢ, of shape (n, n)."""
-        return weighted_sum(self.covs, self.weights)
+        return _mean_gram(self.roots, self.weights)
 
     @property
     def within_variances(self) -> Array:
         """The diagonal (n,) of `within_cov`."""
-        return weighted_sum(diagonals(self.covs), self.weights)
+        return weighted_sum(total(self.roots**2, 1), self.weights)
 
     def scaled(self, log_factor: Array | float) -> "Gaussians":
         """The mixture with each weight multiplied by exp(log_factor)."""
@@ -59,7 +72,12 @@ class Gaussians(NamedTuple):
         extra = size - self.size
         pad = lambda a: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)])  # noqa: E731
         log_weights = jnp.pad(self.log_weights, (0, extra), constant_values=NEVER)
-        return Gaussians(log_weights, pad(self.means), pad(self.covs)) if extra else self
+        return Gaussians(log_weights, pad(self.means), pad(self.roots)) if extra else self
+
+    def sampled(self, count: int) -> "Gaussians":
+        """About `count` of the components, normalised, for a rough measure of their shape."""
+        stride = self.size // count | 1  # an odd one takes different children of each parent
+        return jax.tree.map(lambda a: a[..., ::stride], self).normalised()
 
     def normalised(self) -> "Gaussians":
         """The mixture with weights that sum to one."""
@@ -73,7 +91,7 @@ class Gaussians(NamedTuple):
             return space.moments(weights, self.means, self.covs)
         mean = weighted_sum(self.means, weights)
         spread = self.means - mean[:, None]
-        return mean, weighted_sum(self.covs + spread[:, None] * spread[None], weights)
+        return mean, _mean_gram(jnp.concatenate([self.roots, spread[:, None]], 1), weights)
 
     def unwrapped(self, space: Space) -> "Gaussians":
         """The same distribution, with every angle within π of the circular mean."""
@@ -90,14 +108,39 @@ class Whitening(NamedTuple):
     inverse: Array
 
 
+@jax.jit
 def whitening(cov: Array) -> Whitening:
     """Factor a covariance, with a relative jitter above its rounding so that the factor exists."""
     variances = diagonal(cov)
     known = ~(variances > 1e-36)
-    jittered = cov + jnp.diag(jnp.where(known, 1, 100 * eps() * variances))
-    root = jnp.linalg.cholesky(jittered, symmetrize_input=False)
-    inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(cov)), lower=True)
-    return Whitening(*(jnp.where(known[:, None] | jnp.isnan(a), 0, a) for a in (root, inverse)))
+    jitter = jnp.where(known, 1, 100 * eps() * variances)
+    parts = batched.root_and_inverse(cov + jnp.eye(len(cov)) * jitter[None])
+    return Whitening(*(jnp.where(known[:, None] | jnp.isnan(a), 0, a) for a in parts))
+
+
+def preconditioner(cov: Array) -> Whitening:
+    """`whitening` with no gradient, and with a variance of one for a state that has none.
+
+    Covariances are summed and factored in its coordinates. They then keep variances that are 10¹¹
+    apart in float32, as after a vague prior, where the state's own coordinates would keep 10⁶.
+    """
+    cov = lax.stop_gradient(cov)
+    return whitening(cov + jnp.diag(jnp.where(diagonal(cov) > 1e-36, 0, 1.0)))
+
+
+def triangular(gaussians: Gaussians, added: Array | None = None) -> Gaussians:
+    """The same mixture with triangular roots, after covariances (n, n, 1 or N) are `added`."""
+    weights = jax.nn.softmax(gaussians.log_weights)
+    mean_added = 0 if added is None else (added * weights[None, None]).sum(2)
+    root, white = preconditioner(_mean_gram(gaussians.roots, weights) + mean_added)
+    covs = gram(mapped(white, gaussians.roots))
+    if added is not None:
+        # The value goes through a root, to stay positive. That has no derivative where it is
+        # singular, so the derivative is that of the last term, which is zero.
+        fixed = lax.stop_gradient(added)
+        covs += gram(mapped(white, batched.cholesky(fixed)))
+        covs += batched.sandwiched(white, added - fixed)
+    return gaussians._replace(roots=mapped(root, batched.cholesky(covs)))
 
 
 def reference_whitening(gaussians: Gaussians, extra_cov: Array | float = 0.0) -> Whitening:
@@ -108,5 +151,5 @@ def reference_whitening(gaussians: Gaussians, extra_cov: Array | float = 0.0) ->
     """
     weights = gaussians.weights
     spread = gaussians.means - weighted_sum(gaussians.means, weights)[:, None]
-    covs = gaussians.covs + SPREAD_FRACTION * spread[:, None] * spread[None]
-    return whitening(weighted_sum(covs, weights) + extra_cov)
+    roots = jnp.concatenate([gaussians.roots, SPREAD_FRACTION**0.5 * spread[:, None]], 1)
+    return whitening(_mean_gram(roots, weights) + extra_cov)

@@ -18,7 +18,7 @@ from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.schedule import Schedule
 
 # The default size by the number of states, for an error of about 0.02 standard deviations.
-COMPONENTS = {1: 128, 2: 72, 3: 80, 4: 112}
+COMPONENTS = {1: 128, 2: 128, 3: 80, 4: 112}
 # The children of a component, by the number of split directions. In one direction they are cheap,
 # and in more these are the fewest that cover the directions evenly.
 CHILDREN = (1, 32, 8, 16)
@@ -93,6 +93,8 @@ class GaussianSum(Method):
         # return. So half as many children are enough.
         has_hypotheses = regimes > 1 or _terms(model) > 1
         default = DIRECTIONS - 1 if has_hypotheses else DIRECTIONS
+        if self._size(n, regimes) == 1 and not any(_has_gaussian_noise(m) for m in model.models):
+            default = 0  # quadrature is then more accurate than a split that is merged again
         directions = min(n, DIRECTIONS, default if axes is None else axes)
         return Budget(self._size(n, regimes), CHILDREN[directions], directions, model.space)
 
@@ -120,6 +122,10 @@ def _read_axes(axes: int | Iterable[int] | None) -> int | tuple[int, ...] | None
             f"state, got {axes}."
         )
     return read if rank else 0
+
+
+def _has_gaussian_noise(model: Model) -> bool:
+    return model.observation.has_moments or model.observation.terms > 1
 
 
 def _terms(model: AnyModel) -> int:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfilter.core.linalg import mm
+from jaxfilter.core.linalg import cholesky, mm, safe_divide
 from jaxfilter.core.quadrature import even_normals
-from jaxfilter.core.xla import once
+from jaxfilter.core.xla import once, short_scan
 from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import (
@@ -33,6 +33,7 @@ PROBES = 4  # in each component: two pairs, with forward and backward difference
 PROBE_SPREAD = 1.15  # in standard deviations of the component, so that some probes reach its tails
 METRIC_FLOOR = 0.3  # the least scale of the merge metric, relative to its largest
 NARROW_ANGLE = 0.3  # radians: the standard deviation up to which an angle is as good as a number
+EMPHASIS = 2.0  # added to a constant's scale of one in the first split, which must cover its tails
 RIDGE = 1e-4  # added to a matrix of unit trace: above the rounding that deflation leaves
 
 
@@ -64,12 +65,14 @@ class Nonlinearity(NamedTuple):
         variances: The variance (k, N) of the slopes along each direction.
         metric: A matrix M (n, n) such that the cost of merging two components grows with |M Δmean|.
         row_variances: The variance (rows, N) of each row of the slopes, summed over all steps.
+        shares: The nonlinearity (n,) along each state, relative to that along the first direction.
     """
 
     directions: Array
     variances: Array
     metric: Array
     row_variances: Array
+    shares: Array
 
 
 def probe_normals(n: int, size: int) -> np.ndarray:
@@ -134,7 +137,7 @@ def _leading_eigenpairs(M: Array, count: int) -> tuple[Array, Array, Array]:
         return (M, projector - v[:, None] * v[None]), (v, value)
 
     first = M / scale[None, None] + RIDGE * eye, eye + 0 * M
-    (rest, _), (vectors, values) = lax.scan(deflate, first, starts)
+    (rest, _), (vectors, values) = short_scan(deflate, first, starts)
     values = jnp.maximum(values - RIDGE, 0) * scale[None]
     return transposed(vectors), values, rest * scale[None, None]
 
@@ -149,24 +152,25 @@ def _merge_metric(vectors: Array, values: Array, rest: Array) -> Array:
     sizes, eye = jnp.sqrt(values + RIDGE * values[0]), jnp.eye(len(rest))
     root = (mm(vectors * sizes[None], vectors.T) + rest / sizes[-1]) / sizes[0]
     root = jnp.where(sizes[0] > 1e-6, root + METRIC_FLOOR**2 * eye, eye)
-    return jnp.nan_to_num(jnp.linalg.cholesky(root, symmetrize_input=False)).T
+    return jnp.nan_to_num(cholesky(root)).T
 
 
 def measure_nonlinearity(
     gaussians: Gaussians,
-    roots: Array,
     origin: Array,
     reference: Whitening,
     functions: Sequence[SlopeFunction],
     is_copy: Array,
     directions: int,
+    constant: Array | float = 0.0,
 ) -> Nonlinearity:
-    """The joint nonlinearity of some functions, for components with these `roots` (n, n, N).
+    """The joint nonlinearity of some functions, within each component.
 
     A few probes give a noisy estimate, so each component's is averaged with the mixture's pooled
-    one. A component that `is_copy` (N,) of others uses the pooled estimate alone.
+    one. A component that `is_copy` (N,) of others uses the pooled estimate alone, and favours the
+    states that are `constant` (n,).
     """
-    n, size = gaussians.means.shape
+    (n, size), roots = gaussians.means.shape, gaussians.roots
     offsets = times(roots, jnp.asarray(PROBE_SPREAD * probe_normals(n, size), float))
     points = (origin[:, None] + gaussians.means)[:, None] + offsets
     signs = jnp.asarray(1.0 - 2 * (np.arange(PROBES) % 2), float)[None, None, :, None]
@@ -182,7 +186,10 @@ def measure_nonlinearity(
     own, pooled = shrunk_and_pooled(batched.gram(slopes.reshape(n, -1, size)))
     row_variances = shrunk_and_pooled(total(total(slopes**2), 1)[None])[0][0]
     # From the reference's whitened coordinates to each component's own.
-    own = batched.sandwiched(transposed(mapped(reference.inverse, roots)), own)
+    emphasis = 1 + EMPHASIS * jnp.reshape(constant, (-1, 1, 1)) * is_copy[None, None]
+    own = batched.sandwiched(transposed(mapped(reference.inverse, emphasis * roots)), own)
     vectors, values, rest = _leading_eigenpairs(jnp.concatenate([own, pooled], 2), directions)
     metric = mm(_merge_metric(vectors[..., -1], values[..., -1], rest[..., -1]), reference.inverse)
-    return Nonlinearity(vectors[..., :-1], values[..., :-1], metric, row_variances)
+    white, pooled = reference.inverse, pooled[..., 0]
+    shares = safe_divide((white * mm(pooled, white)).sum(0), (white**2).sum(0) * values[0, -1])
+    return Nonlinearity(vectors[..., :-1], values[..., :-1], metric, row_variances, shares)

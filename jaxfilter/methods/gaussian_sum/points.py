@@ -9,7 +9,8 @@ import numpy as np
 # A lattice rule is importance sampling from a normal with these standard deviations along its
 # first three axes. A wider one reaches further into the tails, and has fewer central points.
 WIDTHS = (1.45, 1.35, 1.3)
-JOINT_WIDTH = 1.2  # a further factor for `joint_rule`, which has points to spare
+# Further factors for `joint_rule`, by its dimension. It has points to spare for one long axis.
+JOINT_WIDTHS = (1.5,), (1.7, 0.9), (1.5, 1.0, 1.0)
 
 Rule = tuple[np.ndarray, np.ndarray]  # N sets of K nodes (k, N, K), and their log weights (N, K)
 
@@ -22,14 +23,18 @@ def _spacing(generator: np.ndarray, count: int) -> float:
     return float(np.log(squares.cumsum(1).min(0)).sum())
 
 
-def _lattice(k: int, count: int, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """A rank-1 lattice (k, count) and weights, with mean 0, covariance I and no skew exactly."""
-    odd = np.arange(1, count // 2 + 1, 2)
-    candidates = np.random.default_rng(0).permutation(odd)[:16]
+@cache
+def _generator(k: int, count: int) -> np.ndarray:
+    """That of a rank-1 lattice of `count` points which are well spaced in k dimensions."""
+    candidates = np.random.default_rng(0).permutation(np.arange(1, count // 2 + 1, 2))[:16]
     generators = (np.array([1, *rest]) for rest in itertools.product(candidates, repeat=k - 1))
-    generator = max(generators, key=lambda generator: _spacing(generator, count))
-    points = _quantile(generator[:, None] * (np.arange(count)[None] + 0.5) / count % 1)
-    widths = width * np.array(WIDTHS[:k] if k > 1 else [WIDTHS[0] * WIDTHS[1]])[:, None]
+    return max(generators, key=lambda generator: _spacing(generator, count))
+
+
+def _standardised(levels: np.ndarray, width: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights from points (k, count) in the unit cube, with a covariance of I exactly."""
+    points, k = _quantile(levels), len(levels)
+    widths = np.multiply(width, WIDTHS[:k] if k > 1 else [WIDTHS[0] * WIDTHS[1]])[:, None]
     weights = np.exp(-0.5 * (points**2 * (widths**2 - 1)).sum(0))
     weights /= weights.sum()
     return np.linalg.solve(np.linalg.cholesky(points * weights @ points.T), points), weights
@@ -37,14 +42,25 @@ def _lattice(k: int, count: int, width: float) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def separate_rule(k: int, sets: int, count: int) -> Rule:
-    """Sets that each approximate N(0, I). They are reflected at random, so their errors differ."""
-    points, weights = _lattice(k, count, 1.0)
-    signs = np.random.default_rng(0).choice([-1, 1], (k, sets, 1))
-    return signs * points[:, None], np.tile(np.log(weights), (sets, 1))
+    """Sets that each approximate N(0, I): half of a lattice, and its reflection in the origin.
+
+    Each set shifts the lattice differently. So their errors differ, and some reach far out.
+    """
+    rng = np.random.default_rng(0)
+    half = _generator(k, count)[:, None] * np.arange(count // 2)[None] / count
+    found = []
+    for j in range(sets):
+        shift = np.r_[((j + 0.5) * 0.6180339887 % 1) / count, rng.random(k - 1)]
+        levels = (half + shift[:, None]) % 1
+        found.append(_standardised(np.c_[levels, 1 - levels], (1.0,)))
+    points, weights = map(np.array, zip(*found, strict=True))
+    return rng.choice([-1, 1], (k, sets, 1)) * points.swapaxes(0, 1), np.log(weights)
 
 
 @cache
 def joint_rule(k: int, sets: int, count: int) -> Rule:
     """One fine rule for N(0, I), shared out among the sets. Only their union approximates it."""
-    points, weights = _lattice(k, sets * count, JOINT_WIDTH)
+    total = sets * count
+    levels = _generator(k, total)[:, None] * (np.arange(total)[None] + 0.5) / total % 1
+    points, weights = _standardised(levels, JOINT_WIDTHS[k - 1])
     return points.reshape(k, count, sets).mT, np.log(sets * weights).reshape(count, sets).T

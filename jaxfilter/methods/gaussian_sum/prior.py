@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob
+from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob, safe_sqrt
 from jaxfilter.core.quadrature import midpoint_rule, per_axis
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.refine import Budget
@@ -22,24 +23,27 @@ MAX_SECTORS = 8  # of a uniform angle, with a Gaussian each; more leave too few 
 ADAPTATIONS = 12  # of the importance sampler, which serves above three dimensions
 
 
-def _replicated(gaussians: Gaussians, copies: int, space: Space) -> Gaussians:
+def _replicated(
+    log_weights: Array, means: Array, covs: Array, copies: int, space: Space
+) -> Gaussians:
     """Equal copies of each component. Those of a uniform angle are spaced round the circle.
 
     Each slot has its own probes and children, so copies are split more finely than one Gaussian.
     """
     sectors = min(per_axis(copies, len(space.angles)), MAX_SECTORS) if space.angles else 1
     copies -= copies % sectors ** len(space.angles)
-    log_weights, means, covs = jax.tree.map(lambda a: jnp.tile(a, copies), gaussians)
+    size = len(log_weights)
+    log_weights, means, covs = (jnp.tile(a, copies) for a in (log_weights, means, covs))
     width = 2 * np.pi / sectors if sectors >= 4 else 0.0
     for digit, a in enumerate(space.angles):
         uniform, others = covs[a, a] > UNIFORM_VARIANCE, np.arange(len(means)) != a
-        sector = np.arange(len(log_weights)) // gaussians.size // sectors**digit % sectors
+        sector = np.arange(len(log_weights)) // size // sectors**digit % sectors
         turned = means[a] + width * jnp.asarray(sector, float)
         means = means.at[a].set(jnp.where(uniform, turned, means[a]))
         independent = jnp.where((others[:, None] & others[None])[:, :, None], covs, 0)
         independent = independent.at[a, a].set((0.6 * width) ** 2 or UNIFORM_VARIANCE)
         covs = jnp.where(uniform[None, None], independent, covs)
-    return Gaussians(jnp.maximum(log_weights - np.log(copies), NEVER), means, covs)
+    return Gaussians(jnp.maximum(log_weights, NEVER), means, batched.cholesky(covs)).normalised()
 
 
 def _on_a_grid(prior: Density) -> Gaussians:
@@ -65,8 +69,8 @@ def _kernel_smoothed(points: Gaussians, widths: Array) -> Gaussians:
     mean, cov = points.moments()
     shrink = jnp.sqrt(jnp.clip(1 - widths**2 / (diagonal(cov) + 1e-36), 0.25, 1))
     means = mean[:, None] + shrink[:, None] * (points.means - mean[:, None])
-    kernel = cov * (1 - shrink[:, None] * shrink[None]) * jnp.eye(len(mean))
-    return Gaussians(points.log_weights, means, points.covs + kernel[:, :, None])
+    kernel = jnp.diag(safe_sqrt(diagonal(cov) * (1 - shrink**2)))
+    return Gaussians(points.log_weights, means, points.roots + kernel[:, :, None])
 
 
 def _by_importance_sampling(prior: Density) -> tuple[Gaussians, Array]:
@@ -77,6 +81,7 @@ def _by_importance_sampling(prior: Density) -> tuple[Gaussians, Array]:
     n, half, rng = prior.dim, POINTS // 4, np.random.default_rng(0)
     lower, upper = jnp.asarray(prior.lower, float), jnp.asarray(prior.upper, float)
     drawn = rng.random((n, half)) - 0.5, rng.normal(size=(n, half))
+    no_width = jnp.zeros((n, 1, POINTS))
     uniform, normal = (jnp.asarray(np.concatenate([a, -a], 1), float) for a in drawn)
 
     def weighted(mean: Array, cov: Array) -> Gaussians:
@@ -88,7 +93,7 @@ def _by_importance_sampling(prior: Density) -> tuple[Gaussians, Array]:
             normal_log_prob(points - mean[:, None], root), -jnp.log(upper - lower).sum()
         )
         ratios = jnp.where(inside, prior.unnormalised(points) - proposal, NEVER)
-        return Gaussians(jnp.maximum(ratios, NEVER), points, jnp.zeros((n, n, 1))).normalised()
+        return Gaussians(jnp.maximum(ratios, NEVER), points, no_width).normalised()
 
     def adapt(moments: tuple[Array, Array], _: None) -> tuple[Any, None]:
         draws = weighted(*moments)
@@ -102,11 +107,11 @@ def _by_importance_sampling(prior: Density) -> tuple[Gaussians, Array]:
 
     first = lax.stop_gradient(((lower + upper) / 2, jnp.diag((upper - lower) ** 2 / 12)))
     draws = weighted(*lax.scan(adapt, first, length=ADAPTATIONS)[0])
-    draws = draws._replace(covs=jnp.zeros((n, n, POINTS)))
     # Shrinking the means makes up for the kernels' width, so the covariance is unchanged.
     mean, cov = draws.moments()
     means = mean[:, None] + 0.98 * (draws.means - mean[:, None])
-    smoothed = Gaussians(draws.log_weights, means, draws.covs + (1 - 0.98**2) * cov[:, :, None])
+    roots = jnp.tile(cholesky((1 - 0.98**2) * cov)[:, :, None], POINTS)
+    smoothed = Gaussians(draws.log_weights, means, roots)
     return smoothed, lax.stop_gradient((draws.weights**2).sum())
 
 
@@ -116,8 +121,8 @@ def prior_mixture(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussian
     if isinstance(prior, Components):
         log_weights, means, covs = prior.components()
         covs = jnp.broadcast_to(jnp.moveaxis(covs, 0, -1), (*covs.shape[1:], len(means)))
-        mixture = Gaussians(jnp.maximum(log_weights, NEVER), means.T, covs).normalised()
-        mixture = _replicated(mixture, max(budget.size // mixture.size, 1), budget.space)
+        copies = max(budget.size // len(means), 1)
+        mixture = _replicated(log_weights, means.T, covs, copies, budget.space)
     else:
         assert isinstance(prior, Density)
         if prior.dim <= 3:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.linalg import mm
-from jaxfilter.core.xla import once
+from jaxfilter.core.linalg import diagonal, mm, safe_divide
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
 from jaxfilter.kernels import Kernel
@@ -20,7 +19,7 @@ from jaxfilter.methods.gaussian_sum.batched import (
     total,
     weighted_sum,
 )
-from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
+from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, triangular, whitening
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, SlopeFunction, secants
 from jaxfilter.methods.gaussian_sum.quadrature import complete_square
 from jaxfilter.methods.gaussian_sum.sigma import Map
@@ -30,6 +29,7 @@ from jaxfilter.model.model import Model
 
 TRANSITION_WEIGHT = 1.7  # of a transition's nonlinearity against a sensor's; its error lasts longer
 RESOLVED_STATES = 10  # the dimension up to which splits can resolve a transition's nonlinearity
+SLOW = 2e-3  # the share of its variance by which a state changes in a step, if half constant
 MAX_VARIANCE = 1e33  # past which a component counts as having overflowed
 
 
@@ -48,19 +48,17 @@ class PropagationErrors(NamedTuple):
     Attributes:
         residual: The linearisation error, as a fraction of the within-component variance.
         lost_mass: The probability of the components at which the dynamics were not finite.
-        sampling_variance: As in `UpdateErrors`, for the splits that the propagation made.
         long_steps: The number of a diffusion's stages whose drift could not be integrated.
     """
 
     residual: Array
     lost_mass: Array
-    sampling_variance: Array
     long_steps: Array | float = 0.0
 
     @classmethod
     def zero(cls) -> "PropagationErrors":
         """Those of an exact propagation."""
-        return cls(*[jnp.zeros(())] * 4)
+        return cls(*[jnp.zeros(())] * 3)
 
 
 class Propagated(NamedTuple):
@@ -77,14 +75,24 @@ class Propagator(NamedTuple):
     Attributes:
         stage: Propagates a mixture through the stage that has a given index.
         slopes: Of the functions whose nonlinearity the mixture should resolve beforehand.
+        noise: Roughly the variances (n,) that the interval's noise adds.
+        displacement: Roughly how far a diffusion moves the mean.
         stages: A diffusion's number of stages, traced or static. It is None for a single step.
         reweights: Whether it changes the weights, as the kernel of a potential does.
     """
 
     stage: Callable[[Gaussians, Array], Propagated]
     slopes: list[SlopeFunction]
+    noise: Array
+    displacement: Array | float = 0.0
     stages: Array | int | None = None
     reweights: bool = False
+
+
+def constancy(noise: Array, displacement: Array | float, gaussians: Gaussians) -> Array:
+    """For each state, 1 if an interval leaves it as it was, falling to 0 as it changes more."""
+    change, variances = lax.stop_gradient((noise + displacement**2, gaussians.within_variances))
+    return jnp.nan_to_num(safe_divide(SLOW * variances, SLOW * variances + change))
 
 
 def exact_flow(model: Model, switching: bool) -> Flow | None:
@@ -103,7 +111,7 @@ def exact_flow(model: Model, switching: bool) -> Flow | None:
 
 def _times_survival(gaussians: Gaussians, origin: Array, kernel: Kernel) -> Gaussians:
     """A mixture times the kernel's Feynman–Kac factor exp(−½ xᵀJ x + ηᵀx + c), in closed form."""
-    means, root = origin[:, None] + gaussians.means, batched.cholesky(gaussians.covs)
+    means, root = origin[:, None] + gaussians.means, gaussians.roots
     gradient, root_t = kernel.eta[:, None] - mapped(kernel.J, means), batched.transposed(root)
     precision = batched.identity(len(origin)) + times(root_t, mapped(kernel.J, root))
     slope = times(root_t, gradient)
@@ -112,7 +120,7 @@ def _times_survival(gaussians: Gaussians, origin: Array, kernel: Kernel) -> Gaus
     return Gaussians(
         jnp.maximum(gaussians.log_weights + exponent + kernel.c + log_det, NEVER),
         gaussians.means + times(root, mode),
-        gram(times(root, new_root)),
+        times(root, new_root),
     )
 
 
@@ -126,13 +134,12 @@ def kernel_propagator(flow: Flow, kernel: Kernel, origin: Array) -> Propagator:
         # The origin's own motion is found apart, as A x + b would round it away from a large x.
         drift = mm(A - jnp.eye(len(A)), origin) + kernel.b
         means = mapped(A, before.means) + drift[:, None]
-        after = Gaussians(before.log_weights, means, batched.sandwiched(A, before.covs) + Q)
-        root = batched.cholesky(before.covs)
-        noise = jnp.broadcast_to(Q, root.shape)
-        transition = LinearTransition(before.means, root, mapped(A, root), noise)
+        slopes, noise = mapped(A, before.roots), jnp.broadcast_to(Q, before.roots.shape)
+        after = triangular(Gaussians(before.log_weights, means, slopes), Q)
+        transition = LinearTransition(before.means, before.roots, slopes, noise)
         return Propagated(after, transition, PropagationErrors.zero())
 
-    return Propagator(stage, [], reweights=flow.killed)
+    return Propagator(stage, [], diagonal(kernel.Q), reweights=flow.killed)
 
 
 def by_sigma_points(
@@ -144,33 +151,42 @@ def by_sigma_points(
 ) -> Propagated:
     """A mixture after x⁺ = function(x) + noise. Components where that is not finite are dropped.
 
-    `noise` takes the new means (n, N) and their slopes (n, n, N), and gives covariances to add.
-    The mixture may be of the state augmented with noise variables, which the function takes too.
+    `noise` takes the new means (n, N) and their slopes (n, n, N), and gives covariances (n, n, 1
+    or N) to add. The state may be augmented with noise variables, which the function takes too.
     """
-    points, root = origin[:, None] + before.means, batched.cholesky(before.covs)
+    points, root = origin[:, None] + before.means, before.roots
     f = sigma.expand(function, points, root, space, is_transition=True)
     n = len(f.value)
     # In many dimensions, splits leave most of the linearisation error. It is treated as white
     # noise, but is correlated in time and adds up faster. Without this inflation the filter
     # diverges on a chaotic system.
-    inflation = max(n / RESOLVED_STATES, 1)
-    scatter = once(inflation * gram(f.remainder) + noise(f.value, f.slopes))
-    covs, weights = gram(f.slopes) + scatter, lax.stop_gradient(before.weights)
-    finite = f.finite & (total(diagonals(covs)) < MAX_VARIANCE)
+    remainder = max(n / RESOLVED_STATES, 1) ** 0.5 * f.remainder
+    roots, added = jnp.concatenate([f.slopes, remainder], 1), noise(f.value, f.slopes)
+    variances, weights = total(roots**2, 1) + diagonals(added), lax.stop_gradient(before.weights)
+    finite = f.finite & (total(variances) < MAX_VARIANCE)
     lost = weighted_sum((~finite).astype(float), weights)
+    unchanged = jnp.pad(root[:n], ((0, 0), (0, remainder.shape[1]), (0, 0)))
     after = Gaussians(
         jnp.where(finite | (lost > 0.999), before.log_weights, NEVER),
         jnp.where(finite[None], f.value - origin[:n, None], before.means[:n]),
-        jnp.where(finite[None, None], covs, before.covs[:n, :n]),
+        jnp.where(finite[None, None], roots, unchanged),
     )
-    errors = jnp.where(finite[None], sigma.linearisation_error(f, points, root), 0)
-    errors, variances = weighted_sum(jnp.stack([errors, diagonals(after.covs)]), weights)
+    after = triangular(after, jnp.where(jnp.abs(added) < MAX_VARIANCE, added, 0))
+    errors = sigma.linearisation_error(f, points, root)
+    errors, variances = weighted_sum(
+        jnp.where(finite[None, None], jnp.stack([errors, variances]), 0), weights
+    )
     residual = lax.stop_gradient((errors / jnp.maximum(variances, 1e-36)).mean())
-    transition = LinearTransition(before.means[:n], root[:n], f.slopes, scatter)
+    transition = LinearTransition(before.means[:n], root[:n], f.slopes, gram(remainder) + added)
     return Propagated(after, transition, PropagationErrors(residual, lost, jnp.zeros(())))
 
 
-def transition_slopes(function: Map, space: Space, probes: Probes) -> Array:
-    """The slopes of a transition, whitened by the reference covariance."""
-    slopes = secants(function, probes, space, is_transition=True)
-    return mapped(TRANSITION_WEIGHT * probes.white, slopes)
+def transition_slopes(
+    function: Map, space: Space, probes: Probes, noise: Array | None = None
+) -> Array:
+    """The slopes of a transition, whitened by the reference covariance and any `noise` it adds."""
+    white = probes.white
+    if noise is not None:  # which hides an error that is smaller than itself
+        root = probes.steps[:, :, 0, 0]
+        white = whitening(mm(root, root.T) + noise).inverse
+    return mapped(TRANSITION_WEIGHT * white, secants(function, probes, space, is_transition=True))

@@ -1,20 +1,25 @@
 """The moments of each Gaussian times any positive function, by importance quadrature."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.control import repeat_while
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian.linearisation import STEP
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import times, total, transposed
-from jaxfilter.methods.gaussian_sum.sigma import Reweighted, at_points
+from jaxfilter.methods.gaussian_sum.sigma import Map, Reweighted, at_points, guarded
 
 IMPOSSIBLE = -1e20  # the log evidence of a Gaussian at whose every node the function is zero
-MIN_PRECISION = 0.5  # of a proposal, relative to that of its Gaussian
+MIN_PRECISION = 0.5  # of a proposal, relative to that of the last
+MAX_DIVERGENCE = 0.5  # nats from the last proposal, past which one is fitted again
+FITS = 8  # at most
 
 LogFunction = Callable[[Array], Array]  # from points (n, N) to values (N,)
 
@@ -42,6 +47,11 @@ def gradients(function: LogFunction, points: Array) -> Array:
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
+def with_gradient(function: LogFunction) -> Map:
+    """The values above their `gradients`, (1 + n, N)."""
+    return lambda points: jnp.concatenate([function(points)[None], gradients(function, points)])
+
+
 def complete_square(precision: Array, slope: Array, min_pivot: float) -> tuple[Array, Array, Array]:
     """For exp(slope·z − ½ zᵀΛ z): a root of Λ⁻¹, its log determinant, and the mode Λ⁻¹ slope."""
     inverse, log_det = batched.inverse_root(precision, min_pivot)
@@ -49,29 +59,95 @@ def complete_square(precision: Array, slope: Array, min_pivot: float) -> tuple[A
     return root, -log_det, times(root, times(inverse, slope))
 
 
+def _variance(values: Array, weights: Array) -> Array:
+    """The weighted variance of each column, which is large if no value has any weight."""
+    mass, values = total(weights), values.clip(-1e6)
+    mean = total(weights * values) / mass
+    return jnp.where(mass > 0, total(weights * (values - mean[None]) ** 2) / mass, 1e6)
+
+
+class _Proposal(NamedTuple):
+    """z ~ N(mode, root rootᵀ), and log det root."""
+
+    mode: Array
+    root: Array
+    log_det: Array
+
+
+class _Search(NamedTuple):
+    """The `last` fit, and the share of the batch that it `moved`.
+
+    `best` is the proposal with the highest evidence lower `bound` so far. `chosen` is the
+    last fit if it was made from the best proposal, and else that proposal.
+    """
+
+    last: _Proposal
+    moved: Array
+    best: _Proposal
+    bound: Array
+    chosen: _Proposal
+
+
+def _where(mask: Array, a: Array, b: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(mask, a.shape), a, b)
+
+
+def _fitted_proposal(
+    means: Array, roots: Array, function: LogFunction, max_slope: float | None
+) -> _Proposal:
+    """A Gaussian near the product, for x = means + roots z, by an iterated Laplace step.
+
+    Gradients at the last proposal's sigma points fit a quadratic to the function. The first
+    proposal is z ~ N(0, I), and a fit that hardly changes it is the last.
+    """
+    n, size = means.shape
+
+    def refit(_: Array, search: _Search) -> _Search:
+        last = search.last
+        axes, centres = times(roots, last.root), means + times(roots, last.mode)
+        points = centres[:, None] + STEP * jnp.concatenate([axes, -axes], 1)
+        found = at_points(guarded(with_gradient(function)), points)
+        slopes = times(transposed(axes), found[1:])
+        up, down = jnp.split(slopes.clip(max_slope and -max_slope, max_slope), 2, 1)
+        H, root_t = (up - down) / (2 * STEP), transposed(last.root)
+        precision = batched.gram(root_t) - (H + transposed(H)) / 2
+        slope = total(up + down, 1) / (2 * n) - times(root_t, last.mode)
+        root, log_det, step = complete_square(precision, slope, MIN_PRECISION)
+        divergence = (total(step**2 + total(root**2, 1)) - n) / 2 - log_det
+        moved = lax.stop_gradient(divergence > MAX_DIVERGENCE).mean(dtype=float)
+        mode = last.mode + times(last.root, step)
+        new = _Proposal(mode, times(last.root, root), last.log_det + log_det)
+
+        # Where the function is not concave the fits may diverge, and the best one stands.
+        values = jnp.where(found[0] > IMPOSSIBLE, found[0], IMPOSSIBLE).mean(0)
+        bound = values + last.log_det - total(last.mode**2 + total(last.root**2, 1)) / 2
+        better = bound >= search.bound - 1
+        pick = partial(jax.tree.map, partial(_where, better))
+        bound = lax.stop_gradient(jnp.where(better, bound, search.bound))
+        return _Search(new, moved, pick(last, search.best), bound, pick(new, search.best))
+
+    first = _Proposal(0 * means, batched.identity(n) + 0 * roots, jnp.zeros(size))
+    search = _Search(first, jnp.ones(()), first, jnp.full(size, -jnp.inf), first)
+    return repeat_while(refit, search, lambda search: search.moved > 0.25, FITS, 1).chosen
+
+
 def quadrature_update(
     means: Array, roots: Array, function: LogFunction, max_slope: float | None = None
 ) -> Reweighted:
     """Gaussians with means (n, N) and roots (n, n, N), times exp(function).
 
-    Gradients at sigma points fit a quadratic to the function, and the Gaussian times the
-    exponential of that is the proposal. So a quadratic is exact however sharp it is, and the
-    residual, 1 − the relative effective sample size, measures how far the function is from one.
-    The fit clips each slope, per standard deviation, at `max_slope`.
+    The proposal is exact for a quadratic, however sharp. The residual, 1 − the relative effective
+    sample size, measures how far the function is from one. The fit of the proposal clips each
+    slope, per standard deviation, at `max_slope`.
     """
     (n, size), eye = means.shape, batched.identity(len(means))
-    points = means[:, None] + STEP * jnp.concatenate([roots, -roots], 1)
-    slopes = times(transposed(roots), at_points(lambda x: gradients(function, x), points))
-    up, down = jnp.split(slopes.clip(max_slope and -max_slope, max_slope), 2, 1)
-    H = (up - down) / (2 * STEP)
-    precision, slope = eye - (H + transposed(H)) / 2, total(up + down, 1) / (2 * n)
-    proposal_root, log_det, mode = complete_square(precision, slope, MIN_PRECISION)
-
+    mode, proposal_root, log_det = _fitted_proposal(means, roots, function, max_slope)
     nodes, log_rule = (jnp.asarray(a, float) for a in _rule(n, size))
     z = once(mode[:, None] + times(proposal_root, nodes))
-    values = at_points(lambda x: function(x)[None], means[:, None] + times(roots, z))[0]
+    values = at_points(guarded(lambda x: function(x)[None]), means[:, None] + times(roots, z))[0]
     log_ratios = values + 0.5 * total(nodes**2 - z**2)
-    log_ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, IMPOSSIBLE)
+    positive = jnp.isfinite(log_ratios)
+    log_ratios = jnp.where(positive, log_ratios, IMPOSSIBLE)
     peak = lax.stop_gradient(log_ratios.max(0))
     terms = once(jnp.exp(jnp.maximum(log_ratios - peak[None], -60) + log_rule))
     mass = total(terms)
@@ -87,9 +163,10 @@ def quadrature_update(
     defined = total((~jnp.isnan(values) & (values < jnp.inf)).astype(float)) > len(values) / 2
     return Reweighted(
         shift=times(roots, mode) + times(to_state, mean),
-        cov=batched.sandwiched(to_state, once(cov)),
+        root=times(to_state, batched.cholesky(cov)),
         log_evidence=peak + jnp.log(mass) + log_det,
-        residual=residual,
+        residual=residual**3,  # the weights correct for a poor proposal, until they degenerate
         discontinuity=residual**2 / 10,  # quadrature follows a jump far better than sigma points do
+        misfit=_variance(lax.stop_gradient(log_ratios - peak[None]), positive * jnp.exp(log_rule)),
         finite=defined,
     )

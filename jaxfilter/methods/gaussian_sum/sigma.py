@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.control import is_differentiated
 from jaxfilter.core.linalg import eps
 from jaxfilter.core.xla import once
 from jaxfilter.gaussian.linearisation import STEP
 from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import gram, times, total
+from jaxfilter.methods.gaussian_sum.batched import times, total
 
 Map = Callable[[Array], Array]  # from points (n, N) to values (m, N)
 
@@ -36,18 +37,20 @@ class Reweighted(NamedTuple):
 
     Attributes:
         shift: The change (n, N) of each mean.
-        cov: The new covariances (n, n, N).
+        root: The new roots (n, k, N).
         log_evidence: The logarithm (N,) of the function's mean under each Gaussian.
         residual: Between 0 and 1, how far each product is from a Gaussian.
         discontinuity: Small, unless the function jumps or peaks within the Gaussian.
+        misfit: The variance of the function's logarithm about the quadratic that stood for it.
         finite: Where the function was finite.
     """
 
     shift: Array
-    cov: Array
+    root: Array
     log_evidence: Array
     residual: Array
     discontinuity: Array
+    misfit: Array
     finite: Array
 
 
@@ -55,6 +58,22 @@ def at_points(function: Map, points: Array) -> Array:
     """The values (m, ...) at points (n, ...)."""
     values = once(function(once(points).reshape(len(points), -1)))
     return values.reshape(len(values), *points.shape[1:])
+
+
+def guarded(function: Map) -> Map:
+    """The same function, but a point where it is not finite puts no NaN in a derivative.
+
+    A faint component may lie outside its domain. A derivative then takes a valid point instead.
+    """
+
+    def at_valid_points(points: Array) -> Array:
+        values = function(points)
+        valid = jnp.isfinite(values).all(0) | (is_differentiated(values) == 0)
+        other = lax.stop_gradient(points[:, valid.argmax(), None])
+        kept = function(jnp.where(valid[None], points, other))
+        return jnp.where(valid[None], kept, lax.stop_gradient(values))
+
+    return at_valid_points
 
 
 def _signs(n: int, size: int) -> np.ndarray:
@@ -96,7 +115,7 @@ def expand(
     signs = jnp.asarray(_signs(*means.shape), float)
     nodes, differences = _stencil(n, max(n // means.shape[1], 1))
     steps = times(root * signs[None], jnp.asarray(nodes, float)[:, :, None])
-    values = at_points(function, means[:, None] + steps)
+    values = at_points(guarded(function), means[:, None] + steps)
     expected: Any = steps[: len(values)] if is_transition and space.angles else 0
     changes = expected + space.minus(values - values[:, :1], expected)
     finite = jnp.isfinite(total(total(values, 1)))
@@ -118,17 +137,3 @@ def linearisation_error(expansion: Expansion, points: Array, root: Array) -> Arr
     rounding = total(jnp.where(variances > 0, rounding, 0))
     floor = (eps() * value) ** 2 + total(slopes**2, 1) * rounding[None]
     return jnp.maximum(total(remainder**2, 1) - (2 + len(points)) * floor, 0)
-
-
-def update(root: Array, innovation: Array, slopes: Array, noise: Array) -> tuple[Array, ...]:
-    """The Kalman update of x = root z by innovation = slopes z + N(0, noise), with noise ⪰ I.
-
-    Gives the correction to the mean, the posterior covariance, and the log-likelihood without
-    the normal density's constant.
-    """
-    white, log_det = batched.inverse_root(gram(slopes) + noise, 1.0)
-    e, cross = times(white, innovation), batched.times_transposed(root, slopes)
-    gain = times(batched.times_transposed(cross, white), white)
-    # Joseph's form, which stays positive under a measurement far more precise than the prediction.
-    cov = gram(root - times(gain, slopes)) + batched.times_transposed(times(gain, noise), gain)
-    return times(gain, innovation), cov, -0.5 * total(e**2) - log_det

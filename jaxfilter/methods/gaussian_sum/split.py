@@ -17,6 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxfilter.core.xla import once
 from jaxfilter.methods.gaussian_sum import batched
 from jaxfilter.methods.gaussian_sum.batched import (
+    diagonals,
     gram,
     mapped,
     times,
@@ -32,33 +33,21 @@ from jaxfilter.methods.gaussian_sum.points import joint_rule, separate_rule
 # little over a factor of two in any of them.
 GAIN = 10.0  # from nonlinearity to added precision, at 64 components; more adds quadrature error
 GAIN_1D = 20.0  # a further factor for a split along one direction, whose rule has almost no error
+TOLERATED = 0.5  # taken off that precision along a constant state
 VOLUME_PER_CHILD = 0.45  # K children divide a volume by at most this times K, so that they overlap
 OVERLAP_POWER = 0.3  # that limit grows as this power of the number of overlapping components
 MINOR_DIRECTION = 0.4  # a direction is not split if its 1 − s² is below this share of the first's
 
 
-class Children(NamedTuple):
-    """Log weights (P,), means (n, P) and roots (n, n, P). Those of one parent are adjacent."""
-
-    log_weights: Array
-    means: Array
-    roots: Array
-
-    @property
-    def gaussians(self) -> Gaussians:
-        """The same mixture, with covariances in place of roots."""
-        return Gaussians(self.log_weights, self.means, gram(self.roots))
-
-
 class SplitProposal(NamedTuple):
-    """Each component's approximate posterior z ~ N(Cᵀ e, I − Cᵀ C), for placing its children.
+    """Each component's approximate posterior along its k split directions, to place its children.
 
-    With R Rᵀ the inflated innovation covariance, C = R⁻¹ H L is (m, n, N) and e = R⁻¹ (y − ŷ) is
-    (m, G, N). The proposal is an equal mixture over the G windings of angular innovations.
+    It is an equal mixture of G Gaussians, one for each winding of angular innovations, with means
+    (k, G, N) and covariances (k, k, N) in the component's whitened coordinates.
     """
 
-    C: Array
-    e: Array
+    means: Array
+    covs: Array
 
 
 class Overlap(NamedTuple):
@@ -92,8 +81,19 @@ def _repeated(values: Array, count: int) -> Array:
     return once(jnp.repeat(values, count, -1))
 
 
-def _added_precision(variances: Array, remaining: Array, overlap: Overlap, count: int) -> Array:
-    """The precision 1/s² − 1 that a split adds along each direction, of shape (k, N).
+def _constant_share(roots: Array, directions: Array, constant: Array | float) -> Array:
+    """How much (k, N) of each direction lies along the `constant` states.
+
+    A split cuts the tails, and no noise restores those of a constant, where its truth may lie.
+    """
+    shares = times(roots, directions) ** 2 / (total(roots**2, 1)[:, None] + 1e-36)
+    return total(jnp.reshape(constant, (-1, 1, 1)) * shares) / (total(shares) + 1e-36)
+
+
+def _added_precision(
+    variances: Array, remaining: Array, tolerated: Array, overlap: Overlap, count: int, gentle: bool
+) -> tuple[Array, Array]:
+    """The precision 1/s² − 1 that a split adds along each direction, (k, N), and the shortfall.
 
     It grows with the `variances` of the slopes, and is capped by water-filling so that `count`
     children still overlap.
@@ -102,21 +102,29 @@ def _added_precision(variances: Array, remaining: Array, overlap: Overlap, count
     k, size = variances.shape
     is_1d = k == 1 or overlap.is_copy & (variances[1] < 0.01 * variances[0])
     # A larger mixture resolves weaker nonlinearity, and needs less narrowing from any one split.
-    gain = GAIN * (size / 64) ** 0.25 * jnp.where(is_1d, GAIN_1D, jnp.ones(size))[None]
-    volume = VOLUME_PER_CHILD * np.clip(8 / size, 1 / 16, 1) ** 0.25
+    is_first = (np.arange(k) == 0)[:, None]
+    gain = (
+        GAIN * (size / 64) ** 0.25 * jnp.where(is_first & jnp.reshape(is_1d, (1, -1)), GAIN_1D, 1)
+    )
+    volume = VOLUME_PER_CHILD * np.clip(8 / size, 1 / 16, 1) ** (0.45 if gentle else 0.25)
     # The square root equalises the errors of a smooth function. The linear term is for a jump or a
     # peak, which most probes miss, and whose nonlinearity is therefore underestimated.
-    wanted = once(0.5 * jnp.log1p(gain * (jnp.sqrt(variances) + 2 * variances) * remaining))
+    wanted = (gain * (jnp.sqrt(variances) + 2 * variances) - tolerated).clip(0)
+    wanted = once(0.5 * jnp.log1p(wanted * remaining))
     power = jnp.where(overlap.is_copy, 1, OVERLAP_POWER)
     limit = float(np.log(volume * count)) + power * jnp.log(overlap.neighbours)
-    return once(jnp.expm1(2 * _water_fill(wanted, limit)) / remaining)
+    granted = _water_fill(wanted, limit)
+    return once(jnp.expm1(2 * granted) / remaining), wanted[0] - granted[0]
 
 
-def _choose_rule(fractions: Array, is_copy: Array, count: int) -> tuple[Array, Array, Array]:
+def _choose_rule(
+    fractions: Array, is_copy: Array, constant: Array, count: int
+) -> tuple[Array, Array, Array]:
     """Nodes (k, N, K), log weights (N, K), and a mask (k, N) of the directions that they cover.
 
     `fractions` (k, N) are 1 − s². A rule is more accurate in fewer dimensions, so it leaves out
-    the directions that are hardly split. Copies of one component share one fine rule.
+    the directions that are hardly split. Copies of one component share one fine rule, whose
+    first axis reaches furthest. That axis goes to the direction that is more `constant` (k, N).
     """
     k, size = fractions.shape
     used, joint = [fractions[0] >= 0], is_copy & (fractions[0] > 0.25)
@@ -130,7 +138,10 @@ def _choose_rule(fractions: Array, is_copy: Array, count: int) -> tuple[Array, A
             points = np.pad(points, ((0, k - a - 1), (0, 0), (0, 0)))
             nodes = jnp.where(chosen[None, :, None], jnp.asarray(points, float), nodes)
             log_weights = jnp.where(chosen[:, None], jnp.asarray(logs, float), log_weights)
-    return nodes, log_weights, jnp.stack(used)
+    if k > 1:
+        swapped = joint & used[1] & (constant[1] > constant[0] + 0.2)
+        nodes = jnp.where(swapped[None, :, None], nodes[np.r_[1, 0, 2:k]], nodes)
+    return once(nodes), log_weights, jnp.stack(used)
 
 
 def _importance_nodes(nodes: Array, centres: Array, cov: Array) -> tuple[Array, Array]:
@@ -159,62 +170,68 @@ def _importance_nodes(nodes: Array, centres: Array, cov: Array) -> tuple[Array, 
 
 
 @jax.custom_jvp
-def _mean_shift(means: Array, covs: Array, axes: Array) -> Array:
+def _mean_shift(means: Array, roots: Array, axes: Array) -> Array:
     """Zeros (k, N) with the tangent axesᵀ L⁻¹ d(means): each mean's whitened shift on its axes."""
-    return 0 * (axes[0] + means[:1] + covs[0, :1])  # so that `vmap` batches it like its derivative
+    return 0 * (axes[0] + means[:1] + roots[0, :1])  # so that `vmap` batches it like its derivative
 
 
 @_mean_shift.defjvp
 def _mean_shift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, covs, axes = lax.stop_gradient(primals)
-    along = times(transposed(axes), batched.inverse_root(covs)[0])
+    _, roots, axes = lax.stop_gradient(primals)
+    along = times(transposed(axes), batched.inverse_root(gram(roots))[0])
     along = jnp.where(jnp.isfinite(along), along, 0)
     return _mean_shift(*primals), (along * tangents[0][None]).sum(1)
 
 
 def split(
     gaussians: Gaussians,
-    roots: Array,
     nonlinearity: Nonlinearity,
     overlap: Overlap,
     proposal: SplitProposal | None,
     count: int,
+    constant: Array | float = 0.0,
     min_width: float = 0.0,
-) -> tuple[Children, Array]:
-    """`count` children of each component, and its largest 1 − s², of shape (N,).
+    gentle: bool = False,
+) -> tuple[Gaussians, Array, Array]:
+    """`count` children of each component, side by side, its largest 1 − s², and its shortfall.
+
+    The shortfall (N,) is the logarithm of the factor by which the children are wider than wanted.
 
     With no proposal the children match their parent's mass, mean and covariance. Identical copies
     share one rule, so only their children taken together do. A proposal moves the children to where
-    the posterior will be, with importance weights. `min_width` bounds s below.
+    the posterior will be, with importance weights. `min_width` bounds s below. A `gentle` split
+    narrows less and has less quadrature error. `constant` is each state's `constancy`.
 
     In derivatives, a mean that moves along a split direction changes the weights of its children
     and not their positions. Children that moved with it would be like particles, whose derivatives
     grow without bound.
     """
     V, (k, size) = nonlinearity.directions, nonlinearity.variances.shape
-    remaining = jnp.ones((k, size))
-    if proposal is not None:
-        observed = times_transposed(transposed(V), proposal.C)
-        remaining = jnp.maximum(1 - total(observed**2, 1), 1e-4)
-    precision = _added_precision(nonlinearity.variances, remaining, overlap, count)
+    remaining = jnp.ones((k, size)) if proposal is None else diagonals(proposal.covs).clip(1e-4)
+    constant = _constant_share(lax.stop_gradient(gaussians.roots), V, constant)
+    precision, shortfall = _added_precision(
+        nonlinearity.variances, remaining, TOLERATED * constant, overlap, count, gentle
+    )
     precision = jnp.minimum(precision, min_width**-2 - 1) if min_width else precision
-    nodes, log_weights, used = _choose_rule(precision / (1 + precision), overlap.is_copy, count)
+    V, precision, is_copy, constant, proposal = jax.tree.map(  # reverse mode stores these
+        lambda part: checkpoint_name(part, "keep"),
+        (V, precision, overlap.is_copy, constant, proposal),
+    )
+    nodes, log_weights, used = _choose_rule(precision / (1 + precision), is_copy, constant, count)
     precision = jnp.where(used, precision, 0)
     s, spread = lax.rsqrt(1 + precision), jnp.sqrt(precision / (1 + precision))
     if proposal is not None:
-        observed = once(observed * spread[:, None])
-        centres, cov = times(observed, proposal.e), batched.identity(k) - gram(observed)
-        nodes, log_ratios = _importance_nodes(nodes, centres, cov)
+        cov = batched.identity(k) * s[None] ** 2 + proposal.covs * spread[:, None] * spread[None]
+        nodes, log_ratios = _importance_nodes(nodes, spread[:, None] * proposal.means, cov)
         log_weights += log_ratios
-    shrink = batched.identity(len(V)) - times_transposed(V * (1 - s)[None], V)
-    saved = log_weights, nodes, V * spread[None], once(shrink)  # reverse mode stores these
-    log_weights, nodes, axes, shrink = (checkpoint_name(part, "keep") for part in saved)
-    shift = _mean_shift(gaussians.means, gaussians.covs, axes)[:, :, None]
+    shrink = once(batched.identity(len(V)) - times_transposed(V * (1 - s)[None], V))
+    axes, roots = V * spread[None], gaussians.roots
+    shift = _mean_shift(gaussians.means, roots, axes)[:, :, None]
     log_weights, nodes = log_weights + total(shift * (nodes - shift / 2)), nodes - shift
     offsets = times(_repeated(times(roots, axes), count), once(nodes.reshape(k, -1)))
-    children = Children(
-        (gaussians.log_weights[:, None] + log_weights).ravel(),
+    children = Gaussians(
+        once(gaussians.log_weights[:, None] + log_weights).ravel(),
         once(_repeated(gaussians.means, count) + offsets),
         _repeated(times(roots, shrink), count),
     )
-    return children, reduce(jnp.maximum, spread) ** 2
+    return children, reduce(jnp.maximum, spread) ** 2, shortfall

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal
 from jaxfilter.methods.gaussian_sum import batched
-from jaxfilter.methods.gaussian_sum.batched import diagonals, gram, times, total, transposed
+from jaxfilter.methods.gaussian_sum.batched import diagonals, gram, times, total
+from jaxfilter.methods.gaussian_sum.conditioning import condition
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, secants
 from jaxfilter.methods.gaussian_sum.quadrature import quadrature_update
 from jaxfilter.methods.gaussian_sum.sigma import Reweighted
@@ -46,40 +47,37 @@ def noise_slopes(cov_at: Covariance, probes: Probes) -> Array:
     return secants(log_deviations, probes).clip(-MAX_SLOPE, MAX_SLOPE) * probes.signs
 
 
-def _square_root_update(
-    innovation: Array, slopes: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """For standard z, given innovation = slopes z + N(0, noise): its mean, a root and its log det.
-
-    With H the whitened slopes and L Lᵀ = H Hᵀ + I, the root is I − Hᵀ L⁻ᵀ (L + I)⁻¹ H (Andrews,
-    1968), which keeps its digits under a precise measurement.
-    """
-    eye = batched.identity(len(noise))
-    white = batched.inverse_root(noise + MIN_VARIANCE * eye, MIN_VARIANCE)[0]
-    H = times(white, slopes)
-    S = gram(H) + eye
-    L, (inverse, log_det) = batched.cholesky(S, 1.0), batched.inverse_root(S, 1.0)
-    C = transposed(times(inverse, H))
-    shrink = times(C, times(batched.inverse_root(gram(L + eye), 1.0)[0], H))
-    mean = times(C, times(inverse, times(white, innovation)))
-    return mean, batched.identity(len(C)) - shrink, -log_det
+def _posterior_of_z(innovation: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """For standard z and innovation = slopes z + N(0, noise): its mean, a root and its log det."""
+    _, n, size = slopes.shape
+    noise += MIN_VARIANCE * batched.identity(len(noise))
+    white, eye = batched.inverse_root(noise, MIN_VARIANCE)[0], batched.identity(n)
+    z = condition(jnp.tile(eye, size), times(white, slopes), times(white, innovation[:, None]))
+    return z.shift[:, 0], z.root, -0.5 * total(jnp.log(z.variances))
 
 
 def state_noise_update(
-    means: Array, roots: Array, innovation: Array, slopes: Array, scatter: Array, cov_at: Covariance
+    means: Array,
+    roots: Array,
+    innovation: Array,
+    slopes: Array,
+    scatter: Array,
+    cov_at: Covariance,
+    power: Array,
 ) -> tuple[Reweighted, Array]:
     """The update of x = means + roots z by innovation = slopes z + N(0, scatter + cov_at(x)).
 
     A Kalman update with the noise held fixed is the proposal for importance quadrature, which adds
     what the size of the innovation tells of the state. The second result is the variances (m, N)
-    of that fixed noise. The log evidence lacks the normal density's constant.
+    of that fixed noise. The log evidence lacks the normal density's constant. The other arguments
+    are already scaled for the likelihood's `power`, which applies here to its determinant.
     """
     n, size = means.shape
     standard = jnp.zeros((n, size)), batched.identity(n) + 0 * roots
     mean, root = standard
     for _ in range(2):  # with the noise at the prediction, and then at the first posterior
         noise = expected_cov(cov_at, means + times(roots, mean), times(roots, root))[0]
-        mean, root, log_det = _square_root_update(innovation, slopes, noise + scatter)
+        mean, root, log_det = _posterior_of_z(innovation, slopes, noise + scatter)
 
     def log_ratio(nodes: Array) -> Array:
         nodes = nodes.reshape(n, -1, size)
@@ -91,13 +89,13 @@ def state_noise_update(
         covs = (covs + scatter[:, :, None]).reshape(*covs.shape[:2], -1)
         white, log_scale = batched.inverse_root(covs, MIN_VARIANCE**2)
         errors = times(white, (innovation[:, None] - times(slopes, z)).reshape(len(covs), -1))
-        ratio = -0.5 * (total(errors**2) + total(z**2 - nodes**2).ravel()) - log_scale
+        ratio = -0.5 * (total(errors**2) + total(z**2 - nodes**2).ravel()) - power * log_scale
         return jnp.where(valid.ravel(), ratio, -jnp.inf)
 
     correction, to_state = quadrature_update(*standard, log_ratio, MAX_SLOPE), times(roots, root)
     updated = correction._replace(
         shift=times(roots, mean) + times(to_state, correction.shift),
-        cov=batched.sandwiched(to_state, correction.cov),
+        root=times(to_state, correction.root),
         log_evidence=correction.log_evidence + log_det,
     )
     return updated, lax.stop_gradient(diagonals(noise)) + MIN_VARIANCE
