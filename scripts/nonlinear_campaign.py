@@ -1,6 +1,6 @@
 """How far the flags of GaussianSum can be trusted: random nonlinear models against particles.
 
-    python scripts/nonlinear_campaign.py [--models 300] [--seed 0]
+    python scripts/nonlinear_campaign.py [--models 300] [--hard 50] [--seed 0]
 
 Each model is filtered by the default method, and with a small budget. It is one of:
 
@@ -9,6 +9,8 @@ Each model is filtered by the default method, and with a small budget. It is one
 - quiet: smooth, with almost no process noise;
 - clutter: a Likelihood whose noise depends on the state, and of which a tenth is outliers;
 - diffusion: an SDE whose noise depends on the state.
+
+The hard kinds are those of `hard_models.py`.
 """
 
 import argparse
@@ -16,6 +18,7 @@ import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
+import hard_models
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -198,9 +201,9 @@ def stated(kind: str, system: System) -> jf.Model:
     )
 
 
-def run(model: jf.Model, ys: np.ndarray, method: Any) -> jf.Result:
+def run(model: jf.Model, ys: np.ndarray, method: Any, t0: float = 0.0) -> jf.Result:
     with warnings.catch_warnings(action="ignore", category=jf.AccuracyWarning):
-        return jf.filter(model, ys, np.arange(1.0, STEPS + 1), t0=0.0, method=method)
+        return jf.filter(model, ys, np.arange(1.0, STEPS + 1), t0=t0, method=method)
 
 
 def cases(count: int, seed: int, dimensions: tuple[int, ...] = DIMENSIONS) -> Any:
@@ -243,18 +246,22 @@ def report(name: str, outcomes: np.ndarray) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=300)
+    parser.add_argument("--hard", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    outcomes = np.array(
-        [
-            [outcome(run(model, ys, method), mean, sd) for method in METHODS.values()]
-            for model, ys, mean, sd in cases(options.models, options.seed)
-        ]
-    )
+    groups = {
+        "": (cases(options.models, options.seed), 0.0),
+        ", hard kinds": (hard_models.cases(options.hard, options.seed), 1.0),
+    }
     print("| budget | within 0.05 | flagged | off by over 0.2 | unflagged | estimate ÷ error |")
     print("| --- " * 6 + "|")
-    for k, name in enumerate(METHODS):
-        print(report(name, outcomes[:, k]))
+    for group, (drawn, t0) in groups.items():
+        outcomes = [
+            [outcome(run(model, ys, method, t0), mean, sd) for method in METHODS.values()]
+            for model, ys, mean, sd in drawn
+        ]
+        for k, name in enumerate(METHODS):
+            print(report(name + group, np.array(outcomes)[:, k]), flush=True)
 
 
 if __name__ == "__main__":
