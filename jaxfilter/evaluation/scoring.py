@@ -22,7 +22,7 @@ from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction.predict import nis_alone, refusal
 from jaxfilter.prediction.scans import has_clutter
 
-Estimator = Callable[[Array, Any, Any, Array], Any]  # of one run's index, ys, own inputs and key
+Estimator = Callable[..., Any]  # of one run's index, ys, own inputs and key
 ABSENT = -1.0  # no score is negative, and a NaN would trip `jax.debug_nans`
 
 

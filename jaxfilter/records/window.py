@@ -79,7 +79,7 @@ class Window(Pytree):
         whole = tuple(None if leaf.dtype.kind in "fV" else leaf.dtype.char for leaf in leaves)
         if (known := self.format.known) is not None:
             if known[:2] != (structure, shapes):
-                new, held = structure.unflatten(shapes), known[0].unflatten(known[1])
+                new, held = jax.tree.unflatten(structure, shapes), known[0].unflatten(known[1])
                 raise ValueError(
                     f"`y` and `u` have the shapes {new}, but the rows that `lag` keeps have "
                     f"{held}. Give every row the same shapes, with NaN for what is missing."
@@ -105,7 +105,8 @@ class Window(Pytree):
         if self.format.known is None:
             return inputs
         earlier = self.example()[1]
-        if jax.tree.structure(inputs) != jax.tree.structure(earlier):
+        structure: Any = jax.tree.structure(inputs)
+        if structure != jax.tree.structure(earlier):
             return inputs
         cast = lambda a, b: a.astype(b.dtype) if b.dtype.kind == "f" else a  # noqa: E731
         return jax.tree.map(cast, inputs, earlier)
