@@ -103,8 +103,13 @@ def _same_leaf(kept: Any, leaf: Any) -> bool:
 def _same(kept: Any, tree: Any) -> bool:
     if kept is tree:
         return True
+    structure: Any
     (old, structure), (new, other) = jax.tree.flatten(kept), jax.tree.flatten(tree)
     return structure == other and all(map(_same_leaf, old, new))
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _record(model: AnyModel, state: State, ys: Any, inputs: Any) -> AnyModel:
@@ -117,17 +122,21 @@ def _record(model: AnyModel, state: State, ys: Any, inputs: Any) -> AnyModel:
     return recorded(model, model.dim, u, ys, method)
 
 
-def _engine(model: AnyModel, state: State, inputs: Any, time: Any) -> Engine:
+def _engine(model: AnyModel, state: State, ys: Any, inputs: Any, time: Any) -> Engine:
     """An engine for any gap. The model is checked at this time, if there is one."""
     if time is None:
         return without_unrecorded(bind(model, state.method, None))
     epoch = state._clock.epoch
     if is_traced((time, epoch)):
-        times = stepping.elapsed(epoch, time)[None]
+        times: Any = stepping.elapsed(epoch, time)[None]
     else:
         times = np.array([stepping.between(epoch, time)], real())
     schedule = stepping.schedule_of(model, times, np.ones(1, real()), times, inputs)
-    return bind(model, state.method, schedule, planned=False)
+    engine, u = bind(model, state.method, schedule, planned=False), take(inputs, 0)
+    if not functions_in(state.method):
+        return engine
+    rows = shape_measurements(model, ys, u, "y").astype(real())
+    return jax.tree.map(_copied, recorded(engine, model.dim, u, rows, state.method))
 
 
 def for_rows(model: AnyModel, state: State, ys: Any, inputs: Any, time: Any) -> Binding:
@@ -151,12 +160,13 @@ def for_rows(model: AnyModel, state: State, ys: Any, inputs: Any, time: Any) -> 
             candidates.append(binding)
     # Taken first, so that a function which changes what it reads is traced again next time.
     snapshot, today = Snapshot(model, method), _record(model, state, ys, inputs)
-    for binding in candidates:
+    # A method's own functions are traced only with its engine.
+    for binding in () if functions_in(method) else candidates:
         if _same(binding.source, (today, method)):
             binding.snapshot = snapshot
             return binding
-    source = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, (today, method))
-    binding = Binding(method, source, _engine(source[0], state, inputs, time), key, snapshot)
+    source = jax.tree.map(_copied, (today, method))
+    binding = Binding(method, source, _engine(source[0], state, ys, inputs, time), key, snapshot)
     if not is_traced((source, binding.leaves)):
         _bindings.setdefault(model, deque(maxlen=REMEMBERED)).appendleft(binding)
     return binding

@@ -23,6 +23,7 @@ from jaxfilter.inference.problem import Problem, bind, check_model, choose_metho
 from jaxfilter.inference.results import Result
 from jaxfilter.inference.state import State, in_working_precision, required
 from jaxfilter.model import arguments
+from jaxfilter.model.functions import Function
 from jaxfilter.model.observations import Additive, Sensor
 from jaxfilter.model.recorded import restored, without_unrecorded
 from jaxfilter.model.sensors import Several
@@ -118,7 +119,7 @@ def step(model: AnyModel, state: State, y: Any, t: Any, u: Any = None) -> State:
     if not is_traced(flags) and (bits := np.asarray(flags)):
         if bits == stepping.REFUSED:
             raise _too_late(state)
-        warn_if_flagged(bits, state.steps)
+        warn_if_flagged(flags, state.steps)
     return after._replace(method=state.method)
 
 
@@ -161,7 +162,7 @@ def _tables(binding: Binding, state: State, time: Any) -> Tables | None:
     # Rounded, since differences of evenly spaced stamps vary in their last digits.
     gap = float(f"{gap:.12g}" if binding.is_continuous else gap > 0)
     kept: OrderedDict[float, Tables] = binding.tables
-    kept[gap] = kept.pop(gap, None) or _prepare(binding.form, binding.leaves, gap)
+    kept[gap] = kept.pop(gap) if gap in kept else _prepare(binding.form, binding.leaves, gap)
     if len(kept) > GAPS:
         kept.popitem(last=False)
     return kept[gap]
@@ -169,7 +170,7 @@ def _tables(binding: Binding, state: State, time: Any) -> Tables | None:
 
 @jit("form")
 @full_precision
-def _prepare(form: Form, leaves: list[Any], gap: Array) -> Tables:
+def _prepare(form: Form, leaves: list[Any], gap: Any) -> Tables:
     engine, gaps = form.rebuilt(leaves)[1], jnp.full(1, gap, float)
     return engine.prepare(stepping.schedule_of(engine.model, jnp.zeros(1), gaps, gaps, None))
 
@@ -212,7 +213,10 @@ def forecast(
     blind: AnyModel = model._replace(models=parts) if model.switches else parts[0]
     timing = time_record(blind, None, times, inputs, None, state._unit, state)
     ys: Any = np.full((len(timing.status), 1), np.nan, real())
-    problem = Problem(method, bind(blind, method, timing.schedule), timing, ys, state)
+    # Such rows are not for a function of the method's own, such as a proposal.
+    is_function = lambda node: isinstance(node, Function)  # noqa: E731
+    plain = jax.tree.map(lambda a: None if is_function(a) else a, method, is_leaf=is_function)
+    problem = Problem(method, bind(blind, plain, timing.schedule), timing, ys, state)
     outcome = driver.run(problem, state._unit, Task(keep=bool(keep_posteriors)))
     result = driver.result_of(problem, outcome)
     warn_if_flagged(result.status)
