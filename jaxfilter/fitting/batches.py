@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfilter.core.pytree import take
 from jaxfilter.engine.contract import Method
+from jaxfilter.fitting import ragged
 from jaxfilter.inference import driver
 from jaxfilter.inference.problem import (
     Problem,
@@ -22,7 +23,7 @@ from jaxfilter.inference.problem import (
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.functions import with_gaps
 from jaxfilter.model.layout import is_named
-from jaxfilter.model.observations import Additive
+from jaxfilter.model.observations import Additive, Likelihood
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.sensors import Several
 from jaxfilter.model.student import StudentSensor
@@ -75,6 +76,8 @@ def _is_batch(model: AnyModel, ys: np.ndarray, times: Any, inputs: Any) -> bool:
             observation.shaped(ys, model.dim, u, "ys")
             return False
         arguments = (ys[0], jnp.zeros(model.dim), jnp.zeros(()), u)
+        if isinstance(observation, Likelihood):
+            return observation.is_sequence(*arguments)
         return jax.eval_shape(lambda *a: observation.log_prob_at(*a), *arguments).size > 1
     except (TypeError, ValueError):
         # A row that the model cannot take. If a sequence's row is no better, `filter` says why.
@@ -139,6 +142,8 @@ def arrange(
 ) -> Records:
     """Check the data against a model of the right structure, and bind it."""
     unit = nanoseconds(time_unit)
+    if ragged.is_list_of_records(ys, batched):
+        (ys, times, inputs), batched = ragged.padded(model, ys, times, inputs, unit), True
     times, ys = times_or_index(ys, times, unit), jax.tree.map(np.asarray, as_record(ys, "ys"))
     inputs = jax.tree.map(np.asarray, as_inputs(as_read_by(model, inputs, ys), None))
     example = None  # of rows that are not one array, by which each model learns their layout
@@ -193,7 +198,7 @@ def arrange(
             # With keys of their own, the Monte Carlo errors of the sequences average out.
             return one(model, row, None if method is None else method.for_run(index))
 
-        return jax.vmap(sequence)(data, jnp.arange(len(ys)))
+        return jax.vmap(sequence)(data, jnp.arange(len(data[0])))
 
     data = jax.device_put((ys, stacked if len(timings) > 1 else None, own))
     pairs = zip(jax.tree.leaves(inputs), own, strict=True)

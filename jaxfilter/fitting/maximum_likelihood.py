@@ -1,40 +1,45 @@
 """Maximum likelihood through the filter."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.linalg import eps, real
+from jaxfilter.core.linalg import real
 from jaxfilter.core.progress import progress_bar
 from jaxfilter.core.pytree import Pytree, describe, is_traced
 from jaxfilter.core.reuse import reused
-from jaxfilter.core.status import ADVICE, AccuracyWarning, Status, explain
+from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.engine.contract import Method
-from jaxfilter.fitting import monte_carlo, search, surface
+from jaxfilter.fitting import minibatches, monte_carlo, search, surface
 from jaxfilter.fitting.batches import arrange
-from jaxfilter.fitting.curvature import Loss, Optimum, Point, measure_curvature
+from jaxfilter.fitting.curvature import Optimum, Point, measure_curvature
+from jaxfilter.fitting.objective import (
+    NoGradient,
+    Task,
+    log_start,
+    loss_and_steps,
+    with_default_optimizer,
+)
 from jaxfilter.fitting.parameters import Layout
 from jaxfilter.fitting.surface import Steps
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model import arguments
+from jaxfilter.model.keys import as_key
 from jaxfilter.model.switching import AnyModel
-
-LEARNING_RATE = 0.02  # for the weights of a network, where L-BFGS fails on a noisy gradient
 
 
 class Fit(Pytree):
     """What `fit` found.
 
     Attributes:
-        params: The best parameters, in the tree that was given.
+        params: The best parameters, or after noisy steps the last, in the tree that was given.
         log_likelihood: The log-likelihood there, summed over sequences.
         log_likelihood_stderr: Its Monte Carlo standard error under `Particles`, and else zero.
         converged: Whether a local maximum is within `tolerance` of that log-likelihood.
@@ -42,6 +47,7 @@ class Fit(Pytree):
             where they were skipped. One is infinite where the data don't determine the
             parameter, and NaN where it is on an edge of its range or not at a maximum.
         history: The loss, which is minus the log-likelihood, at the start and after each step.
+            With a `batch_size`, all but the last are estimates from one batch.
         status: The filter's bits of `Status` at `params`, of shape (T,) or (sequences, T).
     """
 
@@ -80,86 +86,31 @@ class Fit(Pytree):
         return "\n".join(lines)
 
 
-def _layout_and_model(build: Callable[[Any], AnyModel], params: Any) -> tuple[Layout, AnyModel]:
-    """The numbers to fit, and the model at the start."""
-    layout = Layout(params)
-    try:
-        model = build(layout.tree(layout.start))
-    except (TypeError, IndexError):
-        # `build` may need its integers, as sizes or indices. If not, this fails in its own words.
-        model = build(params)
-        layout = Layout(params, integers=False)
+def _model_and_method(built: Any) -> tuple[AnyModel, Particles | None]:
+    """What `build` gave: a model, and the method if it came with one."""
+    model, method = built if isinstance(built, tuple) and len(built) == 2 else (built, None)
     if not isinstance(model, AnyModel):
         raise TypeError(f"`build` must return a Model or a Switching, got {type(model).__name__}.")
-    return layout, model
-
-
-def _jumps(errors: np.ndarray) -> float:
-    """How far a log-likelihood may jump where a merge changes, from each step's `error`.
-
-    An error lasts about 30 steps, and moves the log-likelihood by about its own size. The limit
-    keeps a flagged filter from ending a search.
-    """
-    return float(np.sqrt((np.nan_to_num(errors).clip(0, 0.05) ** 2).sum() / 30))
-
-
-class _Task(NamedTuple):
-    """What a search needs. `scored(x, data, method)` gives terms, status and errors."""
-
-    scored: Callable[[Array, Any, Any], tuple[Array, Array, Array]]
-    data: Any
-    layout: Layout
-    optimizer: Any
-    steps: int
-    tolerance: float
-    log: Callable[[float], None]
-
-
-class _NoGradient(ValueError):
-    """A parameter moves a jump in the model."""
-
-
-def _log_start(task: _Task, start: Point) -> None:
-    if (start.status & Status.NO_GRADIENT).any():
-        raise _NoGradient(f"The model has no gradient in `params`: {ADVICE[Status.NO_GRADIENT]}")
-    if not start.valid:
-        raise ValueError(
-            "The log-likelihood or its gradient is not finite at the starting `params`. Start "
-            f"where the model is valid and can explain the data.\n{explain(start.status)}".strip()
+    if method is not None and getattr(method, "proposal", None) is None:
+        raise TypeError(
+            "Beside the model, `build` may return only Particles with a `proposal`. Give any other "
+            "method as `method`."
         )
-    task.log(start.loss)
+    return model, method
 
 
-def _loss_and_steps(task: _Task, method: Method | None) -> tuple[Loss, Point, Iterator[Point]]:
-    """The loss with its gradient, the start, and the steps that the task's optimiser would take."""
-    layout, data = task.layout, task.data
-
-    def traced(x: Array, data: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        terms, status, errors = task.scored(x, data, method)
-        total = terms.sum()
-        return jnp.where(jnp.isfinite(total), -total, jnp.inf), (terms, status, errors)
-
-    compiled = reused(jax.grad(traced, has_aux=True), layout.start.astype(real()), data)
-
-    def loss(x: np.ndarray) -> Point:
-        with np.errstate(over="ignore"):
-            x = x.astype(real())
-        with jax.debug_nans(False):  # a trial step may leave the valid region
-            gradient, (terms, status, errors) = jax.device_get(compiled(x, data))
-        if not all(np.isfinite(a).all() for a in (x, gradient, terms)):
-            return Point(x.astype(float), np.inf, np.zeros(len(x)), 0.0, status)
-        # Summed in float64, a long record's loss keeps the digits that the search needs.
-        total, jumps = -terms.sum(dtype=float), _jumps(errors)
-        noise = 2 * eps() * np.abs(terms).sum(dtype=float) + jumps
-        return Point(x.astype(float), total, gradient.astype(float), noise, status, jumps)
-
-    start = loss(layout.start)
-    _log_start(task, start)
-    steps = search.optax_steps(task.optimizer, lambda *a: traced(*a)[0], data, loss, start, layout)
-    return loss, start, steps
+def _layout_and_built(build: Callable[[Any], Any], params: Any) -> tuple[Layout, Any]:
+    """The numbers to fit, and what is built at the start."""
+    layout = Layout(params)
+    try:
+        return layout, build(layout.tree(layout.start))
+    except (TypeError, IndexError):
+        # `build` may need its integers, as sizes or indices. If not, this fails in its own words.
+        built = build(params)
+        return Layout(params, integers=False), built
 
 
-def _without_gradient(task: _Task, method: Method | None) -> Optimum:
+def _without_gradient(task: Task, method: Method | None) -> Optimum:
     """The search that serves `Particles`, for a log-likelihood that has steps instead of noise."""
     start = task.layout.start
     run = reused(lambda x, data: task.scored(x, data, method)[:2], start.astype(real()), task.data)
@@ -173,10 +124,10 @@ def _without_gradient(task: _Task, method: Method | None) -> Optimum:
     return Optimum(point(end.x), 0.0, end.converged, end.stderr)
 
 
-def _with_exact_filter(task: _Task, method: Method | None, stderr: bool) -> Optimum:
+def _with_exact_filter(task: Task, method: Method | None, stderr: bool) -> Optimum:
     try:
-        loss, start, points = _loss_and_steps(task, method)
-    except _NoGradient:
+        loss, start, points = loss_and_steps(task, method)
+    except NoGradient:
         if task.optimizer is not None or len(task.layout.start) > monte_carlo.MOST:
             raise
         return _without_gradient(task, method)
@@ -189,25 +140,20 @@ def _with_exact_filter(task: _Task, method: Method | None, stderr: bool) -> Opti
     return Optimum(end, 0.0, converged, None if curvature is None else curvature.stderr)
 
 
-def _train(task: _Task, method: Particles) -> np.ndarray:
+def _train(task: Task, method: Particles) -> np.ndarray:
     """Where an optimiser ends. The lowest of its noisy losses would be biased."""
-    import optax
-
-    if task.optimizer is None:
-        rate = optax.cosine_decay_schedule(LEARNING_RATE, max(task.steps, 1))
-        task = task._replace(optimizer=optax.adam(rate))
-    _, at, points = _loss_and_steps(task, method)
+    _, at, points = loss_and_steps(with_default_optimizer(task), method)
     for at in islice(points, task.steps if at.gradient.any() else 0):  # noqa: B020
         task.log(at.loss)
     return at.x
 
 
-def _with_particles(task: _Task, method: Particles) -> Optimum:
+def _with_particles(task: Task, method: Particles) -> Optimum:
     """Draws may have no derivative, so only the log-likelihood itself can tell convergence."""
     x, steps = task.layout.start, task.steps
     runs = monte_carlo.Runs(lambda *a: task.scored(*a)[:2], task.data, method, x)
     if task.optimizer is None and len(x) <= monte_carlo.MOST:
-        _log_start(task, runs.start(x))
+        log_start(task, runs.start(x))
     else:
         x, steps = _train(task, method), 0
     scale = task.layout.scale(x, by_leaf=False)
@@ -216,7 +162,7 @@ def _with_particles(task: _Task, method: Particles) -> Optimum:
 
 @pointing_to_methods
 def fit(
-    build: Callable[[Any], AnyModel],
+    build: Callable[[Any], Any],
     params: Any,
     ys: Any,
     times: Any = None,
@@ -231,6 +177,8 @@ def fit(
     tolerance: float = 1e-3,
     stderr: bool | None = None,
     progress: bool = True,
+    batch_size: int | None = None,
+    key: Array | None = None,
 ) -> Fit:
     """Maximise the log-likelihood of `build(params)`.
 
@@ -241,16 +189,19 @@ def fit(
 
     Args:
         build: A JAX function from parameters to a `Model` or a `Switching`. Make the rows of a
-            transition matrix by `jax.nn.softmax`, so that they keep summing to one.
+            transition matrix by `jax.nn.softmax`, so that they keep summing to one. To train a
+            proposal too, return the pair of the model and `Particles(..., proposal=...)`.
         params: The start, as any pytree. Its floats are fitted, and so are integers in plain
             dicts, lists and tuples, unless `build` needs integers. Other leaves, as in an Equinox
             module, stay as they are, and so do the running statistics of a Flax module.
-        ys: One record as in `filter`, or a batch of records padded with NaN to one length.
-        times: As in `filter`. For a batch, one vector for all or one row for each sequence.
+        ys: One record as in `filter`, or a batch of records: a list of any lengths, or an array
+            that is padded with NaN.
+        times: As in `filter`. For a batch, one vector for all or one for each sequence.
         optimizer: An optax optimiser, which minimises minus the log-likelihood. The default is
             L-BFGS in units that it measures, so the parameters need no scaling.
         method: As in `filter`.
-        inputs: As in `filter`. In a batch, an array that begins (sequences, T) is per sequence.
+        inputs: As in `filter`. In a batch, an array that begins (sequences, T) is per sequence,
+            and so is a list beside a list of records.
         t0: As in `filter`. For a batch, one time for all or one for each sequence.
         time_unit: As in `filter`.
         batched: Whether `ys` has a leading axis of sequences. By default it has one where it
@@ -262,6 +213,9 @@ def fit(
         stderr: Whether to give standard errors, at a few gradients for each parameter. By default
             they are given for up to 50 parameters.
         progress: Show a progress bar.
+        batch_size: With `batched=True`, the records that each step sees. The default optimiser is
+            then Adam, all `steps` are taken, and convergence is tested only with `stderr=True`.
+        key: A JAX random key for the order of the records. The default is the same at every call.
 
     Returns:
         A `Fit`. One that is not `ok` also gives an `AccuracyWarning`.
@@ -275,23 +229,43 @@ def fit(
     if not tolerance > 0:
         raise ValueError(f"`tolerance` must be positive, got {tolerance}.")
     steps = arguments.count(steps, "steps", 0)
-    layout, model = _layout_and_model(build, params)
+    if batch_size is not None:
+        batch_size = arguments.count(batch_size, "batch_size")
+        if not batched:
+            raise ValueError(
+                "`batch_size` needs several records. Pass `batched=True`, with `ys` as a list of "
+                "records or of shape (records, T, ...). Cut a long record into pieces first."
+            )
+    layout, built = _layout_and_built(build, params)
+    model, learned = _model_and_method(built)
+    if learned is not None and method is not None:
+        raise ValueError("`build` returns the method, so leave `method` out.")
+    method = learned or method
     score, data, chosen = arrange(model, ys, times, method, inputs, t0, time_unit, batched)
 
     @full_precision
     def scored(x: Array, data: Any, method: Method | None) -> tuple[Array, Array, Array]:
-        return score(build(layout.tree(x)), data, method)
+        model, own = _model_and_method(build(layout.tree(x)))
+        if own is not None and method is not None:
+            method = method._replace(proposal=own.proposal)
+        return score(model, data, method)
 
     history: list[float] = []
-    with progress_bar(progress, "fit", "step", None if optimizer is None else steps) as bar:
+    is_noisy = batch_size is not None or learned is not None
+    total = steps if is_noisy or optimizer is not None else None
+    with progress_bar(progress, "fit", "step", total) as bar:
 
         def log(loss: float) -> None:
             history.append(loss)
             bar.set_postfix_str(f"log-likelihood {-loss:.4f}", refresh=False)
             bar.update(len(history) > 1)
 
-        task = _Task(scored, data, layout, optimizer, steps, tolerance, log)
-        if isinstance(chosen, Particles):
+        task = Task(scored, data, layout, optimizer, steps, tolerance, log)
+        if is_noisy:
+            order = jax.random.key(0) if key is None else as_key(key)
+            optimum = minibatches.train(task, chosen, batch_size, order, bool(stderr))
+            history[-1] = optimum.point.loss
+        elif isinstance(chosen, Particles):
             optimum = _with_particles(task, chosen)
             history[-1] = optimum.point.loss
         else:

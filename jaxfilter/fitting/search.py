@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -170,12 +170,15 @@ def _with_extras(
 def optax_steps(
     optimizer: Any,
     value: Callable[[Any, Any], Any],
-    data: Any,
-    loss: Loss,
+    batches: Iterator[Any],
+    loss: Callable[[np.ndarray, Any], Point],
     at: Point,
     layout: Layout,
 ) -> Iterator[Point]:
-    """The steps of an optax optimiser on the user's own tree. `value(vector, data)` is traced."""
+    """The steps of an optax optimiser on the user's own tree. `value(vector, data)` is traced.
+
+    Each point has the loss of the next data in `batches`, and `at` has that of the first.
+    """
     import optax
 
     optimizer, tree = optax.with_extra_args_support(optimizer), partial(layout.tree, others=False)
@@ -190,9 +193,9 @@ def optax_steps(
         return layout.vector(updates), state
 
     state = optimizer.init(tree(at.x))
-    while True:
+    for data, following in pairwise(batches):
         step, state = update(*(np.asarray(a, real()) for a in at[:3]), state, data)
-        at = _backtrack(loss, at, np.asarray(step, float))
+        at = _backtrack(lambda x, data=following: loss(x, data), at, np.asarray(step, float))  # type: ignore[misc]
         yield at
 
 
