@@ -14,7 +14,7 @@ from jaxfilter.core.quadrature import pick
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, Record
 from jaxfilter.gaussian.mixtures import log_probabilities
-from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum import batched, charts
 from jaxfilter.methods.gaussian_sum.backward_kernel import JointStep, draw_back, smooth_back
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
 from jaxfilter.methods.gaussian_sum.diagnostics import MAX_ERROR, smoothed_errors
@@ -48,6 +48,8 @@ def _back_over_interval(
     """
     model, budget = filtered.model, filtered.budget
     interval, belief = take(filtered.record.intervals, k), take(filtered.beliefs, k - 1)
+    end = charts.chart_after(model, belief.origin, interval)
+    model, belief = charts.for_step(model, belief, end)
     propagator = propagators(model, budget, take(filtered.kernels, k), belief, interval)[0][regime]
     starts = belief.gaussians if belief.untilted is None else take(belief.untilted, None)
     if model.switches:
@@ -66,6 +68,13 @@ def _back_over_interval(
     count = jnp.asarray(propagator.stages, jnp.int32)
     body = lambda done, carry: back(carry, joint_after(count - done), done)  # noqa: E731
     return repeat(body, carry, count, LOOP_LENGTH)
+
+
+def _charts_of(filtered: Filtered, k: Array, later_origin: Array) -> tuple[Array, Array, Array]:
+    """The origins before interval k and at its end, and the latter's offset from a later one."""
+    origin, space = filtered.beliefs.origin[k - 1], filtered.model.space
+    end = charts.chart_after(filtered.model, origin, take(filtered.record.intervals, k))
+    return origin, end, space.centred(space.flat.minus(later_origin, origin))[:, None]
 
 
 def _scan_back(
@@ -88,16 +97,18 @@ def smooth(filtered: Filtered, estimates: Estimate, keep: bool) -> tuple[Estimat
     space, last = filtered.model.space, filtered.last
     regimes, size = last.gaussians.log_weights.shape
 
-    def back(later: Gaussians, joint: JointStep, _: Array) -> Gaussians:
-        return smooth_back(joint, later, regimes * size, space)
-
     def body(carry: tuple[Gaussians, Array], k: Array) -> tuple[Gaussians, Array]:
         later, later_origin = carry
-        origin = filtered.beliefs.origin[k - 1]
+        origin, end, offset = _charts_of(filtered, k, later_origin)
+
+        def back(later: Gaussians, joint: JointStep, stage: Array) -> Gaussians:
+            old = jnp.where(stage == 0, later_origin, end)
+            later = charts.recharted(space, later, old, end, joint.predicted)
+            return smooth_back(joint, later, regimes * size, space.flat)
 
         def from_regime(regime: int) -> Gaussians:
             own = take(later, regime)
-            start = own._replace(means=own.means + space.minus(later_origin, origin)[:, None])
+            start = own._replace(means=own.means + offset)
             earlier = _back_over_interval(filtered, k, regime, back, start.normalised())
             unflatten = lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], regimes, size), -2, 0)  # noqa: E731
             return jax.tree.map(unflatten, earlier.scaled(own.log_mass))
@@ -106,9 +117,10 @@ def smooth(filtered: Filtered, estimates: Estimate, keep: bool) -> tuple[Estimat
 
     def output(carry: tuple[Gaussians, Array]) -> Any:
         mixture, origin = flattened(carry[0]).normalised(), carry[1]
-        mean, cov = mixture.moments(space)
+        centre = charts.centre_of(space, mixture, origin)
+        mean, cov = charts.moments(space, charts.recharted(space, mixture, origin, centre), centre)
         probabilities = mixture.weights.reshape(regimes, -1).sum(1)
-        return space.plus(origin, mean), cov, probabilities, (mixture, origin) if keep else None
+        return mean, cov, probabilities, (mixture, origin) if keep else None
 
     end = jax.vmap(lambda own: own.padded(regimes * size))(last.gaussians)
     means, covs, probabilities, kept = _scan_back(filtered.record, body, output, (end, last.origin))
@@ -130,15 +142,17 @@ def sample_paths(key: Array, count: int, filtered: Filtered) -> Array:
 
     def body(carry: tuple[Array, Array, Array], k: Array) -> tuple[Array, Array, Array]:
         points, labels, later_origin = carry
-        origin = filtered.beliefs.origin[k - 1]
+        origin, end, offset = _charts_of(filtered, k, later_origin)
 
         def back(carry: tuple[Array, Array], joint: JointStep, stage: Array) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.fold_in(walk, k), stage)
-            points, drawn = draw_back(key, joint, carry[0], space)
+            old = jnp.where(stage == 0, later_origin, end)
+            points = charts.tangents_in(space, carry[0], old, end, joint.predicted)
+            points, drawn = draw_back(key, joint, points, space.flat)
             return points, drawn // (joint.predicted.size // regimes)
 
         # Every path is drawn back under every regime, and keeps the draw for its own.
-        start = points + space.minus(later_origin, origin)[:, None], labels
+        start = points + offset, labels
         each = stack(_back_over_interval(filtered, k, j, back, start) for j in range(regimes))
         paths = jnp.arange(count)
         return each[0][labels, :, paths].T, each[1][labels, paths], origin

@@ -152,7 +152,7 @@ def diffusion_propagator(
         def noise(means: Array, slopes: Array) -> Array:
             if dynamics.has_state_noise:
                 return weight * expected_cov(diffusion_at, means, slopes)[0]
-            return (weight * diffusion_at(origin))[:, :, None]
+            return weight * over_points(diffusion_at, means if space.charts else origin[:, None])
 
         too_long = []  # for each call of `flow`
 

@@ -58,7 +58,9 @@ def additive_propagator(
         return over_points(lambda x: dynamics.mean_at(x, t, u), points)
 
     def with_constant_noise(before: Gaussians, _: Array) -> Propagated:
-        return by_sigma_points(before, origin, f, lambda *_: cov_at(origin)[:, :, None], space)
+        # It is constant in each point's own tangents, and so varies across a chart.
+        Q = over_points(cov_at, origin[:, None] + (before.means if space.charts else 0))
+        return by_sigma_points(before, origin, f, lambda *_: Q, space)
 
     def with_state_noise(before: Gaussians, _: Array) -> Propagated:
         means, roots = origin[:, None] + before.means, before.roots

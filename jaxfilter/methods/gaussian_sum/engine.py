@@ -21,7 +21,7 @@ from jaxfilter.engine.contract import (
 )
 from jaxfilter.engine.scan import nested_loop
 from jaxfilter.gaussian.mixtures import NEVER, log_probabilities
-from jaxfilter.methods.gaussian_sum import backward, forward
+from jaxfilter.methods.gaussian_sum import backward, charts, forward
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened, initial_diagnostics
 from jaxfilter.methods.gaussian_sum.forward import SumPrediction, exact_flows, potential_flow
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
@@ -30,8 +30,8 @@ from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.methods.gaussian_sum.rounds import ROUNDS
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
+from jaxfilter.posteriors.curved import on_space
 from jaxfilter.posteriors.mixture import MixturePosterior
-from jaxfilter.posteriors.wrapped import on_circle
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 
 KEPT_BYTES = 2**28  # of beliefs, past which reverse mode stores some and recomputes the rest
@@ -78,29 +78,33 @@ class SumEngine(Smoothing):
     ) -> SumPrediction:
         rows, applied = row
         applied = jnp.array(True) if applied is None else applied
+        centre = charts.chart_after(self.model, belief.origin, interval, applied)
+        model, flat = charts.for_step(self.model, belief, centre)
         kernels = _kernels(shared, rows)
-        prediction = forward.predict(self.model, self.budget, kernels, belief, interval, applied)
+        prediction = forward.predict(model, self.budget, kernels, flat, interval, applied)
         for _, status in filter(None, rows):
             prediction = prediction._replace(status=prediction.status | status)
-        return prediction
+        return prediction._replace(centre=centre)
 
     def update(
         self, shared: Any, row: Any, prediction: SumPrediction, measurement: Any
     ) -> tuple[SumBelief, Estimate]:
-        after, estimate = forward.update(self.model, self.budget, prediction, measurement)
+        space, centre = self.model.space, prediction.centre
+        model, measurement = charts.for_update(self.model, centre, measurement)
+        updated = forward.update(model, self.budget, prediction, measurement)
+        after, estimate = charts.after_update(space, *updated, centre)
         if row[1] is None:
             return after, estimate
         # The iteration that only splits is discarded, unless the belief is still the prior and a
         # transition follows.
         is_prior = prediction.before.diagnostics.fresh & (prediction.interval.gap > 0)
-        return select(prediction.applied | is_prior, after, prediction.before), estimate
+        before = prediction.before._replace(origin=centre)
+        return select(prediction.applied | is_prior, after, before), estimate
 
     def _posterior(self, gaussians: Gaussians, origin: Array) -> Posterior:
-        means = self.model.space.plus(origin[:, None], gaussians.means).T[:, :, None]
-        covs = jnp.moveaxis(gaussians.covs, -1, 0)
-        return on_circle(
-            MixturePosterior(gaussians.log_weights[:, None], means, covs), self.model.angles
-        )
+        means, covs = charts.in_own_tangents(self.model.space, gaussians, origin)
+        mixture = MixturePosterior(gaussians.log_weights[:, None], means[:, :, None], covs)
+        return on_space(mixture, self.model.space)
 
     def posterior(self, belief: SumBelief, interval: Interval) -> Posterior:
         return self._posterior(flattened(belief.gaussians), belief.origin)
@@ -109,7 +113,7 @@ class SumEngine(Smoothing):
         if step.before.untilted is not None:  # only an update multiplies by exp ψ
             return super().predictive(shared, step)
         regimes = step.prediction.regimes
-        posteriors = stack(self._posterior(part.gaussians, step.before.origin) for part in regimes)
+        posteriors = stack(self._posterior(part.gaussians, step.prediction.centre) for part in regimes)
         return Predictive(jax.nn.log_softmax(stack(part.log_mass for part in regimes)), posteriors)
 
     def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:

@@ -67,6 +67,7 @@ class SumPrediction(NamedTuple):
     applied: Array
     interval: Interval
     status: Array
+    centre: Any = None  # the origin of the predicted means, which for a rotation has moved
 
 
 class _UpdatedRegime(NamedTuple):

@@ -47,6 +47,7 @@ class GaussianSum(Method):
     _static = ("components", "axes", "_max_bytes")
     takes_exact_sensors = True
     takes_angles = True
+    takes_manifolds = True
     takes_switching = True
 
     def __init__(
@@ -96,7 +97,7 @@ class GaussianSum(Method):
         if self._size(n, regimes) == 1 and not any(_has_gaussian_noise(m) for m in model.models):
             default = 0  # quadrature is then more accurate than a split that is merged again
         directions = min(n, DIRECTIONS, default if axes is None else axes)
-        return Budget(self._size(n, regimes), CHILDREN[directions], directions, model.space)
+        return Budget(self._size(n, regimes), CHILDREN[directions], directions, model.space.charted)
 
     def _size(self, n: int, regimes: int) -> int:
         """The number of components in each regime."""

@@ -97,7 +97,7 @@ def secants(
     """
     start, end = along_steps(function, probes)
     expected: Any = probes.steps[: len(end)] if is_transition and space.angles else 0
-    changes = expected + space.minus(end - start, expected)
+    changes = expected + space.minus(space.nearest(end, start) - start, expected)
     return jnp.where(jnp.isfinite(changes), changes, 0) * probes.signs
 
 

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.control import when
 from jaxfilter.core.linalg import cholesky, diagonal, mm, normal_log_prob, safe_sqrt
 from jaxfilter.core.quadrature import midpoint_rule, per_axis
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.gaussian_sum import batched
+from jaxfilter.methods.gaussian_sum.covering import covering
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians
 from jaxfilter.methods.gaussian_sum.merge import resized
 from jaxfilter.methods.gaussian_sum.refine import Budget
 from jaxfilter.model.priors import Components, Density, Prior
+from jaxfilter.model.wide import split_wide
 
 POINTS = 2**15  # at which a `Density` is evaluated
 UNIFORM_VARIANCE = 16.0  # past which a wrapped normal is uniform to 0.1%
@@ -115,9 +118,27 @@ def _by_importance_sampling(prior: Density) -> tuple[Gaussians, Array]:
     return smoothed, lax.stop_gradient((draws.weights**2).sum())
 
 
+def _in_chart(prior: Components, origin: Array, budget: Budget) -> Gaussians:
+    """A prior over manifolds, in the chart of the origin."""
+    space, (log_weights, means, covs) = prior.layout.space, prior.components()
+    covs = jnp.broadcast_to(covs, (len(means), *covs.shape[1:]))
+    local = space.local(means, origin[None], 1)
+    own = jax.vmap(space.transported_cov, (0, None, 0, None), 2)(covs, origin, local, True)
+    copies, flat = max(budget.size // len(means), 1), space.centred(origin)[:, None]
+    narrow = _replicated(log_weights, local.T - flat, own, copies, budget.space)
+    narrow = resized(narrow, budget.size, budget.space)
+    if prior.atomic:
+        return narrow
+    is_wide = jax.vmap(split_wide, (0, None))(covs, space)[1].any()
+    return when(is_wide, lambda: covering(log_weights, means, covs, space, origin, budget.size), narrow)
+
+
 def prior_mixture(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussians, Array]:
     """The prior as `budget.size` components about an origin, and the squared error of its mean."""
     error = jnp.zeros(())
+    if prior.layout.points:
+        assert isinstance(prior, Components)
+        return _in_chart(prior, origin, budget), error
     if isinstance(prior, Components):
         log_weights, means, covs = prior.components()
         covs = jnp.broadcast_to(jnp.moveaxis(covs, 0, -1), (*covs.shape[1:], len(means)))

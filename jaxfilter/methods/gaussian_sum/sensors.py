@@ -172,6 +172,7 @@ def sensor_factor(
     the jump in an angle's residual, opposite the measured angle, counts as nonlinearity.
     """
     seen, exposure = measurement.seen, sensor.exposure(measurement.gap)
+    across = Space(charts=sensor.space.charts)
     m, nonlinear = len(seen), is_nonlinear_sensor(sensor, len(origin), measurement)
 
     def signals(points: Array) -> Array:
@@ -235,7 +236,7 @@ def sensor_factor(
         return Reweighted(shift, root, log_evidence, residual, jump, misfit, h.finite)
 
     def slopes(probes: Probes) -> Array:
-        changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes)
+        changes = secants(lambda x: sensor.residual(measurement, signals(x)), probes, across)
         smooth = sensor.space.canonical(changes)
         rows = [scale.whitened(smooth, jnp.sqrt(slope_power(power)) * scale.damping)]
         if sensor.has_state_noise:

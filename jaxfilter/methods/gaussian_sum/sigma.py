@@ -116,6 +116,7 @@ def expand(
     nodes, differences = _stencil(n, max(n // means.shape[1], 1))
     steps = times(root * signs[None], jnp.asarray(nodes, float)[:, :, None])
     values = at_points(guarded(function), means[:, None] + steps)
+    values = space.nearest(values, values[:, :1])
     expected: Any = steps[: len(values)] if is_transition and space.angles else 0
     changes = expected + space.minus(values - values[:, :1], expected)
     finite = jnp.isfinite(total(total(values, 1)))
