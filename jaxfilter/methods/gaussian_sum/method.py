@@ -19,6 +19,7 @@ from jaxfilter.records.schedule import Schedule
 
 # The default size by the number of states, for an error of about 0.02 standard deviations.
 COMPONENTS = {1: 128, 2: 128, 3: 80, 4: 112}
+ROTATION_COMPONENTS = 256  # for up to six states, as a prior may cover all rotations
 # The children of a component, by the number of split directions. In one direction they are cheap,
 # and in more these are the fewest that cover the directions evenly.
 CHILDREN = (1, 32, 8, 16)
@@ -94,19 +95,22 @@ class GaussianSum(Method):
         # return. So half as many children are enough.
         has_hypotheses = regimes > 1 or _terms(model) > 1
         default = DIRECTIONS - 1 if has_hypotheses else DIRECTIONS
-        if self._size(n, regimes) == 1 and not any(_has_gaussian_noise(m) for m in model.models):
+        if self._size(model) == 1 and not any(_has_gaussian_noise(m) for m in model.models):
             default = 0  # quadrature is then more accurate than a split that is merged again
         directions = min(n, DIRECTIONS, default if axes is None else axes)
-        return Budget(self._size(n, regimes), CHILDREN[directions], directions, model.space.charted)
+        return Budget(self._size(model), CHILDREN[directions], directions, model.space.charted)
 
-    def _size(self, n: int, regimes: int) -> int:
+    def _size(self, model: AnyModel) -> int:
         """The number of components in each regime."""
+        n, regimes = model.dim, len(model.models)
         if self.components is not None:
             return self.components // regimes
         if self.axes == 0:
             return 1
         # A component costs n³, so past ten states their number falls as 1 / n³.
         size = COMPONENTS.get(n, COMPONENTS[max(COMPONENTS)]) * min(1, (10 / n) ** 3)
+        if model.space.points:
+            size = max(size, ROTATION_COMPONENTS * min(1, (6 / n) ** 3))
         return max(int(size / min(regimes, 2)), 1)
 
 

@@ -26,6 +26,7 @@ ROUNDS = 12  # at most, of which the first half may be rejected
 GROWTH = 4.0, 100.0  # the limits of the factor by which a round raises the power applied so far
 TARGET_MISFIT = 0.1  # the `Refined.misfit` that a new power aims for
 MAX_MISFIT = 1.0  # past which a round is rejected
+MAX_CHART_MISFIT = 0.25  # the same over rotations, where few of a wide prior's components count
 MAX_SHORTFALL = 0.55  # the `Refined.shortfall` past which the components are split again
 
 FactorAt = Callable[
@@ -107,7 +108,8 @@ def update_in_rounds(
             errors=jax.tree.map(jnp.add, before.errors, new.errors),
         )
         misfit, shortfall = (checkpoint_name(a, "keep") for a in (new.misfit, new.shortfall))
-        rejected = (misfit > MAX_MISFIT) & (index < ROUNDS // 2)
+        most = MAX_CHART_MISFIT if budget.space.charts else MAX_MISFIT
+        rejected = (misfit > most) & (index < ROUNDS // 2)
         rejected &= power > 2 * GROWTH[0] * last.applied
         if factor is not None:
             # A sum of hypotheses has no power in closed form, and a noiseless channel has none.
