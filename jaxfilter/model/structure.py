@@ -65,7 +65,8 @@ def is_affine(function: Function, n: int, u: Any) -> bool:
         return False
     x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
     rest = (function, t, u)  # an argument, so that JAX keeps both traces
-    values = jax.make_jaxpr(_value)(x, *rest).jaxpr
+    # Without what is unused, such as the conversion of a rotation that the function never reads.
+    values = dce_jaxpr(jax.make_jaxpr(_value)(x, *rest).jaxpr, [True], instantiate=True)[0]
     if _has_jumps(values, {values.invars[0]}):
         return False
     return not dce_jaxpr(jax.make_jaxpr(_slope)(x, x, *rest).jaxpr, [True])[1][0]

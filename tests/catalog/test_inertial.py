@@ -8,6 +8,7 @@ import navigation
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxfilter as jf
 
@@ -28,6 +29,23 @@ def test_the_ekf_on_strapdown_matches_an_error_state_filter():
     assert abs(errors / deviations).max() < 2e-3
     assert abs((result.cov - covs) / deviations[:, None] / deviations[:, :, None]).max() < 2e-3
     assert_allclose(result.log_likelihood, log_likelihood, atol=2e-3)
+
+
+@pytest.mark.scheduled
+@pytest.mark.optimised
+@pytest.mark.parametrize("loop", [False, True])
+def test_from_a_uniform_heading_the_default_aligns_and_is_consistent(loop):
+    """With a `loop`, the pitch goes through a whole turn."""
+    aligned, squares = 0, []
+    for seed, heading in enumerate(np.linspace(-np.pi, np.pi, 20, endpoint=False)):
+        xs, ys, times, inputs = navigation.flight(seed, dt=0.1, heading=heading, loop=loop)
+        result = jf.filter(navigation.navigator(100.0), ys, times, inputs=inputs)
+        error = navigation.errors_of(result, xs)[-1]
+        aligned += np.degrees(np.linalg.norm(error[3:6])) < 10
+        squares.append(error @ np.linalg.solve(np.asarray(result.cov[-1], float), error))
+    print(aligned, np.mean(squares))
+    low, high = stats.chi2.interval(0.95, 15 * 20)
+    assert aligned >= 19 and low < sum(squares) < high
 
 
 def waved(rows=3000, dt=0.02, delay=0.02):

@@ -20,6 +20,7 @@ YS, TURNS = navigation.tumbling_record()
 METHODS = [
     pytest.param(jf.EKF(), id="EKF"),
     pytest.param(jf.UKF(), id="UKF", marks=pytest.mark.slow),
+    pytest.param(None, id="default", marks=pytest.mark.scheduled),
     pytest.param(jf.EnKF(4000, KEY), id="EnKF", marks=pytest.mark.scheduled),
     pytest.param(jf.Particles(20_000, KEY), id="Particles", marks=pytest.mark.scheduled),
 ]
@@ -150,6 +151,39 @@ def test_a_diffusion_turns_a_rotation_about_its_own_axes(method):
         q = q * SciPy.from_rotvec(turn * spin + z * np.sqrt(rates / steps))
     wanted = [navigation.moments(q, np.full(len(q), 1 / len(q)))]
     assert (errors_in_deviations(result.mean["q"], result.cov_of("q"), wanted) < 0.08).all()
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", range(3))
+def test_from_a_uniform_prior_the_default_matches_importance_sampling(seed):
+    ys, turns = navigation.tumbling_record(2, seed, SciPy.random(1, seed).as_rotvec()[0])
+    wanted = navigation.importance_sampling(SciPy.random(300_000, 9), ys, turns)[0]
+    result = jf.filter(tumbling(100.0), ys, inputs=turns)
+    assert (errors_in_deviations(result.mean["q"], result.cov, wanted) < [0.1, 0.2]).all()
+
+
+@pytest.mark.scheduled
+@pytest.mark.optimised
+def test_two_modes_half_a_turn_apart_are_filtered_smoothed_and_predicted():
+    """A camera that cannot tell them apart, and then one reading that favours the weak one."""
+    modes = Rotation.from_rotvec([[0, 0, 0.0], [0, 0, np.pi]])
+    sensors = {
+        "axis": jf.Sensor(lambda x: x.apply([1.0, 0, 0]) ** 2, 0.1),
+        "view": jf.Sensor(lambda x: x, 0.01),
+    }
+    dynamics = jf.NonAdditive(lambda x, w: x.plus(w), np.full(3, 0.002))
+    model = jf.Model(jf.Mixture([0.999, 0.001], modes, 0.004), dynamics, sensors)
+    views = Rotation.from_rotvec([[np.nan] * 3, [np.nan] * 3, [0, 0, np.pi + 0.09]])
+    ys = {"axis": np.full((3, 3), np.nan), "view": views}
+    result = jf.smooth(model, ys, keep_posteriors=True)
+    gains = np.array([0.004, 0.006, 0.008]) / 0.018
+    assert_allclose(result.mean.minus(modes[1])[:, 2], 0.09 * gains, atol=0.004)
+    assert_allclose(result.std[:, 2] ** 2, 0.018 * gains * (1 - gains), 0.08)
+    assert_allclose(
+        result.posteriors[0].sample(KEY, 2000).minus(modes[1]).std(0), result.std[0], 0.08
+    )
+    assert abs(jf.predict(model, ys)["view"].mean[1].magnitude()) < 0.02
 
 
 @pytest.mark.scheduled

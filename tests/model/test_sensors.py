@@ -110,6 +110,7 @@ def mixed_on_a_grid(rate=2.0):
     [
         pytest.param(jf.Grid(-6.0, 6.0, 256), marks=pytest.mark.slow),
         pytest.param(None, marks=pytest.mark.scheduled),
+        pytest.param(jf.GaussianSum(), marks=pytest.mark.scheduled),
         pytest.param(jf.Particles(50_000, KEY), marks=pytest.mark.scheduled),
     ],
     ids=repr,

@@ -70,9 +70,13 @@ def for_update(model: AnyModel, centre: Array, measurements: Any) -> tuple[AnyMo
         return model, measurements
     changes, rows = [], []
     for part, row in zip(model.models, per_regime(measurements), strict=True):
-        changes.append({"observation": charted_observation(part.observation, part.space, centre, row.y)})
+        changes.append(
+            {"observation": charted_observation(part.observation, part.space, centre, row.y)}
+        )
         rows.append(row._replace(y=part.observation.space.centred(row.y)))
-    return _with_parts(model, changes), rows[0] if isinstance(measurements, Measurement) else tuple(rows)
+    return _with_parts(model, changes), rows[0] if isinstance(measurements, Measurement) else tuple(
+        rows
+    )
 
 
 def tangents_in(space: Space, means: Array, old: Array, new: Array, near: Any = None) -> Array:
@@ -85,11 +89,15 @@ def tangents_in(space: Space, means: Array, old: Array, new: Array, near: Any = 
         return means
     used, near = lax.stop_gradient((near.log_weights > NEVER / 2, near.means))
     versions = space.charted.nearest(*jnp.broadcast_arrays(means[:, :, None], near[:, None]))
-    closest = jnp.argmin(jnp.where(used[None], space.distance(versions - near[:, None]), jnp.inf), 1)
+    closest = jnp.argmin(
+        jnp.where(used[None], space.distance(versions - near[:, None]), jnp.inf), 1
+    )
     return space.charted.nearest(means, near[:, closest])
 
 
-def recharted(space: Space, mixture: Gaussians, old: Array, new: Array, near: Any = None) -> Gaussians:
+def recharted(
+    space: Space, mixture: Gaussians, old: Array, new: Array, near: Any = None
+) -> Gaussians:
     """A mixture in the chart of `old` as one in that of `new`, to first order at each mean."""
     if not space.points:
         return mixture
@@ -113,7 +121,9 @@ def centre_of(space: Space, mixture: Gaussians, origin: Array) -> Array:
     weights, means, origin = lax.stop_gradient((mixture.weights, mixture.means, origin))
     points = space.placed(means, origin[:, None])
     mean = space.mean(weights, points)
-    spreads = [space.distance(space.local(points, at[:, None])) ** 2 @ weights for at in (mean, origin)]
+    spreads = [
+        space.distance(space.local(points, at[:, None])) ** 2 @ weights for at in (mean, origin)
+    ]
     moves = space.is_curved(len(origin)) & (spreads[0] < KEPT_SPREAD * spreads[1])
     return jnp.where(moves, mean, origin)
 

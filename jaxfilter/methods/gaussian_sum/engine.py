@@ -113,7 +113,9 @@ class SumEngine(Smoothing):
         if step.before.untilted is not None:  # only an update multiplies by exp ψ
             return super().predictive(shared, step)
         regimes = step.prediction.regimes
-        posteriors = stack(self._posterior(part.gaussians, step.prediction.centre) for part in regimes)
+        posteriors = stack(
+            self._posterior(part.gaussians, step.prediction.centre) for part in regimes
+        )
         return Predictive(jax.nn.log_softmax(stack(part.log_mass for part in regimes)), posteriors)
 
     def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:

@@ -130,7 +130,9 @@ def _in_chart(prior: Components, origin: Array, budget: Budget) -> Gaussians:
     if prior.atomic:
         return narrow
     is_wide = jax.vmap(split_wide, (0, None))(covs, space)[1].any()
-    return when(is_wide, lambda: covering(log_weights, means, covs, space, origin, budget.size), narrow)
+    return when(
+        is_wide, lambda: covering(log_weights, means, covs, space, origin, budget.size), narrow
+    )
 
 
 def prior_mixture(prior: Prior, origin: Array, budget: Budget) -> tuple[Gaussians, Array]:
