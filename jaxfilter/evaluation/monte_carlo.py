@@ -128,22 +128,23 @@ def evaluate(
         sums = [(numbers, study.total(index, series)) for numbers, series in measured]
         return sums, jnp.where((index < runs)[:, None], run.status, 0).max(0)
 
-    accumulators, programs, widths = {k: Accumulator() for k in methods}, {}, {}
+    accumulators, programs = {k: Accumulator() for k in methods}, {}
+    widths: dict[str, int] = {}
     simulation_status = np.zeros(steps, np.int32)
+
+    def compiled(name: str, rows: tuple[Any, ...]) -> Any:
+        began, keys = time.perf_counter(), key if callable(methods[name]) else methods[name]
+        widths[name] = study.width_of(partial(estimators[name], key=key))
+        program = study.compiled(partial(estimate, name), keys, widths[name], rows)
+        accumulators[name].compile_seconds = time.perf_counter() - began
+        return program
+
     with progress_bar(progress, "evaluate", "run", runs) as bar:
         for index, count, run in study.chunks():
             rows, tracks = (index, run.ys, run.inputs), {}
             for name, accumulator in accumulators.items():
                 if name not in programs:
-                    began, keys = (
-                        time.perf_counter(),
-                        key if callable(methods[name]) else methods[name],
-                    )
-                    widths[name] = study.width_of(partial(estimators[name], key=key))
-                    programs[name] = study.compiled(
-                        partial(estimate, name), keys, widths[name], rows
-                    )
-                    accumulator.compile_seconds = time.perf_counter() - began
+                    programs[name] = compiled(name, rows)
                 began = time.perf_counter()
                 tracks[name] = jax.block_until_ready(programs[name](*rows))
                 accumulator.seconds += time.perf_counter() - began

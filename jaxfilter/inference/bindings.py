@@ -53,6 +53,7 @@ class Binding:
 
     Attributes:
         source: A copy of the recorded model and the method.
+        reads_gaps: Whether its tables may depend on a gap's length, as a regime's `rates` do.
         tables: The engine's tables for the last few gaps.
     """
 
@@ -67,7 +68,8 @@ class Binding:
             with jax.core.eval_context():
                 self.leaves = jax.device_put(self.leaves, may_alias=False)
         self.is_invariant = stepping.is_time_invariant(engine.model)
-        self.is_continuous = any(part.dynamics.is_continuous for part in engine.model.models)
+        continuous = any(part.dynamics.is_continuous for part in engine.model.models)
+        self.reads_gaps = continuous or engine.model.switches
         self.takes_input = takes_input(engine.model)
         self.tables: OrderedDict[float, Tables] = OrderedDict()
         self._shape: tuple[int, ...] | None = None

@@ -160,7 +160,7 @@ def _tables(binding: Binding, state: State, time: Any) -> Tables | None:
         return None
     gap = max(stepping.between(state._clock.now, time), 0)
     # Rounded, since differences of evenly spaced stamps vary in their last digits.
-    gap = float(f"{gap:.12g}" if binding.is_continuous else gap > 0)
+    gap = float(f"{gap:.12g}" if binding.reads_gaps else gap > 0)
     kept: OrderedDict[float, Tables] = binding.tables
     kept[gap] = kept.pop(gap) if gap in kept else _prepare(binding.form, binding.leaves, gap)
     if len(kept) > GAPS:

@@ -96,6 +96,16 @@ def test_default_times_go_on_from_a_state():
     )
 
 
+@pytest.mark.slow
+def test_regimes_switch_at_their_rates_between_discrete_steps():
+    regime = jf.Model(MODEL.prior, jf.Discrete(1.0, 1.0), MODEL.observation)
+    model = jf.Switching([regime] * 2, rates=[[-1, 1], [0, 0]], probabilities=[1, 0])
+    state = jf.init(model, method=jf.Particles(4000, jax.random.key(0)))
+    for t in (0.1, 2.0):
+        state = jf.step(model, state, np.nan, t)
+        assert state.regimes[0] == pytest.approx(np.exp(-t), abs=0.01)
+
+
 def test_dates():
     start = datetime.datetime(2026, 1, 1)
     state = jf.init(MODEL, t0=start, time_unit="h")
