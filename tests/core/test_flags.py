@@ -47,7 +47,8 @@ PROVOKE = {
 }
 
 
-@pytest.mark.parametrize("bit", list(jf.Status), ids=lambda bit: bit.name)
+# NO_GRADIENT raises where the others warn, and test_discontinuities.py has it.
+@pytest.mark.parametrize("bit", list(~jf.Status.NO_GRADIENT), ids=lambda bit: bit.name)
 def test_each_flag(bit):
     call, message = PROVOKE[bit.name]
     with pytest.warns(jf.AccuracyWarning, match=f"{bit.name} at step {message}") as caught:

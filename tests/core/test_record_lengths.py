@@ -109,7 +109,8 @@ def test_spare_rows_change_no_look_back(name):
 def test_the_step_of_direct_has_no_branch_or_loop_that_depends_on_data():
     def inside(jaxpr, in_step):
         for eqn in jaxpr.eqns:
-            yield eqn.primitive.name, in_step
+            if not eqn.params.get("branches_platforms"):  # that choice is made when compiling
+                yield eqn.primitive.name, in_step
             is_step = eqn.primitive.name == "scan" and eqn.params["length"] == 37
             for inner in jaxprs_in_params(eqn.params):
                 yield from inside(inner, in_step or is_step)

@@ -109,7 +109,7 @@ def test_each_program_fits_the_budget_by_its_own_account(monkeypatch):
         used.append(account.temp_size_in_bytes + account.output_size_in_bytes)
         return program
 
-    monkeypatch.setattr(chunks, "MEMORY", 2**22)
+    monkeypatch.setattr(chunks, "memory_of", lambda devices: 2**22)
     monkeypatch.setattr(chunks, "compile_within_memory", watched)
     assert evaluate({"a": hungry}, runs=50)["a"].mse == pytest.approx(whole["a"].mse, rel=1e-5)
     assert 2**21 < max(used) <= 2**22
