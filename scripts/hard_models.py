@@ -80,7 +80,7 @@ def draw(rng: np.random.Generator, kind: str) -> tuple[System, np.ndarray]:
         x, w = moved(system, x, w) + system.q * rng.normal(), system.memory * w + fresh
     record = np.array(ys)
     if kind == "weak mode":
-        record[: 2 * STEPS // 5, 1] *= -1
+        record[:, 1] = np.sqrt(record[:, 0]) * np.sign(np.arange(STEPS) + 0.5 - 0.4 * STEPS)
     if kind == "outlier":
         record[STEPS // 2, 0] += 8 * rng.choice([-1, 1]) * system.r[0]
     return system, record

@@ -24,7 +24,7 @@ from jaxfilter.model.switching import AnyModel
 MAX_ERROR = 0.1  # posterior standard deviations, past which a step is flagged `INACCURATE`
 FORGETTING = 0.9  # the most of a squared error that outlasts a measurement
 OUTLIER = 24.0  # the log-likelihood ratio of an innovation of about eight standard deviations
-REACH = 6.3  # prior standard deviations, past which the components of a constant give out
+REACH = 6.0  # prior standard deviations, past which the components of a constant give out
 KNOWN_ULPS = 50  # the standard deviation, in units in the last place, below which a state is known
 FAR_RUN = 3  # measurements that favour one far state, after which it may hold most of the mass
 
@@ -75,7 +75,7 @@ def _added_error(
     # An update that moves the mean far depends on the tails, where linearisation errors are large.
     in_tails = 2.2 * jnp.minimum(propagation, 1) * within + 0.017 * errors.residual
     # Children that straddle a jump have errors of one sign, which add up and do not cancel.
-    at_jumps = jnp.minimum(30 * errors.discontinuity**2, 0.05)
+    at_jumps = jnp.minimum(60 * errors.discontinuity**2, 0.05)
     added = separate * inverse_ess + in_tails * correction + at_jumps + 0.012 * errors.merge_loss
     return jnp.nan_to_num(added, nan=1.0).clip(max=1e4)
 
@@ -163,6 +163,8 @@ def diagnose(
 
     inverse_ess = (step.updated.weights**2).sum()
     added = _added_error(propagation, errors, within.mean(), (correction**2).mean(), inverse_ess)
+    # An outlier's posterior depends on the tails, and magnifies whatever was left unresolved.
+    added *= 1 + 3 * jnp.clip(log_ratio / OUTLIER, 0, 40)
     error = _retained(step, variances, updated) * last.error + added
     drift, scale = _drift(last, step.constant, correction, safe_divide(updated, variances))
     # A constant that was never split, or whose components have merged again, has Gaussian tails.

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.control import batch_max
+from jaxfilter.core.linalg import safe_divide
 from jaxfilter.core.pytree import select
 from jaxfilter.engine.scan import rematerialised
 from jaxfilter.methods.gaussian_sum.factors import MIN_NOISE_SCALE, Factor
@@ -22,7 +23,7 @@ from jaxfilter.methods.gaussian_sum.nonlinearity import SlopeFunction
 from jaxfilter.methods.gaussian_sum.quadrature import LogFunction
 from jaxfilter.methods.gaussian_sum.refine import Budget, UpdateErrors, refine
 
-ROUNDS = 12  # at most, of which the first half may be rejected
+ROUNDS = 16  # at most, of which the first half may be rejected
 GROWTH = 4.0, 100.0  # the limits of the factor by which a round raises the power applied so far
 TARGET_MISFIT = 0.1  # the `Refined.misfit` that a new power aims for
 MAX_MISFIT = 1.0  # past which a round is rejected
@@ -56,6 +57,13 @@ class _Progress(NamedTuple):
 def _of_the_whole(factor: Factor) -> tuple[Array, Array]:
     """The fields of `Updated` that come from a factor whose power is one."""
     return jnp.asarray(factor.log_alternative, float), jnp.asarray(factor.noiseless)
+
+
+def _summed(earlier: UpdateErrors, new: UpdateErrors, applied: Array, power: Array) -> UpdateErrors:
+    """The errors after a round. Its power shrinks the earlier ones as it does the variance."""
+    share = jnp.where(power > 0, safe_divide(applied, applied + power), 1)
+    summed = jax.tree.map(lambda a, b: share * a + b, earlier, new)
+    return summed._replace(lost_mass=earlier.lost_mass + new.lost_mass)
 
 
 def _next_power(applied: Array, power: Array, misfit: Array) -> Array:
@@ -105,7 +113,7 @@ def update_in_rounds(
         after = before._replace(
             gaussians=new.gaussians.padded(predicted.size),
             log_evidence=before.log_evidence + new.log_evidence,
-            errors=jax.tree.map(jnp.add, before.errors, new.errors),
+            errors=_summed(before.errors, new.errors, last.applied, power),
         )
         misfit, shortfall = (checkpoint_name(a, "keep") for a in (new.misfit, new.shortfall))
         most = MAX_CHART_MISFIT if budget.space.charts else MAX_MISFIT
