@@ -23,9 +23,10 @@ from jaxfilter.methods.kalman import EKF, UKF
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import SDE, Affine, Benes, Discrete, Markov, NonAdditive, Yau
+from jaxfilter.model.likelihood import Likelihood
 from jaxfilter.model.model import Model
 from jaxfilter.model.noise import StateDependent
-from jaxfilter.model.observations import Increments, Likelihood, Sensor
+from jaxfilter.model.observations import Increments, Sensor
 from jaxfilter.model.priors import Density, Gaussian, Mixture
 from jaxfilter.model.switching import Switching
 from jaxfilter.posteriors.base import Posterior

@@ -20,7 +20,8 @@ from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.xla import matmul
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function
-from jaxfilter.model.observations import Likelihood, Sensor
+from jaxfilter.model.likelihood import Likelihood
+from jaxfilter.model.observations import Sensor
 
 
 def _components(x: Array, which: Sequence[int], name: str) -> Array:

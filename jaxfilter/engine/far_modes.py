@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.model.observations import Additive, Likelihood, Observation
+from jaxfilter.model.likelihood import Likelihood
+from jaxfilter.model.observations import Additive, Observation
 from jaxfilter.model.recorded import is_own
 from jaxfilter.model.sensors import MixedSensors
 

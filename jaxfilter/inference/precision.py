@@ -20,9 +20,10 @@ from jaxfilter.gaussian.low_rank import dense, variances
 from jaxfilter.gaussian.space import Space
 from jaxfilter.model.dynamics import YauType
 from jaxfilter.model.functions import with_gaps
+from jaxfilter.model.likelihood import Likelihood
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, GaussianStep
-from jaxfilter.model.observations import Additive, Likelihood, Measurement, Observation
+from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.recorded import is_own
 from jaxfilter.model.student import StudentSensor
 

@@ -14,9 +14,10 @@ from jaxfilter.core.linalg import cholesky, diagonal
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.core.status import Status, flag, warn_if_flagged
 from jaxfilter.core.xla import jit
-from jaxfilter.model import arguments
+from jaxfilter.model import arguments, naming
 from jaxfilter.model.flow import Flow, breaks_class_anywhere, check_class
 from jaxfilter.model.functions import with_gaps
+from jaxfilter.model.layout import Layout
 from jaxfilter.model.motion import DiscreteTime, Dynamics, GaussianStep
 from jaxfilter.model.recorded import recorded
 from jaxfilter.records.measurements import as_inputs
@@ -78,7 +79,7 @@ def transition_log_prob(
             dynamics act once.
         x: The later state, of shape (..., n). If it or `x0` is a scalar, n is 1 and the last
             axis is optional.
-        x0: The earlier state.
+        x0: The earlier state. A stack of named states needs the `dynamics` of their model.
         t: The later time.
         t0: The earlier time.
         u: The input over the interval.
@@ -103,7 +104,10 @@ def transition_log_prob(
             "as Affine, Benes or Yau if it is one; else `forecast` from Gaussian(x0, 0.0) on a "
             "Grid with keep_posteriors=True."
         )
-    x, x0 = _as_states(x, x0)
+    layout = getattr(dynamics, "_layout", None) or Layout.of(x0)
+    naming.check_curved(dynamics, layout)
+    dynamics = naming.adapted(dynamics, layout)
+    x, x0 = _as_states(layout.flatten(x, "x"), layout.flatten(x0, "x0"))
     t, t0, u = arguments.numbers(t, "t"), arguments.numbers(t0, "t0"), as_inputs(u, None, "u")
     try:
         np.broadcast_shapes(x.shape[:-1], x0.shape[:-1], t.shape, t0.shape)

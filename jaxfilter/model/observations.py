@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,6 @@ from jaxfilter.core.linalg import (
     real,
     squared_distance,
 )
-from jaxfilter.core.program import UNTRACEABLE
 from jaxfilter.core.pytree import Pytree, is_traced, overrides
 from jaxfilter.core.xla import is_outermost
 from jaxfilter.gaussian.kalman import whitening
@@ -33,8 +32,7 @@ from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import value_at
 from jaxfilter.model.functions import STATE, Function, over_points
 from jaxfilter.model.layout import FLAT, Layout, is_named
-from jaxfilter.model.likelihood import summed_terms
-from jaxfilter.model.recorded import Recorded, Recorder, recorded
+from jaxfilter.model.recorded import Recorded, recorded
 
 
 class Measurement(NamedTuple):
@@ -382,72 +380,6 @@ class Increments(Additive):
         """½ hᵀS⁻¹h, for signals of shape (m, ...)."""
         root = cholesky(self.cov_at(len(signals), t, u))
         return 0.5 * squared_distance(root, signals)
-
-
-class Likelihood(Observation):
-    """Any measurement model.
-
-    Args:
-        log_prob: log p(y | x), a function of `(y, x, t, u)`. A row y may be an array, a `Rotation`
-            or a pytree. If it returns one term for each channel, in an array or a pytree like y,
-            those whose y is NaN are left out. If it returns a scalar, it gets any NaN in a row that
-            is not all NaN.
-        sample: A function of `(key, x, t, u)` that draws y, needed by `simulate` and `predict`.
-    """
-
-    _row: Layout = FLAT
-
-    def __init__(
-        self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None
-    ) -> None:
-        self.log_prob = Function(log_prob, "log_prob", ("y", *STATE))
-        self.sample = None if sample is None else Function(sample, "sample", ("key", *STATE))
-
-    @property
-    def has_draws(self) -> bool:
-        return self.sample is not None
-
-    @property
-    def layout(self) -> Layout:
-        return self._row
-
-    @property
-    def space(self) -> Space:
-        return self._row.space
-
-    def _recorded(self, record: Recorder) -> Self:
-        """A row has the layout of those in `ys`, or else of those that it draws."""
-        sample = record(self.sample)
-        row = Layout.of(record.ys, 1, integers=True) or self._row or getattr(sample, "output", FLAT)
-        log_prob = record._replace(ys=row.example() if row else record.ys)(self.log_prob)
-        return self._replace(log_prob=log_prob, sample=sample, **({"_row": row} if row else {}))
-
-    def terms_for(self, y: Any, x: Any, t: Any, u: Any) -> tuple[tuple[int, ...], Layout]:
-        """The shape of the flat result of `log_prob`, and its layout if that is a pytree."""
-        if isinstance(self.log_prob, Recorded):
-            return self.log_prob.shape, self.log_prob.output
-        terms, layout = jax.eval_shape(Function.with_layout, self.log_prob, y, x, t, u)
-        return terms.shape, layout
-
-    def is_sequence(self, y: Array, x: Array, t: Array, u: Any) -> bool:
-        """Whether y is rather several rows than one, as each of its entries would do as a row."""
-        if math.prod(self.terms_for(y, x, t, u)[0]) == 1:
-            return False
-        try:
-            shape = self.terms_for(y[0], x, t, u)[0]
-        except UNTRACEABLE:
-            return False
-        return shape == y[0].shape or math.prod(shape) == 1
-
-    def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
-        shape, terms = self.terms_for(self._row.unflatten(y), x, t, u)
-        if math.prod(shape) == 1 and not terms:
-            return arguments.as_scalar(self.log_prob(self._row.unflatten(y), x, t, u), "log_prob")
-        return summed_terms(lambda y: self.log_prob(y, x, t, u), y, self._row, shape, terms)
-
-    def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
-        assert self.sample is not None
-        return self.sample(key, x, t, u)
 
 
 def is_linear_gaussian(observation: Observation) -> bool:

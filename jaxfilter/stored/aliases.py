@@ -17,7 +17,7 @@ GONE = """enkf evaluation.row engine.gaussian engine.gaussian.assumed_density en
     methods.lattice_posterior methods.posterior methods.samples operators operators.lattice
     operators.periodic posteriors.lattice posteriors.periodic""".split()  # noqa: SIM905
 # Modules that are still there, and that a class has left.
-LEFT = ["methods.direct.engine", "model.functions"]
+LEFT = ["methods.direct.engine", "model.functions", "model.observations"]
 # Where a name is today, if the registry does not have it under that name.
 RENAMED = {
     "_ByIdentity": "core.program.ByIdentity",

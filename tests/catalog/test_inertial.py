@@ -43,7 +43,6 @@ def test_from_a_uniform_heading_the_default_aligns_and_is_consistent(loop):
         error = navigation.errors_of(result, xs)[-1]
         aligned += np.degrees(np.linalg.norm(error[3:6])) < 10
         squares.append(error @ np.linalg.solve(np.asarray(result.cov[-1], float), error))
-    print(aligned, np.mean(squares))
     low, high = stats.chi2.interval(0.95, 15 * 20)
     assert aligned >= 19 and low < sum(squares) < high
 

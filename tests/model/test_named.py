@@ -80,6 +80,13 @@ def test_every_verb_gives_names():
         assert_allclose(stacked(verb(named)), verb(flat), atol=1e-5)
 
 
+def test_a_transition_density_takes_names():
+    (named, flat), x = twins(), {"angle": np.array([0.4, 0.6]), "rate": np.zeros(2)}
+    wanted = jf.transition_log_prob(flat.dynamics, stacked(x), [0.5, 0.1], 1.0)
+    for dynamics in (named.dynamics, jf.Discrete(named_step, {"rate": 0.1, "angle": 0.05})):
+        assert_allclose(jf.transition_log_prob(dynamics, x, named.prior.mean, 1.0), wanted, 1e-5)
+
+
 def test_posteriors_take_and_give_names():
     named, flat = (jf.filter(m, YS, method=jf.EKF(), keep_posteriors=True) for m in twins())
     named = pickle.loads(pickle.dumps(named))

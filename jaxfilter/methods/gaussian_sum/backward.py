@@ -61,7 +61,7 @@ def _back_over_interval(
             after = propagate(propagator, start.normalised(), belief.origin, budget, stages)
             return JointStep(after.gaussians.scaled(start.log_mass), after.transition)
 
-        return flattened(jax.vmap(one)(starts))
+        return charts.on_both_sides(filtered.model.space, flattened(jax.vmap(one)(starts)), end)
 
     if propagator.stages is None:
         return back(carry, joint_after(None), jnp.int32(0))
@@ -97,18 +97,18 @@ def smooth(filtered: Filtered, estimates: Estimate, keep: bool) -> tuple[Estimat
     space, last = filtered.model.space, filtered.last
     regimes, size = last.gaussians.log_weights.shape
 
+    def back(later: Gaussians, joint: JointStep, _: Array) -> Gaussians:
+        return smooth_back(joint, later, regimes * size, space.flat)
+
     def body(carry: tuple[Gaussians, Array], k: Array) -> tuple[Gaussians, Array]:
         later, later_origin = carry
         origin, end, offset = _charts_of(filtered, k, later_origin)
 
-        def back(later: Gaussians, joint: JointStep, stage: Array) -> Gaussians:
-            old = jnp.where(stage == 0, later_origin, end)
-            later = charts.recharted(space, later, old, end, joint.predicted)
-            return smooth_back(joint, later, regimes * size, space.flat)
-
         def from_regime(regime: int) -> Gaussians:
             own = take(later, regime)
-            start = own._replace(means=own.means + offset)
+            start = charts.recharted(
+                space, own._replace(means=own.means + offset), later_origin, end
+            )
             earlier = _back_over_interval(filtered, k, regime, back, start.normalised())
             unflatten = lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], regimes, size), -2, 0)  # noqa: E731
             return jax.tree.map(unflatten, earlier.scaled(own.log_mass))
@@ -146,13 +146,11 @@ def sample_paths(key: Array, count: int, filtered: Filtered) -> Array:
 
         def back(carry: tuple[Array, Array], joint: JointStep, stage: Array) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.fold_in(walk, k), stage)
-            old = jnp.where(stage == 0, later_origin, end)
-            points = charts.tangents_in(space, carry[0], old, end, joint.predicted)
-            points, drawn = draw_back(key, joint, points, space.flat)
+            points, drawn = draw_back(key, joint, carry[0], space.flat)
             return points, drawn // (joint.predicted.size // regimes)
 
         # Every path is drawn back under every regime, and keeps the draw for its own.
-        start = points + offset, labels
+        start = charts.tangents_in(space, points + offset, later_origin, end), labels
         each = stack(_back_over_interval(filtered, k, j, back, start) for j in range(regimes))
         paths = jnp.arange(count)
         return each[0][labels, :, paths].T, each[1][labels, paths], origin

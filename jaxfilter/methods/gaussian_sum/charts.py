@@ -5,6 +5,7 @@ the model as that chart sees it. The chart moves with the dynamics, so that turn
 by the same gyroscope reading is linear, and after an update it moves to the posterior's mean.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from jax import Array, lax
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
+from jaxfilter.methods.gaussian_sum.backward_kernel import JointStep
+from jaxfilter.methods.gaussian_sum.batched import transposed
 from jaxfilter.methods.gaussian_sum.belief import SumBelief, flattened
 from jaxfilter.methods.gaussian_sum.gaussians import Gaussians, triangular
 from jaxfilter.model.charts import charted, charted_observation
@@ -79,35 +82,48 @@ def for_update(model: AnyModel, centre: Array, measurements: Any) -> tuple[AnyMo
     )
 
 
-def tangents_in(space: Space, means: Array, old: Array, new: Array, near: Any = None) -> Array:
-    """Means (n, N) in the chart of `old`, as the shortest in that of `new`.
-
-    Given a mixture there, each is instead on the side of the chart where a component is `near`.
-    """
-    means = space.local(space.placed(means, old[:, None]), new[:, None])
-    if near is None or not space.points:
-        return means
-    used, near = lax.stop_gradient((near.log_weights > NEVER / 2, near.means))
-    versions = space.charted.nearest(*jnp.broadcast_arrays(means[:, :, None], near[:, None]))
-    closest = jnp.argmin(
-        jnp.where(used[None], space.distance(versions - near[:, None]), jnp.inf), 1
-    )
-    return space.charted.nearest(means, near[:, closest])
+def tangents_in(space: Space, means: Array, old: Array, new: Array) -> Array:
+    """Means (n, N) in the chart of `old`, as the shortest in that of `new`."""
+    return space.local(space.placed(means, old[:, None]), new[:, None])
 
 
-def recharted(
-    space: Space, mixture: Gaussians, old: Array, new: Array, near: Any = None
-) -> Gaussians:
+def _carried(
+    space: Space, rows: Array, old: Array, before: Array, new: Array, after: Array
+) -> Array:
+    """Changes (n, k, N) at the means `before` in one chart, as those at `after` in another."""
+
+    def one(rows: Array, before: Array, after: Array) -> Array:
+        return space.transported(space.transported(rows, old, before), new, after, back=True)
+
+    return jax.vmap(one, -1, -1)(rows, before, after)
+
+
+def recharted(space: Space, mixture: Gaussians, old: Array, new: Array) -> Gaussians:
     """A mixture in the chart of `old` as one in that of `new`, to first order at each mean."""
     if not space.points:
         return mixture
-    means = tangents_in(space, mixture.means, old, new, near)
-
-    def moved(root: Array, before: Array, after: Array) -> Array:
-        return space.transported(space.transported(root, old, before), new, after, back=True)
-
-    roots = jax.vmap(moved, -1, -1)(mixture.roots, mixture.means, means)
+    means = tangents_in(space, mixture.means, old, new)
+    roots = _carried(space, mixture.roots, old, mixture.means, new, means)
     return triangular(mixture._replace(means=means, roots=roots))
+
+
+def on_both_sides(space: Space, joint: JointStep, end: Array) -> JointStep:
+    """Each component of a step, and next to it the same one as reached the other way round.
+
+    A later state near a half turn from `end` may have come from a component on either side.
+    """
+    if not space.points:
+        return joint
+    (log_weights, means, roots), step = joint
+    others = space.charted.nearest(means, -means)
+    carried = partial(_carried, space, old=end, before=means, new=end, after=others)
+    twin = JointStep(
+        Gaussians(jnp.where((others != means).any(0), log_weights, NEVER), others, carried(roots)),
+        step._replace(slopes=carried(step.slopes), noise=carried(transposed(carried(step.noise)))),
+    )
+    return jax.tree.map(
+        lambda *both: jnp.stack(both, -1).reshape(*both[0].shape[:-1], -1), joint, twin
+    )
 
 
 def centre_of(space: Space, mixture: Gaussians, origin: Array) -> Array:
