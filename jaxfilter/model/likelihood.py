@@ -29,8 +29,8 @@ def _present(y: Array, shape: tuple[int, ...], name: str) -> Array:
     """For each term, whether all of its entries of y were measured."""
     if shape != y.shape[: len(shape)] and (shape, y.shape) != ((1,), ()):
         raise ValueError(
-            f"`log_prob` returns shape {shape}{name} for a y of shape {y.shape}. Return a scalar, "
-            "or one term for each channel of y."
+            f"`log_prob` returns shape {shape}{name} for a y of shape {y.shape}. Return one term "
+            "for each channel of y, or their sum."
         )
     return ~jnp.isnan(y).reshape(*shape, -1).any(-1).ravel()
 

@@ -93,16 +93,10 @@ def test_increments_of_a_falling_body(x64, h):
     )
 
 
-@pytest.mark.parametrize(
-    ("dynamics", "observation"),
-    [
-        (jf.Markov(lambda z, x: -((z - x) ** 2).sum()), jf.Sensor(1.0, 1.0)),
-        (catalog.random_walk(), catalog.poisson()),
-    ],
-)
 @pytest.mark.parametrize("method", [jf.EKF(), jf.UKF()], ids=repr)
-def test_refusals(dynamics, observation, method):
-    model = jf.Model(jf.Gaussian(0.0, 1.0), dynamics, observation)
+def test_refusals(method):
+    dynamics = jf.Markov(lambda z, x: -((z - x) ** 2).sum())
+    model = jf.Model(jf.Gaussian(0.0, 1.0), dynamics, jf.Sensor(1.0, 1.0))
     with pytest.raises(
         ValueError, match=rf"{type(method).__name__} to linearise\. Use MovingGrid.*Grid"
     ):

@@ -142,7 +142,10 @@ ERRORS = [
     (lambda: run(observation=jf.Sensor(1.0, 1.0, (2,))), "`angles` must name channels below 2"),
     (lambda: run(observation=jf.Sensor(1.0, 0.0), method=GRID), "`cov` is singular.*use Direct"),
     (lambda: run(observation=jf.Increments(1.0, 1.0)), "`t0` is required with Increments"),
-    (lambda: run(observation=jf.Likelihood(lambda y, x: y - x)), "`log_prob` returns shape.*sum"),
+    (
+        lambda: run(observation=jf.Likelihood(lambda y, x: jnp.r_[y, x])),
+        "`log_prob` returns shape.*sum",
+    ),
     (lambda: run(dynamics=jf.Affine(np.eye(3), 1.0)), r"`matrix` has shape \(3, 3\)"),
     (lambda: run(dynamics=jf.Affine(0.0, 1.0, [1, 2, 3])), r"`offset` has shape \(3,\)"),
     (lambda: run(dynamics=jf.SDE(jnp.sum, 1.0)), r"`drift` returns shape \(\)"),

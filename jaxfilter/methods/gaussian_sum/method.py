@@ -90,26 +90,26 @@ class GaussianSum(Method):
             )
         if self.components is not None and self.components < regimes:
             raise ValueError(f"`components` must be at least {regimes}, one for each regime.")
+        size = self._size(n, regimes, bool(model.space.points))
         axes = len(self.axes) if isinstance(self.axes, tuple) else self.axes
         # A regime splits the components of all regimes, and clutter updates each child for every
         # return. So half as many children are enough.
         has_hypotheses = regimes > 1 or _terms(model) > 1
         default = DIRECTIONS - 1 if has_hypotheses else DIRECTIONS
-        if self._size(model) == 1 and not any(_has_gaussian_noise(m) for m in model.models):
+        if size == 1 and not any(_has_gaussian_noise(m) for m in model.models):
             default = 0  # quadrature is then more accurate than a split that is merged again
         directions = min(n, DIRECTIONS, default if axes is None else axes)
-        return Budget(self._size(model), CHILDREN[directions], directions, model.space.charted)
+        return Budget(size, CHILDREN[directions], directions, model.space.charted)
 
-    def _size(self, model: AnyModel) -> int:
+    def _size(self, n: int, regimes: int, is_curved: bool = False) -> int:
         """The number of components in each regime."""
-        n, regimes = model.dim, len(model.models)
         if self.components is not None:
             return self.components // regimes
         if self.axes == 0:
             return 1
         # A component costs n³, so past ten states their number falls as 1 / n³.
         size = COMPONENTS.get(n, COMPONENTS[max(COMPONENTS)]) * min(1, (10 / n) ** 3)
-        if model.space.points:
+        if is_curved:
             size = max(size, ROTATION_COMPONENTS * min(1, (6 / n) ** 3))
         return max(int(size / min(regimes, 2)), 1)
 
