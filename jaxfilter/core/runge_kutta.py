@@ -22,8 +22,8 @@ T = TypeVar("T")
 Slope = Callable[[T, Array], T]  # f(y, t), for a pytree y
 
 # The estimated error of one step, in deviations. The estimate is that of the fourth-order result,
-# and the fifth-order one is kept, so whole intervals have an error of about this size.
-TOLERANCE = 1e-4
+# and the fifth-order one is kept, so whole intervals have an error of a few times this size.
+TOLERANCE = 1e-5
 MAX_ERROR = 0.1  # the sum over the steps that could not be shortened, past which they are flagged
 
 _FIFTH = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0)
