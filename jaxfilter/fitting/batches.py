@@ -23,7 +23,8 @@ from jaxfilter.inference.problem import (
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.functions import with_gaps
 from jaxfilter.model.layout import is_named
-from jaxfilter.model.observations import Additive, Likelihood
+from jaxfilter.model.likelihood import Likelihood
+from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.sensors import Several
 from jaxfilter.model.student import StudentSensor
