@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfilter.core.derivatives import with_derivative
-from jaxfilter.core.linalg import safe_divide, safe_log
+from jaxfilter.core.linalg import mm, safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate
@@ -32,9 +32,9 @@ class Weighed(NamedTuple):
 
 
 def _normalised(masses: Array, log_factors: Array) -> tuple[Array, Array]:
-    product = masses * jnp.exp(log_factors)
-    total = product.sum()
-    return product * (1 / total), jnp.log(total)
+    factors = jnp.exp(log_factors)
+    total = mm(masses, factors)  # as a sum, jaxlib 0.10 compiles a batch of its gradients wrongly
+    return masses * factors * (1 / total), jnp.log(total)
 
 
 def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
