@@ -30,6 +30,7 @@ from jaxfilter.model.model import Model
 TRANSITION_WEIGHT = 1.7  # of a transition's nonlinearity against a sensor's; its error lasts longer
 RESOLVED_STATES = 10  # the dimension up to which splits can resolve a transition's nonlinearity
 SLOW = 2e-3  # the share of its variance by which a state changes in a step, if half constant
+FAINT, RUNAWAY = 1e-6, 100.0  # the weight, and the ratio of variances, for `_runs_away`
 MAX_VARIANCE = 1e33  # past which a component counts as having overflowed
 
 
@@ -142,6 +143,17 @@ def kernel_propagator(flow: Flow, kernel: Kernel, origin: Array) -> Propagator:
     return Propagator(stage, [], diagonal(kernel.Q), reweights=flow.killed)
 
 
+def _runs_away(before: Gaussians, variances: Array) -> Array:
+    """The faint components (N,) that a step makes far wider than the mixture's whole extent.
+
+    They lie where the dynamics explode, and would soon overflow in a derivative.
+    """
+    extent = (before.means**2 + total(before.roots**2, 1))[: len(variances)].max(1)
+    heavy = before.weights > FAINT
+    usual = jnp.where(heavy[None], jnp.nan_to_num(variances), 0).max(1) + extent
+    return ~heavy & (variances > RUNAWAY * usual[:, None]).any(0)
+
+
 def by_sigma_points(
     before: Gaussians,
     origin: Array,
@@ -164,6 +176,7 @@ def by_sigma_points(
     roots, added = jnp.concatenate([f.slopes, remainder], 1), noise(f.value, f.slopes)
     variances, weights = total(roots**2, 1) + diagonals(added), lax.stop_gradient(before.weights)
     finite = f.finite & (total(variances) < MAX_VARIANCE)
+    finite &= ~_runs_away(*lax.stop_gradient((before, variances)))
     lost = weighted_sum((~finite).astype(float), weights)
     unchanged = jnp.pad(root[:n], ((0, 0), (0, remainder.shape[1]), (0, 0)))
     after = Gaussians(

@@ -1,6 +1,8 @@
 """Gaussian noise whose covariance depends on the state."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +13,7 @@ from jaxfilter.methods.gaussian_sum.batched import diagonals, gram, times, total
 from jaxfilter.methods.gaussian_sum.conditioning import condition
 from jaxfilter.methods.gaussian_sum.nonlinearity import Probes, secants
 from jaxfilter.methods.gaussian_sum.quadrature import quadrature_update
-from jaxfilter.methods.gaussian_sum.sigma import Reweighted
+from jaxfilter.methods.gaussian_sum.sigma import Reweighted, guarded
 from jaxfilter.model.functions import over_points
 
 # Both limits are for states at which the noise vanishes.
@@ -21,14 +23,20 @@ MAX_SLOPE = 3.0  # of a logarithm, per standard deviation of the state
 Covariance = Callable[[Array], Array]  # from one state (n,) to a matrix (m, m)
 
 
+def _covs_at(cov_at: Covariance, points: Array) -> Array:
+    """The matrices (m, m, P) at points (n, P), `guarded`."""
+    flat = guarded(partial(over_points, lambda x: cov_at(x).ravel()))(points)
+    return flat.reshape(math.isqrt(len(flat)), -1, points.shape[1])
+
+
 def expected_cov(cov_at: Covariance, means: Array, roots: Array) -> tuple[Array, Array]:
     """E[R(x)], (m, m, N), and Var[√diag R(x)], (m, N), in each Gaussian, by the cubature rule.
 
-    R is `cov_at`, and counts as zero where it is not finite.
+    R is `cov_at`, and counts as zero where it is not finite, or about to overflow.
     """
     points = means[:, None] + len(means) ** 0.5 * jnp.concatenate([roots, -roots], 1)
-    covs = over_points(cov_at, points.reshape(len(means), -1))
-    covs = jnp.where(jnp.isfinite(covs), covs, 0).reshape(*covs.shape[:2], *points.shape[1:])
+    covs = _covs_at(cov_at, points.reshape(len(means), -1))
+    covs = jnp.where(jnp.abs(covs) < 1e36, covs, 0).reshape(*covs.shape[:2], *points.shape[1:])
     deviations = jnp.sqrt(jnp.maximum(lax.stop_gradient(diagonals(covs)), 0))
     # Past a boundary where the noise vanishes R may be negative, which the factorisation removes.
     return gram(batched.cholesky(covs.mean(2))), deviations.var(1)
@@ -82,7 +90,7 @@ def state_noise_update(
     def log_ratio(nodes: Array) -> Array:
         nodes = nodes.reshape(n, -1, size)
         z = mean[:, None] + times(root, nodes)
-        covs = over_points(cov_at, (means[:, None] + times(roots, z)).reshape(n, -1))
+        covs = _covs_at(cov_at, (means[:, None] + times(roots, z)).reshape(n, -1))
         covs = covs.reshape(*covs.shape[:2], -1, size)
         valid = jnp.isfinite(total(total(covs))) & (diagonals(covs) > 0).all(0)
         covs = jnp.where(valid[None, None], covs, batched.identity(len(covs), 4))
