@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfilter.core.angles import is_angle
 from jaxfilter.core.linalg import diagonal, eps, mm, safe_divide
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate
@@ -24,7 +25,7 @@ from jaxfilter.model.switching import AnyModel
 MAX_ERROR = 0.1  # posterior standard deviations, past which a step is flagged `INACCURATE`
 FORGETTING = 0.9  # the most of a squared error that outlasts a measurement
 OUTLIER = 24.0  # the log-likelihood ratio of an innovation of about eight standard deviations
-REACH = 6.0  # prior standard deviations, past which the components of a constant give out
+REACH = 5.6  # prior standard deviations, past which the components of a constant give out
 KNOWN_ULPS = 50  # the standard deviation, in units in the last place, below which a state is known
 FAR_RUN = 3  # measurements that favour one far state, after which it may hold most of the mass
 
@@ -166,7 +167,9 @@ def diagnose(
     # An outlier's posterior depends on the tails, and magnifies whatever was left unresolved.
     added *= 1 + 3 * jnp.clip(log_ratio / OUTLIER, 0, 40)
     error = _retained(step, variances, updated) * last.error + added
-    drift, scale = _drift(last, step.constant, correction, safe_divide(updated, variances))
+    # An angle has no far tail, and the mean of a wide one swings at random.
+    constant = jnp.where(is_angle(model.dim, model.space.angles), 0, step.constant)
+    drift, scale = _drift(last, constant, correction, safe_divide(updated, variances))
     # A constant that was never split, or whose components have merged again, has Gaussian tails.
     beyond = jnp.where(within < 0.9, jnp.abs(drift), 0).max() / REACH
     error = jnp.maximum(error, MAX_ERROR**2 * jnp.minimum(beyond, 1.2) ** 24)

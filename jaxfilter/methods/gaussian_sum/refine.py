@@ -21,8 +21,7 @@ from jaxfilter.methods.gaussian_sum.split import overlap_of, split
 
 NEGLIGIBLE_SPLIT = 1e-4  # the fraction of variance between children that rounding alone may cause
 MAX_WIDENING = 1.5  # of the variances by a merge, past which it would undo a further split
-CONSTANT_WEIGHT = 4.0  # added to the clustering's scale of one for a constant state
-LINEAR_SHARE = 0.05  # of the nonlinearity, below which a constant counts as linear, as a bias is
+CONSTANT_WEIGHT = 3.0  # added to the clustering's scale of one for a constant state
 
 
 class Budget(NamedTuple):
@@ -158,7 +157,8 @@ def refine(
             constant,
             gentle=budget.gentle,
         )
-        constant *= jnp.minimum(nonlinearity.shares / LINEAR_SHARE, 1)
+        # Tiling takes components from the other states, so it is for a constant that bends most.
+        constant *= jnp.minimum(nonlinearity.shares, 1) ** 4
     else:
         children, metric, constant = gaussians, reference.inverse, 0.0
         fractions = shortfalls = jnp.zeros(fixed.size)
