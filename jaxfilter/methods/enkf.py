@@ -219,7 +219,7 @@ class EnsembleEngine(Smoothing):
         squares, channels = (innovations[:, 0] ** 2 / variances).sum(), row.seen.sum().astype(float)
         log_det = jnp.log(variances).sum() + 2 * jnp.log(jnp.diagonal(root)).sum()
         term = -0.5 * (squares + log_det + channels * math.log(math.tau))
-        if is_heavy:  # the doubt whether the row is an outlier adds to the spread
+        if is_heavy:  # t noise adds the variance of the update over the noise's scale
             normals = jax.random.normal(key, (same.spread.shape[1], X.shape[1]))
             normals = (normals - normals.mean(1, keepdims=True)) / math.sqrt(X.shape[1] - 1)
             X, term = X + corrections[:, 1:] @ normals, same.log_likelihood

@@ -25,7 +25,7 @@ from jaxfilter.model.switching import AnyModel
 MAX_ERROR = 0.1  # posterior standard deviations, past which a step is flagged `INACCURATE`
 FORGETTING = 0.9  # the most of a squared error that outlasts a measurement
 OUTLIER = 24.0  # the log-likelihood ratio of an innovation of about eight standard deviations
-REACH = 5.6  # prior standard deviations, past which the components of a constant give out
+REACH = 5.6  # prior standard deviations, past which no component covers a constant's tail
 KNOWN_ULPS = 50  # the standard deviation, in units in the last place, below which a state is known
 FAR_RUN = 3  # measurements that favour one far state, after which it may hold most of the mass
 

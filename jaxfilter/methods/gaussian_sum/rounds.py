@@ -30,9 +30,8 @@ MAX_MISFIT = 1.0  # past which a round is rejected
 MAX_CHART_MISFIT = 0.25  # the same over rotations, where few of a wide prior's components count
 MAX_SHORTFALL = 0.55  # the `Refined.shortfall` past which the components are split again
 
-FactorAt = Callable[
-    [Array, Gaussians], Factor
-]  # from a power and the mixture that it will multiply
+# From a power, and the mixture that the factor will multiply.
+FactorAt = Callable[[Array, Gaussians], Factor]
 
 
 class Updated(NamedTuple):

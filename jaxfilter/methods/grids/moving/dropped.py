@@ -30,7 +30,7 @@ from jaxfilter.records.schedule import Interval
 
 KEPT = 4  # the heaviest of the dropped modes
 PEAKS = 8  # the heaviest of the grid's modes, any of which the next row may drop
-FORGOTTEN = -1000.0  # the log weight under which a mode is no longer followed
+FORGOTTEN = -1000.0  # the log weight below which a dropped mode is discarded
 HEAVIEST = -20.0  # the most log weight that a mode can have had when the box let it go
 MATTERS = -10.0  # the log weight that is flagged
 SUBSTEPS = 16  # of Euler's method, for a diffusion
