@@ -27,18 +27,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfilter.core.pytree import Pytree
+
 MOST = 2000  # objects, past which comparing them would cost as much as tracing
 # Their functions compute from their arguments alone, but for those in `_IMPURE`.
 _LIBRARIES = {"jax", "jaxlib", "jaxfilter", "equinox", "numpy", "math", "operator", "_operator"}
-_LIBRARIES |= {"types", "chex"}
+_LIBRARIES |= {"types", "chex", "_collections"}
 _LIBRARIES |= {"builtins", "functools", "itertools", "collections", "dataclasses", "abc", "typing"}
 _IMPURE = {"open", "input", "eval", "exec", "globals", "__import__", "__globals__", "config"}
-_IMPURE |= {"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap"}
+_IMPURE |= {"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "datetime64"}
 _IMMUTABLE = (
     *(type(None), type(...), type(NotImplemented), int, float, complex, str, bytes, range),
-    *(np.number, np.bool_, np.dtype, np.ufunc, enum.Enum, jax.tree_util.PyTreeDef),
+    *(np.number, np.bool_, np.dtype, enum.Enum, jax.tree_util.PyTreeDef),
     type(vars(namedtuple("_", "field"))["field"]),
 )
+_IMMUTABLE_TYPE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE, which no class statement sets
 _LOADS = {"LOAD_GLOBAL", "LOAD_DEREF"}
 _ABSENT = None  # stands for a name that is not bound. Binding it to None only hides a builtin.
 
@@ -50,6 +53,13 @@ class _Opaque(Exception):
 def _is_library(module: Any) -> bool:
     name = str(module)
     return name.partition(".")[0] in _LIBRARIES and not name.startswith("numpy.random")
+
+
+def _is_immutable(value: Any) -> bool:
+    """A user's own subclass may have attributes, and `np.frompyfunc` hides a user's function."""
+    if isinstance(value, np.ufunc):
+        return not all("O" in signature for signature in value.types)
+    return isinstance(value, _IMMUTABLE) and _is_library(type(value).__module__)
 
 
 def _is_exported(value: Any) -> bool:
@@ -134,7 +144,7 @@ class Snapshot:
 
     def _visit_each(self, values: Iterable[Any]) -> None:
         for value in values:
-            if isinstance(value, _IMMUTABLE) or id(value) in self._seen:
+            if _is_immutable(value) or id(value) in self._seen:
                 continue
             self._seen[id(value)] = value
             if len(self._seen) > MOST or isinstance(value, jax.core.Tracer):
@@ -171,22 +181,25 @@ class Snapshot:
             return kind, value.func, value.args, value.keywords, vars(value)
         if isinstance(value, jax.stages.Wrapped):  # JAX itself never traces it again
             return (getattr(value, "__wrapped__", object()),)
-        # A class that is written in C, and so may hold more than its attributes, has a `__new__`.
-        plain = kind.__new__ is object.__new__ or kind is SimpleNamespace
+        # An instance of a class that is written in C may hold more than its attributes.
+        in_c = kind.__new__ is not object.__new__ or kind.__flags__ & _IMMUTABLE_TYPE
         slots = any(vars(base).get("__slots__") for base in kind.__mro__)
-        if plain and not slots and hasattr(value, "__dict__"):
-            is_own = kind.__module__.startswith("jaxfilter.")  # and so immutable
-            return kind, *(vars(value).values() if is_own else self._held(vars(value)))
-        raise _Opaque
+        if (in_c and kind is not SimpleNamespace) or slots or not hasattr(value, "__dict__"):
+            raise _Opaque
+        if kind.__module__.startswith("jaxfilter."):  # and so immutable
+            return kind, *vars(value).values()
+        if isinstance(value, Pytree):  # such as a model, which must not be kept alive
+            return kind, *self._held(vars(value))
+        return self._read(type, value), *self._held(self._read(vars, value))
 
     def _members(self, kind: type) -> list[Any]:
-        if _is_library(kind.__module__):
-            return []
+        """A class's metaclass, bases and attributes, but for Python's own records of it."""
         self._held(vars(kind))
-        return [*kind.__bases__] + [
+        return [type(kind), *kind.__bases__] + [
             member
             for name, member in vars(kind).items()
-            if name not in ("__repr__", "_abc_impl") and (callable(member) or name[:2] != "__")
+            if name not in ("__repr__", "_abc_impl")
+            and (name[:2] != "__" or callable(member) or isinstance(member, classmethod | property))
         ]
 
     def _read_by(self, function: FunctionType) -> list[Any]:

@@ -1,6 +1,7 @@
 """A snapshot is current only while nothing that a function can read has changed."""
 
 import dataclasses
+import enum
 import functools
 import itertools
 import os
@@ -70,6 +71,15 @@ CHANGES = [
     ("g = Plain()", "g.__call__", "g.gain = 3.0"),
     ("g = Plain()", "lambda x: g.twice * x / 2", "g.gain = 3.0"),
     ("class A(Derived): pass\nclass B(A): pass", "B()", "A.gain = 3.0"),
+    ("g = Plain()", "lambda x: g.gain * x", "g.__dict__ = {'gain': 3.0}"),
+    ("class A: gain = 3.0\ng = Plain()", "lambda x: g.gain * x", "g.__class__ = A"),
+    ("class M(type): a = 1.0\nclass A(metaclass=M): pass", "lambda x: A.a * x", "M.a = 3.0"),
+    ("g = 1.0\nclass A:\n def __class_getitem__(_, x): return g * x", "lambda x: A[x]", "g = 3.0"),
+    (
+        "g = 1.0\nA = dataclasses.make_dataclass('A', [], namespace={'f': lambda _, x: g * x})",
+        "A().f",
+        "g = 3.0",
+    ),
     ("g = types.SimpleNamespace(a=1.0)", "lambda x: g.a * x", "g.a = 3.0"),
     ("g = Frozen([1.0])", "lambda x: g.gains[0] * x", "g.gains[0] = 3.0"),
     ("g = Pair([1.0])", "lambda x: g.gains[0] * x", "g.gains[0] = 3.0"),
@@ -106,6 +116,18 @@ def importing():
     return len(environ)
 
 
+class Mode(enum.Enum):
+    FAST = 1
+
+    def gain(self):
+        return Plain.gain
+
+
+class Metres(float):
+    offset = 0.0
+
+
+MODE, LENGTH, UFUNC = Mode.FAST, Metres(1), np.frompyfunc(lambda a: a * Plain.gain, 1, 1)
 RNG, COUNTER, SETTINGS, LOAD = np.random.default_rng(0), itertools.count(), module(""), np.load
 
 
@@ -124,6 +146,10 @@ RNG, COUNTER, SETTINGS, LOAD = np.random.default_rng(0), itertools.count(), modu
         lambda: getattr(SETTINGS, "gain", 1.0),
         functools.lru_cache(lambda: 1.0),
         importing,
+        lambda: MODE.gain(),
+        lambda: LENGTH.offset,
+        lambda: UFUNC(1.0),
+        lambda: np.datetime64("now"),
     ],
 )
 def test_what_may_change_unseen_is_never_current(function):
