@@ -17,7 +17,7 @@ from jaxfilter.inference.discontinuities import guarded
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.problem import Problem, Timing, bind, choose_method
 from jaxfilter.inference.results import Result
-from jaxfilter.inference.state import State, in_working_precision, required
+from jaxfilter.inference.state import State, read_state
 from jaxfilter.model.recorded import restored
 from jaxfilter.model.switching import AnyModel
 
@@ -34,7 +34,8 @@ def smooth_lag(model: AnyModel, state: State, *, keep_posteriors: bool = False) 
         state: From `step`, in a stream that began with `init(model, lag=k)`.
         keep_posteriors: Keep the whole distributions in `Result.posteriors`.
     """
-    method, state = choose_method(model, None, required(state)), in_working_precision(state)
+    state = read_state(state)
+    method = choose_method(model, None, state)
     window, task = state._window, Task("smooth", bool(keep_posteriors))
     if window is None:
         raise ValueError("`state` keeps no rows to smooth. Start from init(model, lag=k).")

@@ -12,7 +12,7 @@ from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import ADVICE, Status, warn_if_flagged
 from jaxfilter.engine.contract import Engine, Method
 from jaxfilter.inference.default import default_method
-from jaxfilter.inference.state import State
+from jaxfilter.inference.state import State, read_state
 from jaxfilter.inference.support import engine_for
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant, with_gaps
@@ -66,11 +66,6 @@ def choose_method(
 ) -> Method:
     """The method to run: the one given, the state's, or the default for the model."""
     check_model(model)
-    if state is not None and not isinstance(state, State):
-        raise TypeError(
-            f"`state` must be a State, from `init`, `step` or `result.state`, got "
-            f"{type(state).__name__}."
-        )
     if state is not None and (own := Layout.of(state.mean)) != model.layout:
         raise ValueError(
             f"`state` has the mean {own}, but the model's is {model.layout}. Use the model that "
@@ -227,6 +222,7 @@ def build_problem(
 ) -> tuple[Problem, int | None]:
     """The problem for `filter` and its relatives, and the length of its time unit."""
     check_model(model)
+    state = None if state is None else read_state(state)
     table, ys = ys, as_record(ys, "ys")
     steps, inputs = count_rows(ys), as_read_by(model, inputs, ys)
     if method is None and state is None:  # the choice and the filter then share one trace

@@ -126,7 +126,7 @@ class State(Estimates):
     @property
     def lag(self) -> int:
         """The number of rows by which a measurement may be late, as given to `init`."""
-        return 0 if self._window is None else self._window.rows.times.shape[-2]
+        return 0 if self._window is None else self._window.lag
 
     @property
     def ok(self) -> Array:
@@ -145,8 +145,8 @@ class State(Estimates):
         )
 
 
-def required(state: Any) -> State:
-    """The state, which must be given."""
+def read_state(state: Any) -> State:
+    """A verb's `state`, checked and with its times in the working precision."""
     if state is None:
         raise TypeError("`state` is None. Make the first one with `init(model)`.")
     if not isinstance(state, State):
@@ -154,10 +154,10 @@ def required(state: Any) -> State:
             f"`state` must be a State, from `init`, `step` or `result.state`, got "
             f"{type(state).__name__}."
         )
-    return state
+    return _in_working_precision(state)
 
 
-def in_working_precision(state: State) -> State:
+def _in_working_precision(state: State) -> State:
     """A state that was stored in float64 keeps the digits of its times in float32."""
     if state._clock.now.dtype.itemsize <= real().itemsize:
         return state
@@ -170,7 +170,7 @@ def in_working_precision(state: State) -> State:
     if window is None:
         return state
     rows = window.rows._replace(times=resplit(window.rows.times))
-    start = in_working_precision(window.start)
+    start = _in_working_precision(window.start)
     return state._replace(_window=window._replace(start=start, rows=rows))
 
 

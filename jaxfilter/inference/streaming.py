@@ -21,7 +21,7 @@ from jaxfilter.inference.driver import Task
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, bind, check_model, choose_method, time_record
 from jaxfilter.inference.results import Result
-from jaxfilter.inference.state import State, in_working_precision, required
+from jaxfilter.inference.state import State, read_state
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function
 from jaxfilter.model.observations import Additive, Sensor
@@ -98,7 +98,7 @@ def step(model: AnyModel, state: State, y: Any, t: Any, u: Any = None) -> State:
     operator at each call.
     """
     check_model(model)
-    state = in_working_precision(required(state))
+    state = read_state(state)
     stamp, window = read_stamps(t, state._unit, "t"), state._window
     if np.ndim(stamp.values):
         raise ValueError(f"`t` must be one time, got shape {np.shape(t)}. For many, use `filter`.")
@@ -181,8 +181,11 @@ def posterior(model: AnyModel, state: State) -> Posterior:
     It works under `jit`, `vmap` and `grad`, so a policy in a control loop can use it.
     """
     check_model(model)
-    binding = bindings.for_rows(model, required(state), None, None, None)
-    bare = stepping.without_window(in_working_precision(state))
+    state = read_state(state)
+    binding, bare = (
+        bindings.for_rows(model, state, None, None, None),
+        stepping.without_window(state),
+    )
     flat = restored(_posterior(binding.form, binding.leaves, bare), model)
     return with_layout(flat, model.layout)
 
@@ -206,7 +209,8 @@ def forecast(
         inputs: One row for each time.
         keep_posteriors: Keep the whole distributions in `Result.posteriors`.
     """
-    method = choose_method(model, None, required(state))
+    state = read_state(state)
+    method = choose_method(model, None, state)
     # A forecast filters rows that are all missing, and this sensor gives those rows a shape.
     sensor = Sensor(np.zeros((1, model.dim)), 1.0)
     parts = tuple(part._replace(observation=sensor) for part in model.models)

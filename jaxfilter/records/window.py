@@ -70,7 +70,7 @@ class Window(Pytree):
     @property
     def lag(self) -> int:
         """The most rows that it holds."""
-        return len(self.rows.times)
+        return self.rows.times.shape[-2]
 
     def fitted_to(self, row: Any, given: Any) -> "Window":
         """The window with the format of this row, and room for it. A row's first axis is one."""

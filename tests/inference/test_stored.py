@@ -255,3 +255,14 @@ def test_a_float64_state_keeps_its_clock_without_x64():
         data = pickle.dumps(jf.init(model, method=jf.Direct(), t0=1.7e9 + 20))
     state = jf.step(model, pickle.loads(data), np.nan, 1.7e9 + 23)
     np.testing.assert_allclose(state.cov, [[4.0]], rtol=1e-6)
+
+
+@slow
+def test_a_float64_state_keeps_its_epoch_in_every_verb():
+    model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Affine(0.0, 1.0), jf.Sensor(1.0, 1.0))
+    t0 = np.datetime64("2026-01-31T12:00:37")
+    with jax.enable_x64():
+        data = pickle.dumps(jf.init(model, t0=t0, time_unit="s"))
+    state = pickle.loads(data)
+    assert jf.filter(model, [1.0], [t0 + 2], state=state).state.time == 2
+    assert jf.forecast(model, state, [t0 + 2]).state.time == 2
