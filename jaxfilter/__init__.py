@@ -26,13 +26,13 @@ from jaxfilter.model.dynamics import SDE, Affine, Benes, Discrete, Markov, NonAd
 from jaxfilter.model.likelihood import Likelihood
 from jaxfilter.model.model import Model
 from jaxfilter.model.noise import StateDependent
-from jaxfilter.model.observations import Increments, Sensor
 from jaxfilter.model.priors import Density, Gaussian, Mixture
+from jaxfilter.model.sensors import Increments, Sensor
 from jaxfilter.model.switching import Switching
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.prediction.predict import predict
 from jaxfilter.prediction.prediction import Prediction
-from jaxfilter.prediction.sensors import SensorPredictions as _SensorPredictions
+from jaxfilter.prediction.several import SensorPredictions as _SensorPredictions
 from jaxfilter.records.streams import align
 from jaxfilter.stored import exporting as _exporting
 

@@ -14,8 +14,8 @@ from jaxfilter.core.linalg import safe_log
 from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Affine, Benes
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Increments, Sensor
 from jaxfilter.model.priors import Density, Gaussian
+from jaxfilter.model.sensors import Increments, Sensor
 
 
 def _growth(t: Array) -> Array:

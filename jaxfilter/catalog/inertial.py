@@ -14,8 +14,8 @@ from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Discrete
 from jaxfilter.model.model import Model
 from jaxfilter.model.noise import StateDependent
-from jaxfilter.model.observations import Sensor
 from jaxfilter.model.priors import Gaussian
+from jaxfilter.model.sensors import Sensor
 
 Parts = dict[str, Any]
 

@@ -21,7 +21,7 @@ from jaxfilter.core.xla import matmul
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function
 from jaxfilter.model.likelihood import Likelihood
-from jaxfilter.model.observations import Sensor
+from jaxfilter.model.sensors import Sensor
 
 
 def _components(x: Array, which: Sequence[int], name: str) -> Array:

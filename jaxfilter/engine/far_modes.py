@@ -9,7 +9,7 @@ from jax import Array
 from jaxfilter.model.likelihood import Likelihood
 from jaxfilter.model.observations import Additive, Observation
 from jaxfilter.model.recorded import is_own
-from jaxfilter.model.sensors import MixedSensors
+from jaxfilter.model.several import MixedSensors
 
 Score = Callable[[Array], Array]  # the log-likelihood at points (n, N)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfilter.core import runge_kutta
 from jaxfilter.core.control import full_precision, repeat
-from jaxfilter.core.jumps import CONTRAST, jump_in, roughest_window
+from jaxfilter.core.jumps import CONTRAST, jump_in, may_jump, roughest_window
 from jaxfilter.core.linalg import cholesky, diagonal, eps, inverse_lower, real, safe_divide
 from jaxfilter.core.pytree import is_traced, select, take
 from jaxfilter.core.xla import jit
@@ -29,10 +29,10 @@ from jaxfilter.model.functions import plain_input
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, DiscreteTime, GaussianStep
-from jaxfilter.model.observations import Additive, Increments
+from jaxfilter.model.observations import Additive
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
 from jaxfilter.model.recorded import recorded
-from jaxfilter.model.steps import may_jump
+from jaxfilter.model.sensors import Increments
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 

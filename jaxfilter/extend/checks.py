@@ -17,8 +17,8 @@ from jaxfilter.inference.state import State
 from jaxfilter.methods.direct import Direct
 from jaxfilter.model.dynamics import Discrete
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Sensor
 from jaxfilter.model.priors import Gaussian
+from jaxfilter.model.sensors import Sensor
 
 
 def check_method(

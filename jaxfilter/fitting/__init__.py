@@ -1,1 +1,1 @@
-"""The parts of `fit`: its parameters, its batches, and the search for a maximum."""
+"""The parts of `fit`: its parameters, its records, and the search for a maximum."""

@@ -17,7 +17,6 @@ from jaxfilter.core.reuse import reused
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.engine.contract import Method
 from jaxfilter.fitting import minibatches, monte_carlo, search, surface
-from jaxfilter.fitting.batches import arrange
 from jaxfilter.fitting.curvature import Optimum, Point, measure_curvature
 from jaxfilter.fitting.objective import (
     NoGradient,
@@ -26,7 +25,8 @@ from jaxfilter.fitting.objective import (
     loss_and_steps,
     with_default_optimizer,
 )
-from jaxfilter.fitting.parameters import Layout
+from jaxfilter.fitting.parameters import Parameters
+from jaxfilter.fitting.records import arrange
 from jaxfilter.fitting.surface import Steps
 from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.methods.particles import Particles
@@ -99,15 +99,15 @@ def _model_and_method(built: Any) -> tuple[AnyModel, Particles | None]:
     return model, method
 
 
-def _layout_and_built(build: Callable[[Any], Any], params: Any) -> tuple[Layout, Any]:
+def _layout_and_built(build: Callable[[Any], Any], params: Any) -> tuple[Parameters, Any]:
     """The numbers to fit, and what is built at the start."""
-    layout = Layout(params)
+    layout = Parameters(params)
     try:
         return layout, build(layout.tree(layout.start))
     except (TypeError, IndexError):
         # `build` may need its integers, as sizes or indices. If not, this fails in its own words.
         built = build(params)
-        return Layout(params, integers=False), built
+        return Parameters(params, integers=False), built
 
 
 def _without_gradient(task: Task, method: Method | None) -> Optimum:

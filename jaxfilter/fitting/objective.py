@@ -15,7 +15,7 @@ from jaxfilter.core.status import ADVICE, Status, explain
 from jaxfilter.engine.contract import Method
 from jaxfilter.fitting import search
 from jaxfilter.fitting.curvature import Point
-from jaxfilter.fitting.parameters import Layout
+from jaxfilter.fitting.parameters import Parameters
 
 LEARNING_RATE = 0.02  # for the weights of a network, where L-BFGS fails on a noisy gradient
 
@@ -34,7 +34,7 @@ class Task(NamedTuple):
 
     scored: Callable[[Array, Any, Any], tuple[Array, Array, Array]]
     data: Any
-    layout: Layout
+    layout: Parameters
     optimizer: Any
     steps: int
     tolerance: float

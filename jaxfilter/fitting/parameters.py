@@ -40,7 +40,7 @@ def _trained(params: Any) -> list[bool]:
     return [not is_state(path, node) for path, node in nodes for _ in jax.tree.leaves(node)]
 
 
-class Layout:
+class Parameters:
     """Where the numbers of a pytree lie in a vector. Its other leaves stay as they are."""
 
     def __init__(self, params: Any, integers: bool = True) -> None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxfilter.model.layout import is_named
-from jaxfilter.model.sensors import Several
+from jaxfilter.model.several import Several
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import as_inputs, as_record, count_rows
 from jaxfilter.records.stamps import times_or_index

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfilter.core.linalg import by_precision, real
 from jaxfilter.fitting.curvature import Curvature, Loss, Point, measure_curvature
-from jaxfilter.fitting.parameters import Layout
+from jaxfilter.fitting.parameters import Parameters
 
 FEW = 50  # the most parameters whose whole Hessian is measured along the way
 ROUND = 25  # L-BFGS iterations between two measurements of the Hessian
@@ -97,7 +97,7 @@ def _gain_without_hessian(loss: Loss, at: Point, scale: np.ndarray, goal: float)
     return at.loss - end.loss - at.noise
 
 
-def assess(loss: Loss, at: Point, layout: Layout, tolerance: float) -> Assessment:
+def assess(loss: Loss, at: Point, layout: Parameters, tolerance: float) -> Assessment:
     """How far a point is from a minimum."""
     scale = layout.scale(at.x, by_leaf=len(at.x) > FEW)
     if len(at.x) > FEW:
@@ -109,7 +109,7 @@ def assess(loss: Loss, at: Point, layout: Layout, tolerance: float) -> Assessmen
 def minimise(
     loss: Loss,
     at: Point,
-    layout: Layout,
+    layout: Parameters,
     steps: int,
     tolerance: float,
     log: Callable[[Point], None],
@@ -173,7 +173,7 @@ def optax_steps(
     batches: Iterator[Any],
     loss: Callable[[np.ndarray, Any], Point],
     at: Point,
-    layout: Layout,
+    layout: Parameters,
 ) -> Iterator[Point]:
     """The steps of an optax optimiser on the user's own tree. `value(vector, data)` is traced.
 
@@ -203,7 +203,7 @@ def best_of(
     points: Iterator[Point],
     loss: Loss,
     at: Point,
-    layout: Layout,
+    layout: Parameters,
     steps: int,
     tolerance: float,
     log: Callable[[Point], None],

@@ -19,8 +19,9 @@ from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import functions_in
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import DiscreteTime
-from jaxfilter.model.observations import Additive, Increments, Sensor
-from jaxfilter.model.sensors import Several
+from jaxfilter.model.observations import Additive
+from jaxfilter.model.sensors import Increments, Sensor
+from jaxfilter.model.several import Several
 from jaxfilter.model.structure import has_continuous_draws, is_affine
 from jaxfilter.model.switching import AnyModel
 

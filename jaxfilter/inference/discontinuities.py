@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.jumps import CONTRAST, Curve, jump_in, roughest_window
+from jaxfilter.core.jumps import CONTRAST, Curve, jump_in, may_jump, roughest_window
 from jaxfilter.core.linalg import diagonal, eps, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
@@ -27,7 +27,6 @@ from jaxfilter.methods.kalman import EKF, UKF
 from jaxfilter.methods.particles import Particles
 from jaxfilter.model.functions import Function, functions_in, with_gaps
 from jaxfilter.model.recorded import Recorded
-from jaxfilter.model.steps import may_jump
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import per_regime
 

@@ -24,9 +24,10 @@ from jaxfilter.inference.results import Result
 from jaxfilter.inference.state import State, read_state
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function
-from jaxfilter.model.observations import Additive, Sensor
+from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import restored, without_unrecorded
-from jaxfilter.model.sensors import Several
+from jaxfilter.model.sensors import Sensor
+from jaxfilter.model.several import Several
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.named import with_layout

@@ -23,8 +23,9 @@ from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import is_constant, plain_input
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous
-from jaxfilter.model.observations import Additive, Increments, Measurement
+from jaxfilter.model.observations import Additive, Measurement
 from jaxfilter.model.paths import walk
+from jaxfilter.model.sensors import Increments
 from jaxfilter.model.switching import AnyModel, Switching
 from jaxfilter.records.schedule import Interval, Schedule
 

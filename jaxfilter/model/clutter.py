@@ -11,7 +11,8 @@ from jax.scipy.special import logsumexp
 from jaxfilter.core.linalg import real, safe_log
 from jaxfilter.core.pytree import is_traced
 from jaxfilter.model import arguments
-from jaxfilter.model.observations import Measurement, Observation, Sensor
+from jaxfilter.model.observations import Measurement, Observation
+from jaxfilter.model.sensors import Sensor
 
 
 class Clutter(Observation):

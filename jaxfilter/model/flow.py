@@ -23,8 +23,8 @@ from jaxfilter.kernels.kernel import Coefficients, Kernel, gaussian
 from jaxfilter.model.dynamics import Discrete, YauType
 from jaxfilter.model.functions import is_constant, over_points
 from jaxfilter.model.motion import Dynamics
-from jaxfilter.model.observations import Increments
 from jaxfilter.model.recorded import recorded
+from jaxfilter.model.sensors import Increments
 
 PROBES = 40
 DIFFERENCE = 0.1  # the step of a finite difference, in deviations of a unit of time's noise

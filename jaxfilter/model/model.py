@@ -13,7 +13,7 @@ from jaxfilter.model.layout import Layout
 from jaxfilter.model.motion import Dynamics
 from jaxfilter.model.observations import Observation
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
-from jaxfilter.model.sensors import Several, several
+from jaxfilter.model.several import Several, several
 from jaxfilter.model.student import with_tails
 
 DYNAMICS = "Affine, Benes, Yau, SDE, Discrete, NonAdditive or Markov"

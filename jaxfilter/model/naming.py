@@ -11,7 +11,7 @@ from jaxfilter.model.layout import Layout, is_named
 from jaxfilter.model.motion import Dynamics, GaussianStep
 from jaxfilter.model.observations import Observation
 from jaxfilter.model.priors import Prior, warn_of_order
-from jaxfilter.model.sensors import Several
+from jaxfilter.model.several import Several
 
 T = TypeVar("T", Dynamics, Observation)
 

@@ -12,7 +12,8 @@ from jaxfilter.gaussian.space import Space
 from jaxfilter.gaussian.student import Equivalent, equivalent, log_gamma_ratio
 from jaxfilter.model.functions import over_points
 from jaxfilter.model.layout import Layout
-from jaxfilter.model.observations import Measurement, Observation, Sensor
+from jaxfilter.model.observations import Measurement, Observation
+from jaxfilter.model.sensors import Sensor
 
 
 class StudentSensor(Observation):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfilter.plot import common
 from jaxfilter.prediction import diagnostics
 from jaxfilter.prediction.prediction import Prediction
-from jaxfilter.prediction.sensors import SensorPredictions
+from jaxfilter.prediction.several import SensorPredictions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,13 +20,13 @@ from jaxfilter.inference.keywords import pointing_to_methods
 from jaxfilter.inference.problem import Problem, build_problem, first_row, raise_or_warn
 from jaxfilter.inference.state import State
 from jaxfilter.model.recorded import is_recorded, recorded, restored
-from jaxfilter.model.sensors import Several
+from jaxfilter.model.several import Several
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.prediction import readings, scans
 from jaxfilter.prediction.prediction import Prediction, normalised_square
 from jaxfilter.prediction.row import Ahead, Row
-from jaxfilter.prediction.sensors import SensorPredictions
+from jaxfilter.prediction.several import SensorPredictions
 from jaxfilter.records.measurements import lacks_an_entry, per_regime
 
 UNDEFINED = 1e-3  # the probability of a row that may be NaN unflagged

@@ -16,7 +16,7 @@ from jaxfilter.model import arguments
 from jaxfilter.model.functions import plain_input
 from jaxfilter.model.layout import is_named, parts_of
 from jaxfilter.model.observations import Measurement, Observation
-from jaxfilter.model.sensors import MixedSensors, Several
+from jaxfilter.model.several import MixedSensors, Several
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.masks import filled
 from jaxfilter.records.schedule import Interval

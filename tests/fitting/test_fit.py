@@ -10,7 +10,7 @@ from scipy import optimize
 import jaxfilter as jf
 from jaxfilter.fitting import search
 from jaxfilter.fitting.curvature import Point
-from jaxfilter.fitting.parameters import Layout
+from jaxfilter.fitting.parameters import Parameters
 
 KEY = jax.random.key(0)
 
@@ -162,7 +162,7 @@ def minimise(function, start):
             return Point(x.astype(float), np.inf, 0 * x, 0.0, None)
         return Point(x.astype(float), float(value), gradient, 2e-7 * abs(value), None)
 
-    layout = Layout(np.array(start, float))
+    layout = Parameters(np.array(start, float))
     return search.minimise(loss, loss(layout.start), layout, 500, 1e-3, lambda point: None)
 
 
@@ -196,7 +196,7 @@ def test_the_search_ends_soon_on_a_loss_that_jumps(seed):
         gradient += 0.02 * np.sqrt(np.diag(hessian)) * rng.normal(size=2)
         return Point(x, value + 0.01 * rng.normal(), gradient, 0.02, None, jumps=0.02)
 
-    layout = Layout(np.array([1.0, 6.0]))
+    layout = Parameters(np.array([1.0, 6.0]))
     outcome = search.minimise(loss, loss(layout.start), layout, 500, 1e-3, lambda point: None)
     wanted = np.sqrt(np.diag(np.linalg.inv(hessian)))
     assert outcome.gain < 0.02 and len(visited) < 30
@@ -248,7 +248,7 @@ def test_the_running_statistics_of_a_flax_module_are_not_trained():
     assert (found.mean[...], found.var[...]) == (0, 1)
     assert found(jnp.ones(1)) == pytest.approx(3, abs=0.02)
     linen = {"params": {"w": np.ones(2)}, "batch_stats": {"mean": np.zeros(3)}}
-    assert len(Layout(linen).start) == 2
+    assert len(Parameters(linen).start) == 2
 
 
 def test_bad_arguments():

@@ -10,8 +10,9 @@ from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Discrete, YauType
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Increments
+from jaxfilter.model.observations import Additive
 from jaxfilter.model.priors import Components, Mixture
+from jaxfilter.model.sensors import Increments
 from jaxfilter.model.student import StudentSensor
 from jaxfilter.records.schedule import Schedule
 

@@ -23,7 +23,8 @@ from jaxfilter.methods.grids.posterior import soften
 from jaxfilter.methods.grids.support import Place, Support
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
-from jaxfilter.model.observations import Additive, Increments, Measurement
+from jaxfilter.model.observations import Additive, Measurement
+from jaxfilter.model.sensors import Increments
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval
 

@@ -26,7 +26,7 @@ from jaxfilter.model.layout import is_named
 from jaxfilter.model.likelihood import Likelihood
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import recorded
-from jaxfilter.model.sensors import Several
+from jaxfilter.model.several import Several
 from jaxfilter.model.student import StudentSensor
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records.measurements import (
