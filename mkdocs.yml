@@ -9,27 +9,22 @@ theme:
 
 nav:
   - index.md
-  - models.md
-  - methods.md
-  - GaussianSum: gaussian-sum.md
-  - manoeuvres.md
-  - troubleshooting.md
-  - live.md
-  - checkpoints.md
-  - checking.md
-  - learning.md
-  - fusion.md
-  - inertial.md
-  - simulators.md
-  - evaluation.md
-  - plotting.md
-  - catalog.md
-  - migrating.md
-  - mathematics.md
-  - papers.md
-  - benchmarks.md
-  - extending.md
-  - architecture.md
+  - Guides:
+      - models.md
+      - fusion.md
+      - checking.md
+      - learning.md
+      - live.md
+      - evaluation.md
+  - Methods and accuracy:
+      - methods.md
+      - GaussianSum: gaussian-sum.md
+      - troubleshooting.md
+      - benchmarks.md
+      - mathematics.md
+  - For developers:
+      - extending.md
+      - architecture.md
   - reference.md
 
 validation:
