@@ -36,7 +36,7 @@ from jaxfilter.prediction.several import SensorPredictions as _SensorPredictions
 from jaxfilter.records.streams import align
 from jaxfilter.stored import exporting as _exporting
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _exporting.register(Prediction, _SensorPredictions, Result, State)
 
 __all__ = [
