@@ -57,6 +57,7 @@ def device() -> str:
 def compiled(name: str, function: Callable[..., Any], *args: Any) -> Entry:
     """A JAX contender. Its memory is the compiled program's temporaries and outputs."""
     args = jax.block_until_ready(jax.device_put(args))  # or each call would time the copy
+    jax.clear_caches()  # or it would gain from what an earlier contender traced
     began = time.perf_counter()
     program = jax.jit(function).lower(*args).compile()
     seconds, memory = time.perf_counter() - began, program.memory_analysis()
@@ -126,8 +127,8 @@ def _ratio(value: float) -> str:
     return f"{value:.2f}" if value >= 0.1 else figure(value)
 
 
-def report(title: str, entries: list[Entry]) -> None:
-    """Print a table, with each median time also as a multiple of the first."""
+def compared(entries: list[Entry]) -> str:
+    """A table, with each median time also as a multiple of the first."""
     headings = "contender", "time (ms)", "ratio", "error", "compile (s)", "memory (MB)"
     rows = [
         [
@@ -140,7 +141,12 @@ def report(title: str, entries: list[Entry]) -> None:
         ]
         for entry in entries
     ]
-    print(f"\n### {title}\n\n{table(headings, rows)}", flush=True)
+    return table(headings, rows)
+
+
+def report(title: str, entries: list[Entry]) -> None:
+    """Print that table."""
+    print(f"\n### {title}\n\n{compared(entries)}", flush=True)
 
 
 def has(module: str) -> bool:

@@ -96,6 +96,38 @@ def test_gaussian_terms_of_a_pytree_give_kalmans_filter(method):
         assert_allclose(getattr(found, field), getattr(wanted, field), atol=1e-4)
 
 
+@pytest.mark.scheduled
+def test_the_hessian_follows_the_mode_where_counts_are_few():
+    ys = np.random.default_rng(0).poisson(0.8, 30)
+
+    def total(p):
+        parts = jf.Gaussian(0.0, 1.0), jf.Discrete(p[0], p[1]), jf.catalog.poisson(p[2])
+        return jf.log_likelihood(jf.Model(*parts), ys, method=jf.EKF())
+
+    with jax.enable_x64():
+        p, slope = np.array([0.8, 0.5, 0.7]), jax.jit(jax.grad(total))
+        differences = [(slope(p + step) - slope(p - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
+        assert_allclose(jax.jacfwd(slope)(p), differences, atol=0.01)
+
+
+@pytest.mark.scheduled
+@pytest.mark.parametrize(
+    ("log_prob", "y", "variance"),
+    [
+        (lambda y, x: -jnp.log1p(((y - x[0]) / 0.01) ** 2), 1.0, 1.0),  # sharp, and not concave
+        (lambda y, x: y * (x[0] + 30) - jnp.exp(x[0] + 30), 2.0, 100.0),  # far too high a rate
+        (lambda y, x: y * x[0] - jnp.exp(x[0]), 1000.0, 1e6),  # a burst under a diffuse prior
+    ],
+)
+def test_the_search_finds_a_far_mode(log_prob, y, variance):
+    model = jf.Model(jf.Gaussian(0.0, variance), jf.Discrete(1.0, 1.0), jf.Likelihood(log_prob))
+    result = jax.jit(lambda ys: jf.filter(model, ys, method=jf.EKF()))(np.array([y]))
+    with jax.enable_x64():
+        grid = jnp.linspace(-40, 40, 400_001)
+        mode = float(grid[jnp.argmax(log_prob(y, grid[None]) - grid**2 / (2 * variance))])
+    assert abs(result.mean[0, 0] - mode) < 0.02 * result.std[0, 0]
+
+
 @pytest.mark.slow
 def test_a_kink_is_flagged():
     model = spiking()._replace(observation=jf.Likelihood(lambda y, x: -5 * jnp.abs(y - x[0])))
