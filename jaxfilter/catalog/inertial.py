@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxfilter.core.pytree import is_traced
-from jaxfilter.core.quaternions import namespace
+from jaxfilter.core.pytree import is_traced, namespace
 from jaxfilter.core.rotation import Rotation
 from jaxfilter.model import arguments
 from jaxfilter.model.dynamics import Discrete

@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfilter.core.pytree import is_traced
+from jaxfilter.core.pytree import is_key, is_traced
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -55,7 +55,7 @@ def outside_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
             """Arrays that were made under the mesh are tied to its devices."""
             if not isinstance(leaf, jax.Array):
                 return leaf
-            if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            if not is_key(leaf):
                 return jax.numpy.asarray(jax.device_get(leaf))
             data = moved(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxfilter.core.jaxprs import ROUNDING, bodies
 from jaxfilter.core.linalg import eps, safe_divide
 
 FIRST, SECOND, JUMPS = 1, 2, 4  # bits: a value depends on either group of arguments, or may jump
 BOTH = FIRST | SECOND
-_ROUNDING = ("floor", "ceil", "round", "sign")
 _AT_POINTS = ("eq", "ne", "is_finite")  # constant but for single points, which have no mass
 # Activations, the wrapping of a periodic state, and the branches of a rotation's own formulas.
 _CONTINUOUS = (*dir(jax.nn), "remainder", "smooth_on_rotations")
@@ -25,20 +25,14 @@ CONTRAST = 50.0  # of a jump with the changes beside it, which a kink or a pole 
 Curve = Callable[[Array], Array]  # from a scalar to a vector (m,)
 
 
-def _inner(eqn: Any) -> list[Any]:
-    """The bodies of a loop or a call. A custom derivative has none, as its slope was chosen."""
-    if eqn.primitive.name.startswith("custom_"):
-        return []
-    values = jax.tree.leaves(eqn.params)
-    return [getattr(v, "jaxpr", v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
-
-
 def _is_step(eqn: Any, result: Any) -> bool:
     """Whether an operation's result is piecewise constant, or holds a loop in which one is."""
     if eqn.primitive.name in _AT_POINTS:
         return False
-    whole = eqn.primitive.name in _ROUNDING or not jnp.issubdtype(result.aval.dtype, jnp.inexact)
-    return whole or any(may_jump(body, body.invars, body.invars) for body in _inner(eqn))
+    whole = eqn.primitive.name in ROUNDING or not jnp.issubdtype(result.aval.dtype, jnp.inexact)
+    # The slope of a custom derivative was chosen, whatever its function does.
+    inner = [] if eqn.primitive.name.startswith("custom_") else bodies(eqn)
+    return whole or any(may_jump(body, body.invars, body.invars) for body in inner)
 
 
 def _propagate(jaxpr: Any, given: list[int]) -> list[int]:
@@ -53,12 +47,12 @@ def _propagate(jaxpr: Any, given: list[int]) -> list[int]:
         union = sum(bit for bit in (FIRST, SECOND, JUMPS) if any(bit & each for each in operands))
         if name == "stop_gradient":
             found = [union & SECOND]
-        elif name in ("jit", "pjit") and eqn.params["name"] not in _CONTINUOUS:
+        elif name == "jit" and eqn.params["name"] not in _CONTINUOUS:
             found = _propagate(eqn.params["jaxpr"].jaxpr, operands)
         else:
             # Whole numbers jump only where they are made from real ones.
             real = any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in eqn.invars)
-            tested = union == BOTH and real and name not in ("jit", "pjit")
+            tested = union == BOTH and real and name != "jit"
             found = [union | JUMPS * (tested and _is_step(eqn, var)) for var in eqn.outvars]
         bits.update(zip(eqn.outvars, found, strict=True))
     return of(jaxpr.outvars)
@@ -106,5 +100,13 @@ def jump_in(curve: Curve, window: Window, contrast: Array | float) -> Array:
     """The size (m,) of a jump in a window, or zero. A full turn of an angle is none."""
     changes = jnp.abs(jnp.diff(_values_in(curve, window), axis=0))
     size = changes[1:-1].max(0)
-    is_alone = (contrast * changes < size[None]).sum(0) == CELLS + 1
-    return jnp.where(is_alone & (jnp.abs(size - 2 * np.pi) > 0.01), size, 0)
+    is_isolated = (contrast * changes < size[None]).sum(0) == CELLS + 1
+    return jnp.where(is_isolated & (jnp.abs(size - 2 * np.pi) > 0.01), size, 0)
+
+
+def rounding_step(values: Array, ratio: Array) -> Array:
+    """The largest step (m,) that rounding can make in a curve with these values (K, m).
+
+    The state is rounded too, and `ratio` is its size over the distance that the curve covers.
+    """
+    return 16 * eps() * (jnp.abs(values).max(0) + ratio * jnp.ptp(values, 0))

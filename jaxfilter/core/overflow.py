@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfilter.core.jaxprs import alone, bound, with_branches
+from jaxfilter.core.jaxprs import as_jaxpr, evaluate, with_branches
 
 _OVERFLOWING = {"add", "sub", "mul", "neg", "square", "integer_pow", "dot_general"}
 _OVERFLOWING |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
@@ -73,11 +73,11 @@ class _Evaluator:
 
     def apply(self, eqn: Any, operands: list[_Value]) -> list[_Value]:
         name = eqn.primitive.name
-        if name in ("jit", "pjit") and any(is_integer(atom.aval) for atom in eqn.invars):
+        if name == "jit" and any(is_integer(atom.aval) for atom in eqn.invars):
             return self.run(eqn.params["jaxpr"], operands)
         if name in ("cond", "scan", "while"):
             eqn = with_branches(eqn, self.rewritten)
-        results = bound(alone(eqn), [value.array for value in operands])
+        results = evaluate(as_jaxpr(eqn), [value.array for value in operands])
         copied = [v for v in operands[_VALUES.get(name, slice(None))] if v.copy is not None]
         overflows = name in _OVERFLOWING and is_integer(results[0])
         if not (overflows or (copied and name in _CARRYING)):

@@ -18,7 +18,7 @@ from jax.extend import core, linear_util
 
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.devices import unchecked
-from jaxfilter.core.jaxprs import alone, bound, is_jaxpr, with_branches
+from jaxfilter.core.jaxprs import as_jaxpr, bodies, evaluate, is_jaxpr, opened, with_branches
 from jaxfilter.core.overflow import is_integer, without_overflow
 from jaxfilter.core.pytree import is_traced
 
@@ -42,21 +42,12 @@ class ByIdentity:
 
 
 def hashable(value: Any) -> Any:
-    """The value, or a stand-in if it has no hash."""
+    """The value, or its `ByIdentity` if it has no hash."""
     try:
         hash(value)
     except TypeError:
         return ByIdentity(value)
     return value
-
-
-def opened(closed: Any) -> Any:
-    """The jaxpr with its constants as its first arguments.
-
-    In JAX 0.12, `closed.jaxpr` would keep their values alive, and they may be tracers.
-    """
-    jaxpr = closed.jaxpr
-    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def _is_argument(eqn: Any, position: int) -> bool:
@@ -94,9 +85,8 @@ def _with_precise_rules(jaxpr: Any) -> Any:
 
 
 def _has_vjp(jaxpr: Any) -> bool:
-    inner = jax.tree.leaves([eqn.params for eqn in jaxpr.eqns])
     own = any(eqn.primitive.name == "custom_vjp_call" for eqn in jaxpr.eqns)
-    return own or any(_has_vjp(value) for value in inner if is_jaxpr(value))
+    return own or any(_has_vjp(body) for eqn in jaxpr.eqns for body in bodies(eqn))
 
 
 class _Keys:
@@ -133,10 +123,10 @@ class _Keys:
 
     def of_rule(self, eqn: Any) -> Hashable:
         """A custom derivative, by what it computes."""
-        rule, fixed = alone(eqn), eqn.params["num_consts"]
+        rule, fixed = as_jaxpr(eqn), eqn.params["num_consts"]
 
         def pulled_back(*args: Any) -> Any:
-            values, pull = jax.vjp(lambda *free: bound(rule, args[:fixed] + free), *args[fixed:])
+            values, pull = jax.vjp(lambda *free: evaluate(rule, args[:fixed] + free), *args[fixed:])
             return values, pull(values)
 
         try:
@@ -189,7 +179,7 @@ class _Hashed:
         return self is other or (isinstance(other, _Hashed) and self._key == other._key)
 
 
-class Whole(_Hashed):
+class Computation(_Hashed):
     """A closed jaxpr, equal to another with its values. Their custom derivatives may differ."""
 
     def __init__(self, closed: Any) -> None:
@@ -229,13 +219,13 @@ class Program(_Hashed):
         return self._traced.replace(invars=[*constants, *inputs[self._captured :]], eqns=eqns)
 
     def __call__(self, constants: Sequence[Any], leaves: Sequence[Any]) -> Array:
-        return bound(self._lifted, [*constants, *leaves])[0]
+        return evaluate(self._lifted, [*constants, *leaves])[0]
 
 
 def trace(
     function: Callable[..., Array], args: tuple[Any, ...], identity: Hashable, as_float: bool
 ) -> tuple[Program, tuple[Any, ...]]:
-    """What a function computes today on arguments like these, and its constants.
+    """What a function computes now on arguments like these, and its constants.
 
     `identity` tells it from other functions, where its operations are not enough for that.
     `as_float` says that its result will be used as a float.

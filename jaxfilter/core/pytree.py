@@ -48,7 +48,7 @@ class Pytree:
         object.__setattr__(self, name, value)
 
     def _present(self) -> Self:
-        """The object as it is today, for one that follows something that can change."""
+        """The object as it is now, for one that holds something mutable."""
         return self
 
     def _replace(self, **changes: Any) -> Self:
@@ -74,11 +74,7 @@ def describe(value: Any) -> str:
     """A short text for a field: the numbers of a small array, the shape of a large one."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic):
         return repr(value)
-    if (
-        is_traced(value)
-        or value.size > 4
-        or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    ):
+    if is_traced(value) or value.size > 4 or is_key(value):
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"
     digits: Any = {"float_kind": "{:.6g}".format}
     return np.array2string(np.asarray(value), separator=", ", formatter=digits).replace("\n", "")
@@ -107,3 +103,18 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 def bytes_of(tree: Any) -> int:
     """The memory that the leaves take, which may be known by their shapes alone."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if it holds them all, so that concrete values compile nothing, and otherwise JAX."""
+    return jax.numpy if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def is_key(value: Any) -> bool:
+    """Whether a value is a typed random key."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def copied(tree: T) -> T:
+    """The tree with its own copy of each NumPy array, which a change in place cannot reach."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

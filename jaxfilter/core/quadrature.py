@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+REACH = 9.0  # deviations
+
 
 def per_axis(budget: int, n: int) -> int:
     """The largest count for each of n axes that makes at most `budget` points."""
@@ -24,17 +26,17 @@ def midpoint_rule(size: int, n: int) -> Array:
     return product(*[(jnp.arange(size, dtype=float) + 0.5) / size] * n)
 
 
-def normal_rule(size: int, n: int, reach: float = 9.0) -> tuple[Array, Array]:
+def normal_rule(size: int, n: int) -> tuple[Array, Array]:
     """Nodes and log weights for N(0, I), with `size` nodes on each axis.
 
-    Few nodes are Gauss–Hermite. Many are evenly spaced out to at most `reach` deviations, which
+    Few nodes are Gauss–Hermite. Many are evenly spaced out to at most `REACH` deviations, which
     copes better with an integrand much narrower than the normal.
     """
     if size <= 12:
         nodes, weights = np.polynomial.hermite_e.hermegauss(size)
         log_weights = np.log(weights)
     else:
-        nodes = np.linspace(-1, 1, size) * min(reach, np.sqrt(np.pi * size / 2))
+        nodes = np.linspace(-1, 1, size) * min(REACH, np.sqrt(np.pi * size / 2))
         log_weights = -0.5 * nodes**2
     log_weights -= np.logaddexp.reduce(log_weights)
     return (

@@ -11,12 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfilter.core.pytree import namespace
 from jaxfilter.core.xla import once
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy if it holds them all, so that concrete values compile nothing, and otherwise JAX."""
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
 def _formula(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxfilter.core import quaternions
 from jaxfilter.core.manifold import Manifold
-from jaxfilter.core.pytree import describe, is_traced
+from jaxfilter.core.pytree import describe, is_traced, namespace
 
 SLACK = 0.01  # by which an entry of R Rᵀ may be off, as after printing R to a few digits
 
 
 def _floats(values: Any, name: str, shape: tuple[int, ...]) -> Any:
     """A stack of arrays of one shape. What is not JAX's stays in NumPy."""
-    array: Any = quaternions.namespace(*jax.tree.leaves(values)).asarray(values)
+    array: Any = namespace(*jax.tree.leaves(values)).asarray(values)
     array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     if array.shape[array.ndim - len(shape) :] != shape:
         wanted = ", ".join(map(str, shape))
@@ -110,7 +110,7 @@ class Rotation(Manifold):
         if len(axes) == 1 and angles.shape[-1:] != (1,):
             angles = angles[..., None]
         angles = _floats(angles, "angles", (len(axes),))
-        xp = quaternions.namespace(angles)
+        xp = namespace(angles)
         turns = [
             cls.from_rotvec(xp.stack([angles[..., k] * (a == axis) for a in range(3)], -1), degrees)
             for k, axis in enumerate(axes)
@@ -141,7 +141,7 @@ class Rotation(Manifold):
 
     def magnitude(self) -> Array:
         """The angle in radians, from 0 to π."""
-        xp, square = quaternions.namespace(self._quat), (self.as_rotvec() ** 2).sum(-1)
+        xp, square = namespace(self._quat), (self.as_rotvec() ** 2).sum(-1)
         return xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square)))
 
     def apply(self, vectors: Any, inverse: bool = False) -> Array:

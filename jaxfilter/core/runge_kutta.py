@@ -15,8 +15,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfilter.core.control import repeat_while
 from jaxfilter.core.derivatives import with_derivative
+from jaxfilter.core.jaxprs import evaluate, opened
 from jaxfilter.core.linalg import cholesky, diagonal, eps, safe_divide, squared_distance
-from jaxfilter.core.program import opened
 
 T = TypeVar("T")
 Slope = Callable[[T, Array], T]  # f(y, t), for a pytree y
@@ -73,7 +73,7 @@ def trial_step(
     jaxpr, structure = opened(closed), jax.tree.structure((y, y))
 
     def stepped(*args: Any) -> tuple[T, T]:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves(args)))
+        return jax.tree.unflatten(structure, evaluate(jaxpr, jax.tree.leaves(args)))
 
     args = [jnp.asarray(constant) for constant in closed.consts], y, t
     change, error = stepped(lax.stop_gradient((args, h)))

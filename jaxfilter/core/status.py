@@ -96,11 +96,6 @@ def flag(condition: Any, bit: Status) -> Array:
     return jnp.where(condition, jnp.int32(bit), jnp.int32(0))
 
 
-def merge(status: Array) -> Array:
-    """Every bit that is set anywhere in an array of statuses."""
-    return jnp.bitwise_or.reduce(jnp.ravel(status), initial=0)
-
-
 def explain(status: Any, first_step: int = 0) -> str:
     """One line for each bit set in a concrete (..., T) status: its first step, cause and remedy."""
     rows = np.atleast_1d(np.asarray(status))

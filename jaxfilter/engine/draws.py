@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxfilter.core.linalg import by_precision, cholesky, diagonal, mm, safe_div
 from jaxfilter.core.pytree import Pytree, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Tables, Unsupported
+from jaxfilter.gaussian.linearisation import tangent
 from jaxfilter.gaussian.space import Space
 from jaxfilter.kernels import Coefficients, Kernel
 from jaxfilter.kernels.kernel import log_survival
@@ -218,13 +220,12 @@ class BenesSampler(Sampler):
         assert isinstance(dynamics, YauType)
         G = dynamics.affine_at(n, zero, None)[2]
 
-        def tangent(x: Array) -> tuple[Array, Array]:
-            return jax.jacfwd(lambda x: (dynamics.drift_at(x, zero, None),) * 2, has_aux=True)(x)
+        linearised = partial(tangent, lambda x: dynamics.drift_at(x, zero, None))
 
         probes = lax.stop_gradient(self.flow.probes(zero, None))
-        F, f = tangent(probes[:, 0])
+        F, f = linearised(probes[:, 0])
         squares = diagonal(G) * diagonal(F) + f**2
-        Fs, fs = lax.stop_gradient(jax.vmap(tangent, 1)(probes))
+        Fs, fs = lax.stop_gradient(jax.vmap(linearised, 1)(probes))
         tolerance = by_precision(1e-4, 1e-9)
         affine = (jnp.abs(Fs - F[None]) <= tolerance * jnp.abs(F)[None]).all()
         # The second derivative of log f is wrong where f² overflows.

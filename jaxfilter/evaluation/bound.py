@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxfilter.core import runge_kutta
 from jaxfilter.core.control import full_precision, repeat
-from jaxfilter.core.jumps import CONTRAST, jump_in, may_jump, roughest_window
-from jaxfilter.core.linalg import cholesky, diagonal, eps, inverse_lower, real, safe_divide
+from jaxfilter.core.jumps import CONTRAST, jump_in, may_jump, roughest_window, rounding_step
+from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, safe_divide
 from jaxfilter.core.pytree import is_traced, select, take
 from jaxfilter.core.xla import jit
 from jaxfilter.engine.scan import loop
@@ -31,7 +31,7 @@ from jaxfilter.model.model import Model
 from jaxfilter.model.motion import Continuous, DiscreteTime, GaussianStep
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.priors import DENSITY_POINTS, Components, Prior
-from jaxfilter.model.recorded import recorded
+from jaxfilter.model.recorded import recorded, state_and_time
 from jaxfilter.model.sensors import Increments
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
@@ -49,7 +49,7 @@ class Fault(enum.IntFlag):
 
     PRIOR = enum.auto()
     EXACT = enum.auto()
-    FLAT = enum.auto()
+    JUMP = enum.auto()
     SUPPORT = enum.auto()
     STIFF = enum.auto()
     UNDEFINED = enum.auto()
@@ -60,7 +60,7 @@ REASONS = {
     "zero at its edges. Use a Gaussian, or a Mixture of Gaussians that have some width.",
     Fault.EXACT: "the observation's `cov` is singular, so its information is infinite. Give every "
     "channel some noise.",
-    Fault.FLAT: "`h` or the dynamics have jumps, which have no derivative. Smooth them, or state a "
+    Fault.JUMP: "`h` or the dynamics have jumps, which have no derivative. Smooth them, or state a "
     "`log_prob` that is smooth in x, with the noise before the jump.",
     Fault.SUPPORT: "the support of a `log_prob` moves with the state, as that of uniform noise "
     "does. Use noise whose density is positive everywhere.",
@@ -126,7 +126,7 @@ def cramer_rao(
                 f"`cramer_rao` cannot take a {what} that holds a {layout.points[0][1].__name__}. "
                 "State a small rotation as a vector, or compare methods by `evaluate`."
             )
-    x, u = jax.ShapeDtypeStruct((model.dim,), real()), plain_input(u)
+    x, u = state_and_time(model.dim)[0], plain_input(u)
     row = jax.eval_shape(type(traced.observation).draw, traced.observation, key, x, t, u)
     traced = recorded(traced, model.dim, u, jax.ShapeDtypeStruct((1, *row.shape), row.dtype), key)
     bound, faults = _bound(key, traced, schedule, runs)
@@ -179,11 +179,10 @@ def _jumps(function: Callable[[Array], Array], xs: Array) -> Array:
         curve = lambda s: lax.stop_gradient(function(start + s * (end - start)))  # noqa: E731
         window, values = roughest_window(curve)
         ratio = safe_divide(jnp.abs(start), jnp.abs(end - start)).max()
-        level, extent = jnp.abs(values).max(0), jnp.ptp(values, 0)
-        return jump_in(curve, window, CONTRAST), 16 * eps() * (level + ratio * extent), extent
+        return jump_in(curve, window, CONTRAST), rounding_step(values, ratio), jnp.ptp(values, 0)
 
     sizes, rounding, extents = jax.vmap(between)(xs[:PAIRS], jnp.roll(xs, 1, 0)[:PAIRS])
-    return _fault((sizes > rounding + 1e-3 * extents.mean(0)[None]).any(), Fault.FLAT)
+    return _fault((sizes > rounding + 1e-3 * extents.mean(0)[None]).any(), Fault.JUMP)
 
 
 def _predict_diffusion(
@@ -294,7 +293,7 @@ def _update(key: Array, model: Model, paths: Paths, interval: Interval) -> tuple
     after = information.update_by_sensor(paths, mean, cov, observation.has_state_noise)
     if observation.is_integral:
         after = select(gap > 0, after, paths)
-    return after, _fault(flat.any(), Fault.FLAT) | _jumps(mean, xs) | _fault(exact, Fault.EXACT)
+    return after, _fault(flat.any(), Fault.JUMP) | _jumps(mean, xs) | _fault(exact, Fault.EXACT)
 
 
 @jit("runs")

@@ -27,7 +27,7 @@ COPIES, PIECES, MOST_PIECES = 12, 160, 2**21
 def memory_of(devices: Sequence[Any]) -> int:
     """The bytes that a program may take on each of these devices.
 
-    It is a power of two from their limit, not from what is free, so that like hosts agree on it.
+    It is a power of two from their limit, not from what is free, so that equal hosts agree on it.
     """
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
     if not limits or not all(limits):

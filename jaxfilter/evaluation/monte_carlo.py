@@ -16,7 +16,7 @@ from jax import Array
 from jaxfilter.core.devices import outside_any_mesh
 from jaxfilter.core.linalg import real
 from jaxfilter.core.progress import progress_bar
-from jaxfilter.core.pytree import is_traced, take
+from jaxfilter.core.pytree import copied, is_traced, take
 from jaxfilter.core.status import AccuracyWarning, explain
 from jaxfilter.evaluation.report import Report
 from jaxfilter.evaluation.scoring import (
@@ -159,11 +159,11 @@ def evaluate(
         warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     # What the second pass reads is copied now, as the user may change it before that.
-    today = _as_it_is(model, study.example, inputs, key)
-    times_today, options_today = copy.deepcopy((times, options))
+    frozen = _frozen(model, study.example, inputs, key)
+    frozen_times, frozen_options = copy.deepcopy((times, options))
     passes = {}
     for name, method in methods.items():
-        predicting = predictor(method, today, times_today, options_today) if nis else None
+        predicting = predictor(method, frozen, frozen_times, frozen_options) if nis else None
         passes[name] = cache(partial(_second_pass, study, predicting, method, widths[name], steps))
     scores = {
         name: accumulator.score(model.layout, lambda found=passes[name]: found()[0])  # type: ignore[misc]
@@ -175,14 +175,13 @@ def evaluate(
     return Report(scores, runs, times, reference, level, channels, model.layout.labels(model.dim))
 
 
-def _as_it_is(model: AnyModel, example: Run, inputs: Any, key: Array) -> AnyModel:
+def _frozen(model: AnyModel, example: Run, inputs: Any, key: Array) -> AnyModel:
     """A copy of the model that no later change to a global or an array can reach."""
     inputs = (
         as_inputs(as_read_by(model, inputs), None) if example.inputs is None else example.inputs
     )
     u = jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), inputs)
-    today = recorded(model, model.dim, u, example.ys, key)
-    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, today)
+    return copied(recorded(model, model.dim, u, example.ys, key))
 
 
 @outside_any_mesh

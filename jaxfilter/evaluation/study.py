@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfilter.core.pytree import bytes_of
+from jaxfilter.core.pytree import bytes_of, is_key
 from jaxfilter.evaluation import chunks
 from jaxfilter.evaluation.truth import Run
 from jaxfilter.model import arguments
-from jaxfilter.model.recorded import is_key
 
 # What JAX raises where a function needs the value of a tracer.
 _NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxfilter.core.linalg import real
 from jaxfilter.inference.problem import first_row
 from jaxfilter.inference.simulate import named, plan
-from jaxfilter.inference.trajectory import draw
+from jaxfilter.inference.trajectory import trajectory
 from jaxfilter.model.layout import is_named, parts_of
 from jaxfilter.model.recorded import recorded
 from jaxfilter.model.switching import AnyModel
@@ -75,7 +75,7 @@ def _simulated(
     traced = recorded(truth, truth.dim, first_row(schedule)[1], keys=key)
 
     def run(key: Array) -> Run:
-        flat, rows, status = draw(key, traced, schedule)
+        flat, rows, _, status = trajectory(key, traced, schedule, None, False)
         xs, ys = named(traced, flat, rows)
         if model.layout and truth.layout and model.layout != truth.layout:
             flat = _flat_states(xs, model, len(schedule))

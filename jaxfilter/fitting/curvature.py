@@ -132,7 +132,7 @@ def measure_curvature(loss: Loss, at: Point, guess: np.ndarray) -> Curvature:
         descent = basis[:, np.flatnonzero(curved)[0]] * np.sqrt(target)
         visit(at.x + descent)
         visit(at.x - descent)
-    # Only an edge at zero can be a minimum. Another may be aslant, or an overflow on the way down.
+    # Only an edge at zero can be a minimum. Another may be oblique, or an overflow on the way down.
     to_zero = np.abs(at.gradient) * np.maximum(steps, np.abs(at.x))
     gain = 0.5 * ((at.gradient @ basis)[curved] ** 2).sum() + to_zero[edge].sum()
     # A loss that changes by steps, or not at all, gives a search no slope to follow.

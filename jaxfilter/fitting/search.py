@@ -56,7 +56,7 @@ def _line_search(loss: Loss, at: Point, direction: np.ndarray) -> tuple[Point, f
 
 @jax.jit
 def _precondition(gradient: Any, position: Any, state: Any) -> tuple[Any, Any]:
-    import optax  # a second's import, which only a fit should pay
+    import optax  # imported late, as it takes a second
 
     memory = optax.scale_by_lbfgs(memory_size=20)
     return memory.update(gradient, memory.init(position) if state is None else state, position)

@@ -240,7 +240,7 @@ def _descend(
         if stalled >= PATIENCE and not near:
             return Minimum(at.x, noise, False, stderr, basis)
         rise = max(narrowing * LEAST_RISE, max(narrowing, 0.5) * CONTRAST * noise)
-        # Far from the minimum, the ellipsoid keeps pace with the steps.
+        # Far from the minimum, the ellipsoid grows with the steps.
         rise = max(rise, (before.loss - at.loss) / MOST_RISE)
         growth = np.sqrt(rise / np.maximum(np.abs(quadratic.curvatures), rise / REACH**2))
         basis = axes * (np.minimum(growth, 1) / REACH if at is before and not near else growth)

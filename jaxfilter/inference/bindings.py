@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxfilter.core.linalg import real
-from jaxfilter.core.pytree import is_traced, take
+from jaxfilter.core.pytree import copied, is_traced, take
 from jaxfilter.core.snapshot import Snapshot
 from jaxfilter.core.xla import is_outermost, jit
 from jaxfilter.engine.contract import Engine, Method, Tables
 from jaxfilter.inference import stepping
 from jaxfilter.inference.audit import KnownValid, known_valid
-from jaxfilter.inference.problem import bind, choose_method
+from jaxfilter.inference.problem import bind, choose_method, is_time_invariant
 from jaxfilter.inference.state import State
 from jaxfilter.model.functions import functions_in
 from jaxfilter.model.layout import is_named
@@ -67,7 +67,7 @@ class Binding:
         if not is_traced(self.leaves):
             with jax.core.eval_context():
                 self.leaves = jax.device_put(self.leaves, may_alias=False)
-        self.is_invariant = stepping.is_time_invariant(engine.model)
+        self.is_invariant = is_time_invariant(engine.model)
         continuous = any(part.dynamics.is_continuous for part in engine.model.models)
         self.reads_gaps = continuous or engine.model.switches
         self.takes_input = takes_input(engine.model)
@@ -110,17 +110,13 @@ def _same(kept: Any, tree: Any) -> bool:
     return structure == other and all(map(_same_leaf, old, new))
 
 
-def _copied(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
 def _record(model: AnyModel, state: State, ys: Any, inputs: Any) -> AnyModel:
-    """The model as it computes today, on rows like these."""
+    """The model as it computes now, on rows like these."""
     u, method = take(inputs, 0), choose_method(model, None, state)
     if state._window is not None:  # other rows may hold fractions where this one has integers
         floats = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real()), ys)
-        if is_recorded(today := recorded(model, model.dim, u, floats, method)):
-            return today
+        if is_recorded(current := recorded(model, model.dim, u, floats, method)):
+            return current
     return recorded(model, model.dim, u, ys, method)
 
 
@@ -138,11 +134,11 @@ def _engine(model: AnyModel, state: State, ys: Any, inputs: Any, time: Any) -> E
     if not functions_in(state.method):
         return engine
     rows = shape_measurements(model, ys, u, "y").astype(real())
-    return jax.tree.map(_copied, recorded(engine, model.dim, u, rows, state.method))
+    return copied(recorded(engine, model.dim, u, rows, state.method))
 
 
 def for_rows(model: AnyModel, state: State, ys: Any, inputs: Any, time: Any) -> Binding:
-    """The binding of a model, as it computes today, to a state's method.
+    """The binding of a model, as it computes now, to a state's method.
 
     Args:
         model: The user's own object.
@@ -161,13 +157,13 @@ def for_rows(model: AnyModel, state: State, ys: Any, inputs: Any, time: Any) -> 
                 return binding
             candidates.append(binding)
     # Taken first, so that a function which changes what it reads is traced again next time.
-    snapshot, today = Snapshot(model, method), _record(model, state, ys, inputs)
+    snapshot, current = Snapshot(model, method), _record(model, state, ys, inputs)
     # A method's own functions are traced only with its engine.
     for binding in () if functions_in(method) else candidates:
-        if _same(binding.source, (today, method)):
+        if _same(binding.source, (current, method)):
             binding.snapshot = snapshot
             return binding
-    source = jax.tree.map(_copied, (today, method))
+    source = copied((current, method))
     binding = Binding(method, source, _engine(source[0], state, ys, inputs, time), key, snapshot)
     if not is_traced((source, binding.leaves)):
         _bindings.setdefault(model, deque(maxlen=REMEMBERED)).appendleft(binding)

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from jaxfilter.core.devices import is_local
+from jaxfilter.core.pytree import is_key
 from jaxfilter.core.xla import is_outermost
 from jaxfilter.inference.problem import Problem
-from jaxfilter.model.recorded import is_key
 from jaxfilter.records.schedule import Interval, Schedule
 
 ROWS = 512
-LONGER = 32  # times, for a record of so many blocks that calling each would show
-KEPT = 2**26  # the bytes that a block's beliefs may take
-MOST = 2**30  # bytes, past which a record that is taken whole gets no spare rows
+LONGER = 32  # a record of more blocks than this gets blocks that are so many times as long
+KEPT_BYTES = 2**26  # the bytes that a block's beliefs may take
+MAX_BYTES = 2**30  # past which a record that is taken whole gets no spare rows
 
 
 def is_plain(tree: Any) -> bool:
@@ -28,32 +28,33 @@ def is_plain(tree: Any) -> bool:
     return compiles and is_local(tree) and jax.sharding.get_abstract_mesh().empty
 
 
-def _usual(schedule: Schedule, width: int) -> int:
+def _default_rows(schedule: Schedule, width: int) -> int:
     """The rows of a block. Kernels and audits are computed for all of them, real or not."""
     return ROWS // (1 if width <= 8 else 8 if width <= 32 else 64) // (1 + 3 * schedule.irregular)
 
 
 def rows_in_turn(schedule: Schedule, width: int, each: int) -> int:
     """The rows of a filter's blocks, for so many states or channels, and bytes kept of each row."""
-    size = _usual(schedule, width)
+    size = _default_rows(schedule, width)
     if len(schedule) > LONGER * size:
         size *= LONGER
     if len(schedule) > LONGER * size and size < 2 * ROWS and width <= 32:
-        size *= 8  # a block of cheap rows would still be shorter than the call that runs it
-    return max(min(size, KEPT // max(each, 1)), 1)
+        size *= 8  # a block of cheap rows would still take less time than the call that runs it
+    return max(min(size, KEPT_BYTES // max(each, 1)), 1)
 
 
 def rows_at_once(schedule: Schedule, width: int, each: int, keys: Any = None) -> int:
     """The rows of one block that holds the whole record. Its draws will come from `keys`."""
     # Only this generator's first draws are the same however many follow.
-    steady = jax.config.jax_threefry_partitionable and all(  # type: ignore[attr-defined]
+    prefix_stable = jax.config.jax_threefry_partitionable and all(  # type: ignore[attr-defined]
         "threefry" in str(jax.random.key_impl(key)) for key in jax.tree.leaves(keys) if is_key(key)
     )
     checked = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
-    size = max(min(_usual(schedule, width), KEPT // max(each, 1)), 2)
+    size = max(min(_default_rows(schedule, width), KEPT_BYTES // max(each, 1)), 2)
     while size < len(schedule):
-        size *= 4 if 4 * size * each <= KEPT else 2
-    return size if steady and not checked and size * each <= MOST else max(len(schedule), 2)
+        size *= 4 if 4 * size * each <= KEPT_BYTES else 2
+    may_pad = prefix_stable and not checked and size * each <= MAX_BYTES
+    return size if may_pad else max(len(schedule), 2)
 
 
 def _rows(tree: Any, first: int, size: int) -> Any:

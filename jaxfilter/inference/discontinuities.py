@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfilter.core.control import full_precision
-from jaxfilter.core.jumps import CONTRAST, Curve, jump_in, may_jump, roughest_window
-from jaxfilter.core.linalg import diagonal, eps, safe_divide, safe_sqrt
+from jaxfilter.core.jumps import CONTRAST, Curve, jump_in, may_jump, roughest_window, rounding_step
+from jaxfilter.core.linalg import diagonal, safe_divide, safe_sqrt
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine.contract import Estimate, Method, Record
@@ -70,8 +70,8 @@ def _changed(tree: T, tangents: T, change: Array) -> T:
 def _functions(model: Any, method: type[Method]) -> tuple[list[Function], list[Function]]:
     """The functions of the dynamics and of the observation that a method differentiates."""
     draws = method is EnKF or not getattr(model.dynamics, "has_density", False)
-    moving = [f for f in functions_in(model.dynamics) if draws or not f.takes("key")]
-    return moving, [f for f in functions_in(model.observation) if not f.takes("key")]
+    of_dynamics = [f for f in functions_in(model.dynamics) if draws or not f.takes("key")]
+    return of_dynamics, [f for f in functions_in(model.observation) if not f.takes("key")]
 
 
 def _value_of(function: Function, model: Any, rows: Rows, tangents: Any) -> Value:
@@ -123,10 +123,8 @@ def _has_jump(function: Function, value: Value, rows: Rows, along: Array | None)
         contrasts = jnp.where(shifts.any(1), CONTRAST / 10, CONTRAST)
         sizes = lax.map(lambda each: jump_in(curve(each[0]), window, each[1]), (shifts, contrasts))
         counts = (sizes[1:] == 0).any(0) | (along is not None)
-        # Rounding makes steps too: in the value, and in a state that is large against its spread.
         ratio = safe_divide(jnp.abs(rows.mean[index]), rows.deviation[index]).max()
-        level, extent = jnp.abs(values).max(0), jnp.ptp(values, 0)
-        return counts & (sizes[0] > 16 * eps() * (level + ratio * extent)), sizes[0], extent
+        return counts & (sizes[0] > rounding_step(values, ratio)), sizes[0], jnp.ptp(values, 0)
 
     keys = jax.random.split(jax.random.key(0), SEGMENTS + 2)
     uniform = jax.random.uniform(keys[0], (SEGMENTS, 2, 2, n), minval=-1)
@@ -163,18 +161,18 @@ def _jumps(method: type[Method], model: Any, rows: Rows) -> Array:
 @full_precision
 def _jumps_rule(method: type[Method], primals: Any, tangents: Any) -> tuple[Array, Array]:
     (model, rows), (d_model, d_rows) = lax.stop_gradient(primals), tangents
-    moving, seeing = _functions(model, method)
+    of_dynamics, of_sensor = _functions(model, method)
     # Some methods pass derivatives through the state itself, and so across any jump in it.
     known = model.dynamics.has_kernel or getattr(model.dynamics, "has_density", False)
-    crossed = seeing if method in (EKF, UKF) else []
+    crossed = of_sensor if method in (EKF, UKF) else []
     d_state: Any = d_model, d_rows.u
     if method is EnKF or (method is Particles and not known):
-        crossed = moving + seeing
+        crossed = of_dynamics + of_sensor
     if method is Particles:  # whose points do not depend on the observation
         d_state = d_model.prior, d_model.dynamics, d_rows.u
 
-    tests, (d_moving, d_seeing) = [], _functions(d_model, method)
-    for function, tangent in zip(moving + seeing, d_moving + d_seeing, strict=True):
+    tests, (d_dynamics, d_sensor) = [], _functions(d_model, method)
+    for function, tangent in zip(of_dynamics + of_sensor, d_dynamics + d_sensor, strict=True):
         own = tangent, d_rows.u
         value = _value_of(function, model, rows, own)
         arguments = jnp.zeros(2), 0, jax.random.key(0), jnp.zeros((2, model.dim))
@@ -205,8 +203,8 @@ def guarded(
     factors = [(part, *pair) for part, rows in regimes for pair in part.observation.factors(rows)]
     for part, observation, (y, _, t, gap, u) in factors:
         part, u = part._replace(observation=observation), with_gaps(part.dynamics, u, gap)
-        moving, seeing = _functions(part, type(method))
-        traced = [f.jaxpr for f in moving + seeing if isinstance(f, Recorded)]
+        of_dynamics, of_sensor = _functions(part, type(method))
+        traced = [f.jaxpr for f in of_dynamics + of_sensor if isinstance(f, Recorded)]
         if any(may_jump(jaxpr, jaxpr.invars, jaxpr.invars) for jaxpr in traced):
             mean, cov, y, t = lax.stop_gradient((estimates.mean, estimates.cov, y, t))
             rows = Rows(mean, safe_sqrt(variances(cov)), y, t, u)

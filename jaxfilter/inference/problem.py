@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.linalg import real
 from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import ADVICE, Status, warn_if_flagged
 from jaxfilter.engine.contract import Engine, Method
@@ -17,7 +16,8 @@ from jaxfilter.inference.support import engine_for
 from jaxfilter.model.flow import check_class
 from jaxfilter.model.functions import is_constant, with_gaps
 from jaxfilter.model.layout import Layout
-from jaxfilter.model.recorded import recorded
+from jaxfilter.model.model import Model
+from jaxfilter.model.recorded import one_row, recorded, state_and_time
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.records import clock as clocks
 from jaxfilter.records.measurements import as_inputs, as_record, count_rows, shape_measurements
@@ -81,8 +81,10 @@ def choose_method(
             f"`state` has {_regimes_of(state)} regime(s), but the model has "
             f"{len(model.models)}. Use the model that made it."
         )
-    if method is None:
-        method = default_method(model, _one_input(inputs)) if state is None else state.method
+    if method is None and state is not None:
+        method = state.method
+    elif method is None:
+        method = default_method(model, one_row(as_inputs(inputs, None)))
     if not isinstance(method, Method):
         raise TypeError(
             "`method` must be an instance, such as GaussianSum(), Grid(...), MovingGrid(), "
@@ -99,12 +101,6 @@ def _regimes_of(state: State) -> int:
     return 1 if state._regimes is None else state._regimes.shape[-1]
 
 
-def _one_input(inputs: Any) -> Any:
-    """The shape and type of one step's input."""
-    row = lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype))  # noqa: E731
-    return jax.tree.map(row, as_inputs(inputs, None))
-
-
 def _same_method(a: Method, b: Method) -> bool:
     structure: Any = jax.tree.structure(a)
     if a is b or structure != jax.tree.structure(b):
@@ -112,6 +108,13 @@ def _same_method(a: Method, b: Method) -> bool:
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     floats = [(x, y) for x, y in pairs if jnp.issubdtype(x.dtype, jnp.floating)]
     return is_traced(floats) or all(np.allclose(x, y, rtol=1e-6, atol=0) for x, y in floats)
+
+
+def is_time_invariant(model: AnyModel) -> bool:
+    """Whether equal gaps have equal transitions. Under "yau-yau" the observation is part of one."""
+    increments: list[Any] = [m.observation for m in model.models if m.observation.is_integral]
+    absorbed = [each for each in increments if each.scheme == "yau-yau"]
+    return is_constant(([part.dynamics for part in model.models], absorbed))
 
 
 def time_record(
@@ -124,11 +127,10 @@ def time_record(
     state: State | None = None,
 ) -> Timing:
     """The timing of `steps` rows, from t0 or from a state's clock. `times` may set the count."""
-    increments: list[Any] = [m.observation for m in model.models if m.observation.is_integral]
     clock = None if state is None else state._clock
     if clock is not None and t0 is not None:
         raise ValueError("Give `t0` or `state`, not both: a state carries its own time.")
-    if clock is None and t0 is None and increments:
+    if clock is None and t0 is None and any(m.observation.is_integral for m in model.models):
         raise ValueError(
             "`t0` is required with Increments: it is where the first increment's interval begins."
         )
@@ -156,10 +158,9 @@ def time_record(
     if not shape[0]:
         return Timing(None, clock, clock, np.zeros(0, np.int32))
     dynamics = [part.dynamics for part in model.models]
-    constant = is_constant((dynamics, [seen for seen in increments if seen.scheme == "yau-yau"]))
     discrete = not any(part.is_continuous for part in dynamics)
     schedule, after, status = clocks.make_schedule(
-        stamps, clock, inputs, constant, discrete, not is_constant(model)
+        stamps, clock, inputs, is_time_invariant(model), discrete, not is_constant(model)
     )
     inputs = with_gaps(dynamics, inputs, schedule.intervals.gap)
     schedule = schedule._replace(intervals=schedule.intervals._replace(u=inputs))
@@ -170,6 +171,12 @@ def first_row(schedule: Schedule) -> tuple[Any, Any]:
     """The start and the input of the first step."""
     rows = (schedule.intervals.start, schedule.intervals.u)
     return take(jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), rows), 0)
+
+
+def check_dynamics(model: Model, t: Any, u: Any) -> None:
+    """Raise unless the shapes of the dynamics fit the state."""
+    x, _ = state_and_time(model.dim)
+    jax.eval_shape(type(model.dynamics).is_valid, model.dynamics, x, t, u)
 
 
 def bind(
@@ -187,9 +194,8 @@ def bind(
     model = recorded(model, model.dim, u, keys=method)
     engine = engine_for(model, method, schedule if planned else None)
     if schedule is not None:
-        x = jax.ShapeDtypeStruct((model.dim,), real())
         for part in model.models:
-            jax.eval_shape(type(part.dynamics).is_valid, part.dynamics, x, t, u)
+            check_dynamics(part, t, u)
             flow = method.kernel_flow(part)
             if flow is not None and not (
                 deferred and flow.dynamics.is_continuous and flow.dynamics.has_kernel
@@ -226,7 +232,7 @@ def build_problem(
     table, ys = ys, as_record(ys, "ys")
     steps, inputs = count_rows(ys), as_read_by(model, inputs, ys)
     if method is None and state is None:  # the choice and the filter then share one trace
-        model = recorded(model, model.dim, _one_input(inputs))
+        model = recorded(model, model.dim, one_row(as_inputs(inputs, None)))
     method = choose_method(model, method, state, inputs)
     unit = nanoseconds(time_unit) or (None if state is None else state._unit)
     timing = time_record(model, steps, times_or_index(table, times, unit), inputs, t0, unit, state)

@@ -13,7 +13,7 @@ from jaxfilter.core.pytree import is_traced, take
 from jaxfilter.core.status import warn_if_flagged
 from jaxfilter.engine.draws import BenesSampler, sampler_for
 from jaxfilter.inference import blocks
-from jaxfilter.inference.problem import check_model, first_row, time_record
+from jaxfilter.inference.problem import check_dynamics, check_model, first_row, time_record
 from jaxfilter.inference.trajectory import trajectory
 from jaxfilter.model import arguments
 from jaxfilter.model.flow import Flow, check_class
@@ -108,8 +108,7 @@ def _starting_at(model: AnyModel, start: Any, regime: Any) -> AnyModel:
             f"`start` has shape {x.shape}. Make it ({model.dim},), one state; batch with jax.vmap."
         )
     prior = Gaussian(model.layout.unflatten(x), 0.0)
-    parts = tuple(part._replace(prior=prior) for part in model.models)
-    return model._replace(models=parts) if model.switches else parts[0]
+    return model.with_models([part._replace(prior=prior) for part in model.models])
 
 
 def _in_regime(model: AnyModel, regime: Any) -> AnyModel:
@@ -166,9 +165,9 @@ def _schedule(model: AnyModel, times: Any, inputs: Any, t0: Any, time_unit: Any)
 
 
 def _check_shapes(model: AnyModel, schedule: Schedule) -> None:
-    x, (t, u) = jax.ShapeDtypeStruct((model.dim,), real()), first_row(schedule)
+    t, u = first_row(schedule)
     for part in model.models:
-        jax.eval_shape(type(part.dynamics).is_valid, part.dynamics, x, t, u)
+        check_dynamics(part, t, u)
         if isinstance(part.observation, Additive):
             part.observation.channels(model.dim, u)
 

@@ -19,7 +19,7 @@ from jaxfilter.engine.contract import Engine, Method, Tables
 from jaxfilter.gaussian.kalman import two_sum
 from jaxfilter.inference import driver
 from jaxfilter.inference.audit import KnownValid
-from jaxfilter.inference.problem import Problem, Timing, time_record
+from jaxfilter.inference.problem import Problem, Timing, is_time_invariant
 from jaxfilter.inference.state import State
 from jaxfilter.model.functions import is_constant, with_gaps
 from jaxfilter.model.switching import AnyModel
@@ -57,12 +57,6 @@ def elapsed(earlier: Array, later: Array) -> Array:
 def between(earlier: Any, later: Any) -> float:
     """`elapsed` for two concrete times, on the host."""
     return math.fsum([*np.asarray(later).tolist(), *(-np.asarray(earlier)).tolist()])
-
-
-def is_time_invariant(model: AnyModel) -> bool:
-    """Whether equal gaps have equal transitions."""
-    schedule = time_record(model, 1, np.ones(1), None, 0.0, None).schedule
-    return schedule is not None and not schedule.irregular
 
 
 def schedule_of(model: AnyModel, starts: Any, gaps: Any, times: Any, inputs: Any) -> Schedule:

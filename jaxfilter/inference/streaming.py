@@ -1,6 +1,5 @@
 """The verbs for online use: one measurement at a time."""
 
-from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -23,7 +22,7 @@ from jaxfilter.inference.problem import Problem, bind, check_model, choose_metho
 from jaxfilter.inference.results import Result
 from jaxfilter.inference.state import State, read_state
 from jaxfilter.model import arguments
-from jaxfilter.model.functions import Function
+from jaxfilter.model.functions import map_functions
 from jaxfilter.model.observations import Additive
 from jaxfilter.model.recorded import restored, without_unrecorded
 from jaxfilter.model.sensors import Sensor
@@ -76,9 +75,9 @@ def init(
 def _row_size(model: AnyModel) -> int:
     """The numbers in a row with its input, if the model tells, and otherwise room for most rows."""
     observation = model.models[0].observation
-    told = isinstance(observation, Additive) and not bindings.takes_input(observation)
-    channels = observation.channels(model.dim, None) if told else 0  # type: ignore[attr-defined]
-    return channels + (0 if told and not bindings.takes_input(model) else SPARE)
+    if not isinstance(observation, Additive) or bindings.takes_input(observation):
+        return SPARE
+    return observation.channels(model.dim, None) + (SPARE if bindings.takes_input(model) else 0)
 
 
 def _one_row(value: Any) -> Any:
@@ -162,7 +161,7 @@ def _tables(binding: Binding, state: State, time: Any) -> Tables | None:
     gap = max(stepping.between(state._clock.now, time), 0)
     # Rounded, since differences of evenly spaced stamps vary in their last digits.
     gap = float(f"{gap:.12g}" if binding.reads_gaps else gap > 0)
-    kept: OrderedDict[float, Tables] = binding.tables
+    kept = binding.tables
     kept[gap] = kept.pop(gap) if gap in kept else _prepare(binding.form, binding.leaves, gap)
     if len(kept) > GAPS:
         kept.popitem(last=False)
@@ -214,15 +213,13 @@ def forecast(
     method = choose_method(model, None, state)
     # A forecast filters rows that are all missing, and this sensor gives those rows a shape.
     sensor = Sensor(np.zeros((1, model.dim)), 1.0)
-    parts = tuple(part._replace(observation=sensor) for part in model.models)
-    blind: AnyModel = model._replace(models=parts) if model.switches else parts[0]
-    timing = time_record(blind, None, times, inputs, None, state._unit, state)
+    unobserved = model.with_models([part._replace(observation=sensor) for part in model.models])
+    timing = time_record(unobserved, None, times, inputs, None, state._unit, state)
     ys: Any = np.full((len(timing.status), 1), np.nan, real())
     # Such rows are not for a function of the method's own, such as a proposal.
-    is_function = lambda node: isinstance(node, Function)  # noqa: E731
-    plain = jax.tree.map(lambda a: None if is_function(a) else a, method, is_leaf=is_function)
-    problem = Problem(method, bind(blind, plain, timing.schedule), timing, ys, state)
+    plain = map_functions(lambda _: None, method)
+    problem = Problem(method, bind(unobserved, plain, timing.schedule), timing, ys, state)
     outcome = driver.run(problem, state._unit, Task(keep=bool(keep_posteriors)))
     result = driver.result_of(problem, outcome)
     warn_if_flagged(result.status)
-    return restored(result, blind) if keep_posteriors else result
+    return restored(result, unobserved) if keep_posteriors else result

@@ -289,9 +289,3 @@ def trajectory(
     status |= flag(is_time_lost_on_path(model, xs, ys, schedule), Status.PRECISION)
     ys = _where_valid(ys, valid, model.models[0].observation.missing)
     return _where_valid(xs, moved, jnp.nan), ys, regimes, status
-
-
-def draw(key: Array, model: AnyModel, schedule: Schedule) -> tuple[Array, Array, Array]:
-    """The states, the measurements and the status of each step."""
-    xs, ys, _, status = trajectory(key, model, schedule, None, False)
-    return xs, ys, status

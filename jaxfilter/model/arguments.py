@@ -84,7 +84,7 @@ def _correlations(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def symmetrised(matrix: Any) -> Any:
-    """The nearest covariances to concrete matrices (..., n, n) that only rounding has spoilt.
+    """The nearest covariances to concrete matrices (..., n, n) that are invalid only by rounding.
 
     An accelerator rounds the factors of a product to TF32 or bfloat16. That shows as asymmetry,
     and may also move an eigenvalue a little below zero.
@@ -137,7 +137,7 @@ def is_definite(cov: Any) -> bool | None:
 def are_valid_constants(cov: Any, *others: Any, definite: bool = False) -> bool:
     """Whether these are concrete finite arrays, of which the first is a covariance.
 
-    Constructors check the same, but an optimiser's update or a change in place goes round them.
+    Constructors check the same, but an optimiser's update or a change in place bypasses them.
     """
     if any(map(callable, (cov, *others))) or is_traced((cov, others)):
         return False

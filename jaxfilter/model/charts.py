@@ -15,9 +15,9 @@ from jaxfilter.model.observations import Additive, Measurement, Observation
 
 
 class ChartedDiffusion(Continuous):
-    """Itô's term for the curvature is left out.
+    """A diffusion in the coordinates around `centre`, without Itô's term for the curvature.
 
-    It would move a point by less than a tenth of the variance that the noise adds, times the
+    That would move a point by less than a tenth of the variance that the noise adds, times the
     point's distance from the centre.
     """
 
@@ -104,7 +104,7 @@ class ChartedSensor(Additive):
         self.centre = centre
         self.row = row
 
-    # These tell the structure, which is the same. An h that is affine reads no rotation.
+    # A chart keeps the structure that these show. An h that is affine reads no rotation.
     h = property(lambda self: self.sensor.h)
     cov = property(lambda self: self.sensor.cov)
     angles = property(lambda self: self.sensor.angles)  # type: ignore[assignment]

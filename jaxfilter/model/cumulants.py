@@ -45,7 +45,7 @@ def _by_noise(g: Callable[..., Array], x: Array, t: Array, G: Array) -> Array:
 def _flow(drift: Callable[..., Array], x: Array, t: Array, h: Array, series: Array) -> Array:
     """The change of x under the drift alone.
 
-    With little noise, an error of order two in it is many deviations. So Taylor's `series` serves
+    With little noise, an error of order two in it is many deviations. So Taylor's `series` is used
     only where Runge–Kutta does worse, as when its stages leave the drift's domain.
     """
 

@@ -89,7 +89,7 @@ class Flow(Pytree):
         x = 0.01 * safe_sqrt(lax.stop_gradient(diagonal(G))) * np.linspace(1, 0.6, self.n)
 
         def first_order(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            slopes, terms = jax.jacfwd(lambda x: (self.rate_terms(x, t, u),) * 2, has_aux=True)(x)
+            slopes, terms = tangent(lambda x: self.rate_terms(x, t, u), x)
             return slopes, (slopes, terms)
 
         curvatures, (slopes, terms) = jax.jacfwd(first_order, has_aux=True)(x)
@@ -154,7 +154,7 @@ class Flow(Pytree):
 def _cancel(terms: Array, size: Array) -> Array:
     """The sum of the terms, with a value of exactly zero where it is only their rounding.
 
-    A curvature of 1e-7 left over from log cosh would kill visibly at x = 500.
+    A curvature of 1e-7 left over from log cosh would be a large killing rate at x = 500.
     """
     total = terms.sum(0)
     rounding = 16 * eps() * (jnp.abs(terms).sum(0) + size)

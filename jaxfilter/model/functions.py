@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxfilter.core.program import ByIdentity, hashable
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.model.layout import FLAT, Layout, is_named
 
+T = TypeVar("T")
 STATE = ("x", "t", "u")  # the parameters of a function of the state
 STEP = (*STATE, "dt")  # those of a function of dynamics in discrete time
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -113,11 +114,11 @@ class Function(Pytree):
     def _present(self) -> Self:
         if "_source" not in vars(self):
             return self
-        today = object.__new__(type(self))
+        current = object.__new__(type(self))
         stale = ("_source", "weights", "_structure", "_others")
-        vars(today).update({key: value for key, value in vars(self).items() if key not in stale})
-        today._split(self._source)
-        return today
+        vars(current).update({key: value for key, value in vars(self).items() if key not in stale})
+        current._split(self._source)
+        return current
 
     def unwrap(self) -> Callable[..., Any]:
         """The callable as the user gave it, with the present weights."""
@@ -189,10 +190,19 @@ class Function(Pytree):
         return getattr(function, "__name__", type(function).__name__)
 
 
+def is_function(node: Any) -> bool:
+    """Whether a node of a pytree is a `Function`."""
+    return isinstance(node, Function)
+
+
+def map_functions(change: Callable[[Function], Any], tree: T) -> T:
+    """A pytree with each `Function` inside it changed."""
+    return jax.tree.map(lambda a: change(a) if is_function(a) else a, tree, is_leaf=is_function)
+
+
 def functions_in(tree: Any) -> list[Function]:
     """Every `Function` inside a pytree."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Function))
-    return [leaf for leaf in leaves if isinstance(leaf, Function)]
+    return list(filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)))
 
 
 def is_constant(tree: Any) -> bool:

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfilter.core.pytree import is_key
+
 
 def as_key(key: Any) -> Array:
     """One typed key, from a typed or a legacy key."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(key):
         typed = key
-    elif dtype == np.uint32 and key.ndim > 0:
+    elif getattr(key, "dtype", None) == np.uint32 and key.ndim > 0:
         typed = jax.random.wrap_key_data(key)
     else:
         raise TypeError(f"`key` must be a JAX random key, got {key!r:.60}. Use jax.random.key(0).")

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.core.manifold import Manifold
-from jaxfilter.core.pytree import Pytree
-from jaxfilter.core.quaternions import namespace
+from jaxfilter.core.pytree import Pytree, namespace
 from jaxfilter.core.rotation import as_rotation, is_rotation
 from jaxfilter.gaussian.space import Space
 

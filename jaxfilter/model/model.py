@@ -1,6 +1,6 @@
 """A prior, dynamics and an observation, together."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -94,6 +94,10 @@ class Model(Pytree):
     def models(self) -> tuple["Model", ...]:
         """The model of each regime, as in `Switching`: here there is one."""
         return (self,)
+
+    def with_models(self, models: Sequence["Model"]) -> "Model":
+        """The same with another model for each regime, as in `Switching`."""
+        return models[0]
 
     def initial_probabilities(self) -> Array:
         """The probability of each regime at `t0`, as in `Switching`."""

@@ -38,7 +38,7 @@ def _constant(value: Any, name: str, role: str, layout: Layout) -> Any:
 
 
 def _as_function(matrix: Any, name: str, parameters: tuple[str, ...]) -> Function:
-    """A factor of one, which is the only matrix that can act on a manifold."""
+    """The identity, for a `matrix` of one. No other matrix can act on a manifold."""
     if isinstance(matrix, np.ndarray) and matrix.shape == () and matrix == 1:
         return Function(_unchanged, name, parameters)
     raise TypeError(

@@ -1,4 +1,4 @@
-"""A covariance that depends on the state."""
+"""A noise covariance: a constant, or a function of the time or of the state."""
 
 import inspect
 import warnings

@@ -30,7 +30,7 @@ from jaxfilter.model import arguments, noise
 from jaxfilter.model.arguments import value_at
 from jaxfilter.model.functions import Function, over_points
 from jaxfilter.model.layout import FLAT, Layout, is_named
-from jaxfilter.model.recorded import Recorded, recorded
+from jaxfilter.model.recorded import Recorded, recorded, state_and_time
 
 
 class Measurement(NamedTuple):
@@ -45,6 +45,12 @@ class Measurement(NamedTuple):
     t: Array
     gap: Array
     u: Any
+
+    @staticmethod
+    def of_channels(y: Array, t: Array, u: Any) -> "Measurement":
+        """A row in which any channel may be NaN, over one unit of time."""
+        seen = jnp.isfinite(y).reshape(-1)
+        return Measurement(jnp.where(seen, y.reshape(-1), 0), seen, t, jnp.ones(()), u)
 
 
 class Observation(Pytree, abc.ABC):
@@ -186,12 +192,11 @@ class Additive(Observation):
 
     def channels(self, n: int, u: Any) -> int:
         """The number m of channels. It raises unless the `angles` are among them."""
-        today = recorded(self, n, u)
-        if isinstance(today.h, Recorded) and len(today.h.shape) < 2:
-            m = math.prod(today.h.shape)
+        current = recorded(self, n, u)
+        if isinstance(current.h, Recorded) and len(current.h.shape) < 2:
+            m = math.prod(current.h.shape)
         else:
-            x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
-            m = len(jax.eval_shape(type(self).signal_at, today, x, t, u))
+            m = len(jax.eval_shape(type(self).signal_at, current, *state_and_time(n), u))
         if any(channel >= m for channel in self.angles):
             raise ValueError(f"`angles` must name channels below {m}, got {self.angles}.")
         return m
@@ -201,10 +206,9 @@ class Additive(Observation):
         if self.has_matrix:
             return () if jnp.ndim(self.h) == 0 and n == 1 else (len(self.matrix(n)),)
         h = recorded(self.h, n, u)
-        x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
-        return (
-            h if isinstance(h, Recorded) else jax.eval_shape(type(h).__call__, h, x, t, u)
-        ).shape
+        if isinstance(h, Recorded):
+            return h.shape
+        return jax.eval_shape(type(h).__call__, h, *state_and_time(n), u).shape
 
     def shaped(self, ys: Any, n: int, u: Any, name: str) -> Any:
         m, ys = self.channels(n, u), Observation.shaped(self, ys, n, u, name)
@@ -290,9 +294,7 @@ class Additive(Observation):
 
     def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
         """For `Increments` it is that of one unit of time."""
-        seen = jnp.isfinite(y).reshape(-1)
-        row = Measurement(jnp.where(seen, y.reshape(-1), 0), seen, t, jnp.ones(()), u)
-        return self.log_likelihood(row, x[:, None])[0]
+        return self.log_likelihood(Measurement.of_channels(y, t, u), x[:, None])[0]
 
     def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
         """For `Increments` it is that of one unit of time."""

@@ -32,7 +32,7 @@ class _Path(NamedTuple):
 
 
 def normals(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normals of shape (n, N), in antithetic pairs along N, at half the price."""
+    """Standard normals of shape (n, N), in antithetic pairs along N, from half as many draws."""
     half = jax.random.normal(key, (shape[0], (shape[1] + 1) // 2))
     return jnp.concatenate([half, -half], 1)[:, : shape[1]]
 
@@ -40,7 +40,7 @@ def normals(key: Array, shape: tuple[int, ...]) -> Array:
 def _nonlinearity(dynamics: Continuous, x: Array, t: Array, h: Array, u: Any) -> Array:
     """The rate at which f and G leave their tangents, where a step of length h would land.
 
-    A local rate is zero on a plateau and at an inflection, however near the next cliff is.
+    A local rate is zero where the drift is flat or has an inflection, even beside a steep part.
     """
 
     def coefficients(x: Array, t: Array) -> tuple[Array, Array]:

@@ -19,9 +19,8 @@ from jaxfilter.core.linalg import (
     normal_log_prob,
     safe_log,
 )
-from jaxfilter.core.pytree import Pytree, is_traced
+from jaxfilter.core.pytree import Pytree, is_traced, namespace
 from jaxfilter.core.quadrature import midpoint_rule, normal_rule, per_axis, pick
-from jaxfilter.core.quaternions import namespace
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.model import arguments
 from jaxfilter.model.functions import Function, over_points

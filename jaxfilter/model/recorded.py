@@ -1,4 +1,4 @@
-"""A model's functions as they compute today, which is the form that compiled programs get.
+"""A model's functions as they compute now, which is the form that compiled programs get.
 
 Each verb records its model first. A change in anything that a function reads is then seen, and
 models that differ only in their numbers share one compiled program.
@@ -14,8 +14,14 @@ from jax.tree_util import Partial
 
 from jaxfilter.core.linalg import real
 from jaxfilter.core.program import UNTRACEABLE, trace
-from jaxfilter.core.pytree import Pytree
-from jaxfilter.model.functions import Function, functions_in, plain_input
+from jaxfilter.core.pytree import Pytree, is_key
+from jaxfilter.model.functions import (
+    Function,
+    functions_in,
+    is_function,
+    map_functions,
+    plain_input,
+)
 
 T = TypeVar("T")
 
@@ -93,15 +99,6 @@ def _as_recorded(value: Any, like: Any, name: str) -> Array:
     return jnp.asarray(value, like.dtype)
 
 
-def is_key(value: Any) -> bool:
-    """Whether a value is a typed random key."""
-    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
-def _is_function(node: Any) -> bool:
-    return isinstance(node, Function)
-
-
 def _is_own(node: Any) -> bool:
     """Whether a callable is made of this package's functions alone, which read only their weights.
 
@@ -112,7 +109,7 @@ def _is_own(node: Any) -> bool:
         return _is_own(node.func) and all(_is_own(part) for part in parts if callable(part))
     named = type(node) if isinstance(node, Pytree) else node
     module, name = (str(getattr(named, key, "<")) for key in ("__module__", "__qualname__"))
-    return module.startswith("jaxfilter.") and "<" not in name and not _is_function(node)
+    return module.startswith("jaxfilter.") and "<" not in name and not is_function(node)
 
 
 def _needs_no_record(function: Function) -> bool:
@@ -128,6 +125,16 @@ def is_recorded(tree: Any) -> bool:
 def is_own(function: Function) -> bool:
     """Whether a function is one of the catalogue's, whose form is known."""
     return not isinstance(function, Recorded) and _is_own(function.unwrap())
+
+
+def state_and_time(n: int) -> tuple[Any, Any]:
+    """The shapes and types of x and t, on which to trace a function."""
+    return jax.ShapeDtypeStruct((n,), real()), jax.ShapeDtypeStruct((), real())
+
+
+def one_row(rows: Any) -> Any:
+    """The shape and type of one row of each leaf."""
+    return jax.tree.map(lambda a: _like(a, rows=True), rows)
 
 
 def _like(value: Any, rows: bool = False) -> jax.ShapeDtypeStruct:
@@ -169,10 +176,10 @@ class Recorder(NamedTuple):
 
     def __call__(self, tree: T) -> T:
         def is_leaf(node: Any) -> bool:
-            return _is_function(node) or (isinstance(node, Pytree) and hasattr(node, "_recorded"))
+            return is_function(node) or (isinstance(node, Pytree) and hasattr(node, "_recorded"))
 
         def record(node: Any) -> Any:
-            if _is_function(node):
+            if is_function(node):
                 return self._function(node)
             return node._recorded(self) if is_leaf(node) else node
 
@@ -189,7 +196,7 @@ class Recorder(NamedTuple):
         if parameter == "w":
             return self.shock
         if parameter == "y":
-            return jax.tree.map(lambda a: _like(a, rows=True), self.ys)
+            return one_row(self.ys)
         return jax.ShapeDtypeStruct(() if parameter in ("t", "dt") else (self.n,), real())
 
     def _function(self, function: Function) -> Function:
@@ -205,25 +212,24 @@ class Recorder(NamedTuple):
 
 
 def without_unrecorded(tree: T) -> T:
-    """For a program that has no measurement or input, and so cannot call what needs one."""
+    """The tree without the functions that need a y or a u, for a program that has neither."""
 
-    def blank(node: Any) -> Any:
-        needy = _is_function(node) and (node.takes("y") or node.takes("u"))
-        if not needy or is_recorded(node):
+    def blank(node: Function) -> Function:
+        if is_recorded(node) or not (node.takes("y") or node.takes("u")):
             return node
         return node._replace(weights=(), _structure=jax.tree.structure(None), _others=())
 
-    return jax.tree.map(blank, tree, is_leaf=_is_function)
+    return map_functions(blank, tree)
 
 
 def restored(tree: T, source: Any) -> T:
     """A result with the user's own functions again, from the tree that was recorded."""
     originals = functions_in(source)
 
-    def restore(node: Any) -> Any:
+    def restore(node: Function) -> Function:
         if not isinstance(node, Recorded):
             return node
         output = {"output": node.output} if node.output else {}
         return originals[node._place]._replace(weights=node.weights, **output)
 
-    return jax.tree.map(restore, tree, is_leaf=_is_function)
+    return map_functions(restore, tree)

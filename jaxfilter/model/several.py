@@ -13,13 +13,13 @@ from jax.tree_util import Partial
 
 from jaxfilter.core.linalg import real
 from jaxfilter.core.program import UNTRACEABLE
-from jaxfilter.core.quaternions import namespace
+from jaxfilter.core.pytree import namespace
 from jaxfilter.gaussian.space import Space
 from jaxfilter.model import noise
 from jaxfilter.model.functions import STATE, Function, functions_in
 from jaxfilter.model.layout import FLAT, Layout, Part, block_diagonal, whole_type
 from jaxfilter.model.observations import Additive, Measurement, Observation
-from jaxfilter.model.recorded import Recorder
+from jaxfilter.model.recorded import Recorder, state_and_time
 from jaxfilter.model.sensors import Sensor
 from jaxfilter.model.student import with_tails
 
@@ -38,7 +38,7 @@ def _row_layout(part: Observation, n: int, u: Any, ys: Any) -> Layout:
         return FLAT
     if isinstance(part, Additive):
         return _one_array(part.row_shape(n, u))
-    x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+    x, t = state_and_time(n)
     row = jax.eval_shape(type(part).draw, part, jax.eval_shape(jax.random.key, 0), x, t, u)
     return _one_array(row.shape, whole_type(row))
 

@@ -8,34 +8,33 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxfilter.core.jaxprs import is_jaxpr
+from jaxfilter.core.jaxprs import ROUNDING, is_jaxpr
 from jaxfilter.core.linalg import real
 from jaxfilter.core.program import UNTRACEABLE
 from jaxfilter.model.functions import Function, plain_input
 from jaxfilter.model.motion import DiscreteTime
-from jaxfilter.model.recorded import Recorded, recorded
+from jaxfilter.model.recorded import Recorded, recorded, state_and_time
 
 # Their derivatives are zero or hide the function, so a constant slope says nothing of them.
-_NOT_SMOOTH = {"floor", "ceil", "round", "sign", "stop_gradient", "convert_element_type", "rem"}
+_NOT_SMOOTH = {*ROUNDING, "stop_gradient", "convert_element_type", "rem"}
 _NOT_SMOOTH |= {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "sort"}
 # These hide their functions, and may have no derivative at all.
 _NOT_SMOOTH |= {"custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call"}
 _LOOPS = {"scan", "while", "cond"}  # in which any such operation counts
 _SOURCES = {"bitcast_convert_type", "random_gamma"}  # which make random floats of random bits
-_ROUNDING = {"floor", "ceil", "round", "sign"}
 _JOINING = {"concatenate", "stack"}
 
 
-def _has_jumps(jaxpr: Any, varying: set[Any]) -> bool:
+def _is_not_smooth(jaxpr: Any, varying: set[Any]) -> bool:
     """Whether an operation that is not smooth gets a value that depends on the varying ones."""
     for eqn in jaxpr.eqns:
         moved = [any(atom is var for var in varying) for atom in eqn.invars]
         if not any(moved):
             continue
         name, kind = eqn.primitive.name, eqn.outvars[0].aval.dtype if eqn.outvars else None
-        if name in ("jit", "pjit"):
+        if name == "jit":
             inner = eqn.params["jaxpr"].jaxpr
-            if _has_jumps(inner, {v for v, m in zip(inner.invars, moved, strict=True) if m}):
+            if _is_not_smooth(inner, {v for v, m in zip(inner.invars, moved, strict=True) if m}):
                 return True
         elif name in _LOOPS:
             if _NOT_SMOOTH & set(re.findall(r"\w+", str(eqn))):
@@ -63,11 +62,11 @@ def is_affine(function: Function, n: int, u: Any) -> bool:
     lacks = function.needs_input if isinstance(function, Recorded) else function.takes("u")
     if lacks and plain_input(u) is None:
         return False
-    x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+    x, t = state_and_time(n)
     rest = (function, t, u)  # an argument, so that JAX keeps both traces
     # Without what is unused, such as the conversion of a rotation that the function never reads.
     values = dce_jaxpr(jax.make_jaxpr(_value)(x, *rest).jaxpr, [True], instantiate=True)[0]
-    if _has_jumps(values, {values.invars[0]}):
+    if _is_not_smooth(values, {values.invars[0]}):
         return False
     return not dce_jaxpr(jax.make_jaxpr(_slope)(x, x, *rest).jaxpr, [True])[1][0]
 
@@ -88,7 +87,7 @@ def _continuous_outputs(jaxpr: Any, inputs: list[bool]) -> list[bool]:
         elif name.startswith("scatter"):  # which writes some entries and keeps the rest
             outputs = [operands[0] and (operands[-1] or name != "scatter")]
         else:
-            outputs = [name in _SOURCES or (any(operands) and name not in _ROUNDING)]
+            outputs = [name in _SOURCES or (any(operands) and name not in ROUNDING)]
             outputs *= len(eqn.outvars)
         for var, flag in zip(eqn.outvars, outputs, strict=False):
             if flag and jax.dtypes.issubdtype(var.aval.dtype, jnp.floating):
@@ -102,7 +101,7 @@ def has_continuous_draws(dynamics: DiscreteTime, n: int, u: Any) -> bool:
     If not, `log_prob` is a probability mass, or has no density. Where the input is not known yet, a
     number stands in for it, and a draw that cannot take that counts as not continuous.
     """
-    x, t = (jax.ShapeDtypeStruct(shape, real()) for shape in ((n,), ()))
+    x, t = state_and_time(n)
     key, u = jax.eval_shape(jax.random.key, 0), t if u is None else u
     try:
         draw = jax.make_jaxpr(type(dynamics).draw)(recorded(dynamics, n, u), key, x, t, u)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfilter.core.linalg import cholesky, log_diagonal, mm, squared_distance
+from jaxfilter.core.linalg import LOG_2PI, cholesky, log_diagonal, mm, squared_distance
 from jaxfilter.gaussian.space import Space
 from jaxfilter.gaussian.student import Equivalent, equivalent, log_gamma_ratio
 from jaxfilter.model.functions import over_points
@@ -63,7 +63,7 @@ class StudentSensor(Observation):
             scores = over_points(lambda z: score(z[:n], z[n:]), jnp.vstack([points, residuals]))
         else:
             scores = score(None, residuals)
-        return scores + log_gamma_ratio(dof / 2, m / 2) - m / 2 * np.log(2 * np.pi).item()
+        return scores + log_gamma_ratio(dof / 2, m / 2) - m / 2 * LOG_2PI
 
     def equivalent(self, signal: Array, noise: Array, residual: Array, seen: Array) -> Equivalent:
         """The Gaussian update with the same moments, for a signal whose covariance is (m, m).
@@ -74,9 +74,7 @@ class StudentSensor(Observation):
         return equivalent(signal, noise, residual, seen, self.dof)
 
     def log_prob_at(self, y: Array, x: Array, t: Array, u: Any) -> Array:
-        seen = jnp.isfinite(y).reshape(-1)
-        row = Measurement(jnp.where(seen, y.reshape(-1), 0), seen, t, jnp.ones(()), u)
-        return self.log_likelihood(row, x[:, None])[0]
+        return self.log_likelihood(Measurement.of_channels(y, t, u), x[:, None])[0]
 
     def draw(self, key: Array, x: Array, t: Array, u: Any) -> Array:
         sensor, (first, second) = self.sensor, jax.random.split(key)
@@ -96,6 +94,6 @@ class StudentSensor(Observation):
 
 
 def with_tails(observation: Observation) -> Observation:
-    """An observation as a model holds it."""
+    """A `Sensor` that has a `dof` as a `StudentSensor`, and any other observation as it is."""
     heavy = isinstance(observation, Sensor) and observation.dof is not None
     return StudentSensor(observation) if heavy else observation  # type: ignore[arg-type]

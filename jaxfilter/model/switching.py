@@ -1,15 +1,14 @@
 """Several models, between which a Markov chain switches."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfilter.core.linalg import diagonal, mm
-from jaxfilter.core.pytree import Pytree, is_traced
+from jaxfilter.core.pytree import Pytree, is_traced, namespace
 from jaxfilter.gaussian.mixtures import mixture_moments
 from jaxfilter.gaussian.space import VECTORS, Space
 from jaxfilter.model import arguments
@@ -76,6 +75,10 @@ class Switching(Pytree):
     def space(self) -> Space:
         """Where the state lives."""
         return self.models[0].space
+
+    def with_models(self, models: Sequence[Model]) -> "Switching":
+        """The same chain, with another model for each regime."""
+        return self._replace(models=tuple(models))
 
     def transition_over(self, gap: Array) -> Array:
         """The (K, K) probabilities over an interval: the identity where it is empty."""
@@ -156,7 +159,7 @@ def _read_models(models: Any) -> tuple[Model, ...]:
 
 def _valid_rows(rows: Any, total: int) -> Any:
     """Whether each row sums to `total`, and is not negative but on a generator's diagonal."""
-    xp: Any = jnp if isinstance(rows, jax.Array) else np
+    xp = namespace(rows)
     rows = xp.atleast_2d(rows)
     free = np.eye(len(rows), rows.shape[1], dtype=bool) & (total == 0)
     sums_up = xp.abs(rows.sum(1) - total) <= SLACK * xp.abs(rows).sum(1)

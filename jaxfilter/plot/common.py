@@ -3,20 +3,12 @@
 import datetime
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxfilter.inference.results import Result
-from jaxfilter.model.layout import FLAT
-from jaxfilter.posteriors.base import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Compiled whole, and once for all the pictures of a result.
-marginal_of = jax.jit(Posterior.marginal, static_argnums=1)
-quantiles_of = jax.jit(Posterior.quantile)
-log_prob_of = jax.jit(Posterior.log_prob)
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (8, 3.5)) -> "Axes":
@@ -119,11 +111,6 @@ def cut_at_jumps(rows: np.ndarray, column: int, middle: float = 0.0) -> np.ndarr
     enter[:, column] = middle - end
     added = np.stack([leave, leave * np.nan, enter], 1).reshape(-1, rows.shape[1])
     return np.insert(rows, np.repeat(jumps + 1, 3), added, axis=0)
-
-
-def component_name(axis: int, n: int) -> str:
-    """The default label of a component."""
-    return FLAT.labels(n)[axis]
 
 
 def legend(ax: "Axes") -> None:

@@ -31,7 +31,7 @@ def _posteriors(result: Result) -> Posterior:
 
 
 def _between(stack: Posterior, tail: float) -> np.ndarray:
-    return np.asarray(common.quantiles_of(stack, np.array([tail, 1 - tail])), float)
+    return np.asarray(stack.quantile(np.array([tail, 1 - tail])), float)
 
 
 def _limits(posterior: Posterior, truth: np.ndarray | None) -> np.ndarray:
@@ -64,7 +64,7 @@ def _shades(stack: Posterior, limits: np.ndarray, size: int) -> np.ndarray:
     counted = np.full(len(stack), True)
     if not isinstance(stack, ParticlePosterior | WrappedParticles):
         centres = np.stack(np.meshgrid(*[(e[1:] + e[:-1]) / 2 for e in edges], indexing="ij"), -1)
-        log_densities = np.asarray(common.log_prob_of(stack, centres[..., None, :]), float)
+        log_densities = np.asarray(stack.log_prob(centres[..., None, :]), float)
         shades = np.exp(np.moveaxis(log_densities, -1, 0))
         widths = np.diff(_between(stack, 0.16), axis=1)[:, 0]
         counted = (widths < (limits[:, 1] - limits[:, 0])[None] / size).any(1)
@@ -112,7 +112,7 @@ def density(
     """
     result, truth, (axis,), (name,) = flattened(result, truth, axis, 1)
     steps, n = common.check_result(result)
-    stack = common.marginal_of(_posteriors(result), axis)
+    stack = _posteriors(result).marginal(axis)
     path = None if truth is None else common.read_truth(truth, steps, n)[:, [axis]]
     box = _limits(stack, path) if limits is None else np.array([limits], float)
     ax = common.axes_or_new(ax)
@@ -169,7 +169,7 @@ def marginal(
     if truth is not None:
         states = np.atleast_2d(np.asarray(truth, float))
         path = common.read_truth(states, len(states), n)[: step % len(states) + 1, pair]
-    joint = jax.tree.map(lambda leaf: leaf[None], common.marginal_of(one, tuple(pair)))
+    joint = jax.tree.map(lambda leaf: leaf[None], one.marginal(pair))
     box = _limits(joint, None if path is None else path[-1:]) if limits is None else limits
     box = np.asarray(box, float)
     ax = common.axes_or_new(ax, (5.5, 4.5))
@@ -206,7 +206,7 @@ def animate(
     result, truth, pair, names = flattened(result, truth, axes, 2)
     steps, n = result.mean.shape
     stamps = common.read_times(times, steps)
-    stack, status = common.marginal_of(_posteriors(result), tuple(pair)), np.asarray(result.status)
+    stack, status = _posteriors(result).marginal(pair), np.asarray(result.status)
     path = None if truth is None else common.read_truth(truth, steps, n)[:, pair]
     box = _limits(stack, path) if limits is None else np.asarray(limits, float)
     frames = np.arange(0, steps, every)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfilter.evaluation.report import Report, Score
+from jaxfilter.model.layout import FLAT
 from jaxfilter.plot import common
 from jaxfilter.prediction.diagnostics import chi_squared_range
 
@@ -111,7 +112,7 @@ def report(report: Report, *, ax: Any = None, bound: Any = None) -> "Axes":
     for name, degrees in (("NEES", np.full(steps, n)), ("NIS", report.channels)):
         if n and any(np.isfinite(getattr(s, f"step_{name.lower()}")).any() for s in scores):
             panels.append(partial(_consistency, report, name, degrees))
-    labels = report.labels or [common.component_name(a, n) for a in range(n)]
+    labels = report.labels or FLAT.labels(n)
     for components in (range(n)[at] for at in spans.values()):
         if len(components) > 1:
             panels += [partial(_component, report, floor, a, labels[a]) for a in components]

@@ -64,8 +64,7 @@ def track(
         deviation = np.sqrt(np.maximum(np.asarray(result.cov)[:, axis, axis], 0))
         ends = mean[:, None, None] + deviation[:, None, None] * z[None]
     else:
-        ends = np.asarray(common.quantiles_of(common.marginal_of(result.posteriors, axis), q))
-        ends = ends[..., 0]
+        ends = np.asarray(result.posteriors.marginal(axis).quantile(q))[..., 0]
     real = None if truth is None else np.c_[x, common.read_truth(truth, steps, n)[:, axis]]
     turns = [0.0]
     if axis % n in result.angles:

@@ -13,8 +13,15 @@ from jax import Array, lax
 from jaxfilter.core.control import full_precision
 from jaxfilter.core.pytree import Pytree, is_traced, take
 from jaxfilter.core.xla import jit
-from jaxfilter.gaussian.space import Space, space_of
+from jaxfilter.gaussian.space import Space
 from jaxfilter.posteriors.gaussians import WeightedGaussians, of_points
+
+
+def as_levels(q: Any) -> Array:
+    """The probabilities at which quantiles are wanted."""
+    if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+        raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
+    return jnp.asarray(q, float)
 
 
 class Posterior(Pytree, abc.ABC):
@@ -42,7 +49,7 @@ class Posterior(Pytree, abc.ABC):
 
     @property
     def _space(self) -> Space:
-        return space_of(self.angles)
+        return Space(self.angles)
 
     @abc.abstractmethod
     def _rule(self) -> tuple[Array, Array]:
@@ -138,9 +145,7 @@ class Posterior(Pytree, abc.ABC):
 
         Those of an angle lie within π of its circular mean, so they stay in order across ±π.
         """
-        if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
-            raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
-        return _quantile(self, jnp.asarray(q, float))
+        return _quantile(self, as_levels(q))
 
     def mode(self) -> Array:
         """The state of highest density, of shape (n,)."""
@@ -172,7 +177,7 @@ class Posterior(Pytree, abc.ABC):
         return f"Posterior(dim={self.dim}{stack})"
 
 
-# Each query is one program. Run an operation at a time, it would compile about a hundred.
+# Each query is one program. Without `jit`, it would compile about a hundred operations one by one.
 
 
 @jit()

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxfilter.core.linalg import cholesky, mm, normal_log_prob
+from jaxfilter.core.linalg import cholesky, normal_log_prob
 from jaxfilter.gaussian.space import Space
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import EMPTY, MixturePosterior, in_batches
-from jaxfilter.posteriors.particles import CANDIDATES, ParticlePosterior
+from jaxfilter.posteriors.particles import CANDIDATES, ParticlePosterior, kernel_cov
 from jaxfilter.posteriors.wrapped import kept_angles, on_circle
 
 
@@ -80,10 +80,8 @@ class CurvedPosterior(Posterior):
 
     def _log_prob(self, x: Array) -> Array:
         (log_weights, means, covs), space = self._components(), self._space
-        if covs is None:  # a kernel estimate, with Scott's bandwidth
-            weights = jnp.exp(log_weights)
-            cov = space.moments(weights, means)[1] * mm(weights, weights) ** (2 / (self.dim + 4))
-            roots = cholesky(cov)
+        if covs is None:
+            roots = cholesky(kernel_cov(means, jnp.exp(log_weights), space))
         else:
             roots = jax.vmap(cholesky, -1)(covs)
 

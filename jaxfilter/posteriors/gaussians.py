@@ -23,6 +23,11 @@ class WeightedGaussians(NamedTuple):
         """The probability of each Gaussian."""
         return jnp.exp(self.log_weights)
 
+    def points(self, which: Array, normals: Array) -> Array:
+        """A point (M, n) of each of the Gaussians `which` (M,), for standard normals (d, M)."""
+        roots = self.roots if self.roots.shape[2] == 1 else self.roots[:, :, which]
+        return (self.means[:, which] + (roots * normals[None]).sum(1)).T
+
 
 def of_points(points: Array, weights: Array) -> WeightedGaussians:
     """Gaussians of no width, at points of shape (N, n)."""

@@ -7,6 +7,7 @@ from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import cholesky, mm, normal_log_prob
 from jaxfilter.core.quadrature import pick
+from jaxfilter.gaussian.space import Space
 from jaxfilter.posteriors.base import Posterior
 
 PAIRS = 2**22  # kernel values held at once
@@ -17,6 +18,11 @@ def best_draw(posterior: Posterior) -> Array:
     """The highest of a fixed set of draws."""
     candidates = posterior._sample(jax.random.key(0), CANDIDATES)
     return candidates[jnp.argmax(posterior._log_prob(candidates))]
+
+
+def kernel_cov(points: Array, weights: Array, space: Space) -> Array:
+    """The covariance of the kernels of a density estimate from points (n, N), by Scott's rule."""
+    return space.moments(weights, points)[1] * mm(weights, weights) ** (2 / (len(points) + 4))
 
 
 class ParticlePosterior(Posterior):
@@ -43,9 +49,7 @@ class ParticlePosterior(Posterior):
 
     def _log_prob(self, x: Array) -> Array:
         weights = self._rule()[1]
-        spread = self._points - mm(self._points, weights)[:, None]
-        bandwidth = mm(weights, weights) ** (1 / (self.dim + 4))
-        root = bandwidth * cholesky(mm(spread * weights[None], spread.T))
+        root = cholesky(kernel_cov(self._points, weights, self._space))
 
         def at(x: Array) -> Array:
             return logsumexp(self._log_weights + normal_log_prob(x[:, None] - self._points, root))

@@ -16,7 +16,7 @@ from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.posteriors.mixture import MixturePosterior, climb, invert
 from jaxfilter.posteriors.normal import IMAGES, WIDEST, angles_last
-from jaxfilter.posteriors.particles import ParticlePosterior, best_draw
+from jaxfilter.posteriors.particles import ParticlePosterior, best_draw, kernel_cov
 
 UNIFORM = 3.5  # the standard deviation past which a quadrature rule takes an angle to be uniform
 
@@ -140,8 +140,7 @@ class WrappedParticles(Posterior):
 
     def _log_prob(self, x: Array) -> Array:
         points, weights = self._rule()
-        cov = self._space.moments(weights, points.T)[1]
-        cov *= mm(weights, weights) ** (2 / (self.dim + 4))
+        cov = kernel_cov(points.T, weights, self._space)
         kernels = MixturePosterior(self._particles._log_weights[None], points.T[None], cov[None])
         return WrappedMixture(kernels, self.angles)._log_prob(x)
 

@@ -117,7 +117,7 @@ def _predictive(engine: Engine, shared: Any, step: Step) -> tuple[Predictive, An
 
 
 def _is_long(row: Row, early: Row) -> Array:
-    """Whether h at an interval's end stands badly for its integral, given h at the start."""
+    """Whether h at an interval's end is a poor estimate of its mean, given h at the start."""
     variances = diagonal(row.cov)
     # The integral's mean is halfway between the two, and its deviation about so.
     moved = (row.mean - early.mean) ** 2 + (variances**0.5 - diagonal(early.cov) ** 0.5) ** 2
@@ -175,16 +175,10 @@ def _each_sensor(
         return {"": (model, ys, record)}
 
     def alone(name: str) -> tuple[Any, Array, Record]:
-        parts = tuple(
-            m._replace(observation=g[name]) for m, g in zip(model.models, groups, strict=True)
-        )
+        parts = [m._replace(observation=g[name]) for m, g in zip(model.models, groups, strict=True)]
         pairs = zip(groups, per_regime(record.measurements), strict=True)
         own = record._replace(measurements=tuple(g.share_of(name, rows) for g, rows in pairs))
-        return (
-            model._replace(models=parts) if model.switches else parts[0],
-            groups[0].row_of(name, ys),
-            own,
-        )
+        return model.with_models(parts), groups[0].row_of(name, ys), own
 
     return {name: alone(name) for name in groups[0].columns}
 

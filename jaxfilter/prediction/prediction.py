@@ -19,6 +19,7 @@ from jaxfilter.model import arguments
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.layout import Layout
 from jaxfilter.model.switching import AnyModel
+from jaxfilter.posteriors.base import as_levels
 from jaxfilter.prediction import diagnostics
 from jaxfilter.prediction.row import Ahead, Row, space_of_rows
 
@@ -100,9 +101,7 @@ class Prediction(Pytree):
         Those of an angle lie within π of `mean`, so they stay in order across ±π. Those of a
         rotation are of the rotation vector from `mean`.
         """
-        if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
-            raise ValueError(f"`q` must lie between 0 and 1, got {q}.")
-        return _quantile(self._traced(), jnp.asarray(q, float))
+        return _quantile(self._traced(), as_levels(q))
 
     def sample(self, key: Array, count: int) -> Any:
         """Draws of shape (count, T, m). Each row is drawn on its own, so they are not paths."""

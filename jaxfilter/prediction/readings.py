@@ -190,10 +190,8 @@ class SampledReading(Reading):
         shares = jnp.cumsum(lax.stop_gradient(gaussians.weights))
         levels = (jnp.arange(count, dtype=float) + 1 - jax.random.uniform(which)) / count
         parent = jnp.searchsorted(shares, shares[-1] * levels)
-        roots = gaussians.roots if gaussians.roots.shape[2] == 1 else gaussians.roots[:, :, parent]
-        half = jax.random.normal(within, (roots.shape[1], count // 2))
-        white = jnp.stack([half, -half], -1).reshape(1, len(half), count)
-        xs = (gaussians.means[:, parent] + (roots * white).sum(1)).T
+        half = jax.random.normal(within, (gaussians.roots.shape[1], count // 2))
+        xs = gaussians.points(parent, jnp.stack([half, -half], -1).reshape(len(half), count))
         ys = self.rows(noise, xs)
         self.values = ys.reshape(count, -1).astype(float).T
         self.good = jnp.isfinite(self.values).all(0)

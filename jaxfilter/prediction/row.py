@@ -188,7 +188,7 @@ class Row:
         def channel(j: Array) -> Array:
             def integrated() -> Array:
                 found = tails.log_tail(drawn, j, y[j], side[j], self.key)
-                # The draws overrule a `log_prob` that does not describe them.
+                # The count of draws is used if `log_prob` disagrees with it.
                 too_high = ~(found < one + np.log(4 * FEW))
                 too_low = (found < one - np.log(FEW)) & (counted[j] > one + np.log(1.5))
                 return jnp.where(too_high | too_low, rough[j], found)

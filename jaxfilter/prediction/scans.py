@@ -9,14 +9,13 @@ from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import cholesky, normal_log_prob, safe_log
 from jaxfilter.core.quadrature import pick
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.observations import Measurement
 from jaxfilter.model.switching import AnyModel
 from jaxfilter.prediction.readings import Joint
 from jaxfilter.prediction.row import Ahead, Row
-
-NEVER = -1e30  # a log probability that sums without NaN
 
 
 def has_clutter(model: AnyModel) -> bool:
@@ -29,10 +28,7 @@ def given_detection(model: Any, ahead: Ahead) -> tuple[AnyModel, Ahead]:
     parts = tuple(part._replace(observation=part.observation.sensor) for part in model.models)
     detections = jnp.stack([jnp.asarray(m.observation.detection, float) for m in model.models])
     log_chances = ahead.log_chances + jnp.maximum(safe_log(detections), -80)[None]
-    return (
-        model._replace(models=parts) if model.switches else parts[0],
-        ahead._replace(log_chances=jax.nn.log_softmax(log_chances)),
-    )
+    return model.with_models(parts), ahead._replace(log_chances=jax.nn.log_softmax(log_chances))
 
 
 def _log_densities(joint: Joint, returns: Array, space: Space) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxfilter.core.linalg import safe_log
+from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.posteriors.gaussians import WeightedGaussians
 from jaxfilter.prediction import nodes
 from jaxfilter.prediction.readings import SampledReading, one_with_slope
@@ -22,8 +23,7 @@ FEWEST, MOST = 1024, 16384  # states
 TEMPERING = 0.25  # the power of the weights by which many states are thinned
 OFFSETS = np.append(0, 2.0 ** np.arange(-20, 9))  # of the trapezoid rule, in the line's own scale
 REPEATS = 16  # draws that show where a channel rises
-DEPENDENT = 0.15  # the mean product of the signs of two channels' noise, past which they are
-NEVER = -1e30  # a log probability that sums without NaN
+DEPENDENT = 0.15  # the mean product of the signs of two channels' noise, past which it is dependent
 
 
 def _sliced(reading: SampledReading, j: Array, key: Array) -> WeightedGaussians:
@@ -47,7 +47,7 @@ def _sliced(reading: SampledReading, j: Array, key: Array) -> WeightedGaussians:
 
 def _states(gaussians: WeightedGaussians, key: Array) -> tuple[Array, Array]:
     """States (N, n) and their log weights: as many for a light Gaussian as for a heavy one."""
-    log_weights, means, roots = gaussians
+    log_weights, _, roots = gaussians
     count = len(log_weights)
     if count <= MOST:
         parent = jnp.arange(count * -(-FEWEST // count)) % count
@@ -56,9 +56,8 @@ def _states(gaussians: WeightedGaussians, key: Array) -> tuple[Array, Array]:
         shares = jnp.cumsum(jax.nn.softmax(log_shares))
         parent = jnp.searchsorted(shares, shares[-1] * (jnp.arange(MOST, dtype=float) + 0.5) / MOST)
         log_weights -= jnp.maximum(log_shares, NEVER)
-    roots = roots if roots.shape[2] == 1 else roots[:, :, parent]
-    white = jax.random.normal(key, (1, roots.shape[1], len(parent)))
-    return (means[:, parent] + (roots * white).sum(1)).T, jnp.maximum(log_weights[parent], NEVER)
+    white = jax.random.normal(key, (roots.shape[1], len(parent)))
+    return gaussians.points(parent, white), jnp.maximum(log_weights[parent], NEVER)
 
 
 def _direction(noise: Array, j: Array, counts: Array) -> Array:

@@ -126,7 +126,7 @@ def _time_error(stamps: Stamps, clock: Clock, times: Any, gaps: Any) -> Any:
 
 
 def make_schedule(
-    stamps: Stamps, clock: Clock, inputs: Any, constant: bool, discrete: bool, timed: bool = False
+    stamps: Stamps, clock: Clock, inputs: Any, constant: bool, discrete: bool, timed: bool
 ) -> tuple[Schedule, Clock, Any]:
     """The schedule of at least one step, the clock after it, and each step's status.
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial, PyTreeDef
 
+from jaxfilter.core.pytree import is_key
 from jaxfilter.stored import legacy
 
 VERSION = 2
@@ -81,7 +82,7 @@ def _encode(value: Any, owners: Registry) -> Any:
 
     kind = type(value)
     if isinstance(value, jax.Array):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             return "key", np.asarray(jax.random.key_data(value)), jax.random.key_impl(value)
         return "array", np.asarray(value)
     if kind in (tuple, list):

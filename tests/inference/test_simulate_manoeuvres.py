@@ -8,7 +8,7 @@ from scipy import linalg
 
 import jaxfilter as jf
 from jaxfilter.evaluation.scoring import Track, measure
-from jaxfilter.gaussian.space import space_of
+from jaxfilter.gaussian.space import Space
 
 KEY = jax.random.key(0)
 RATES = np.array([[-1.0, 1.0], [0.5, -0.5]])
@@ -72,7 +72,7 @@ def test_regimes_must_share_their_channels():
 def test_errors_are_scored_the_short_way_round():
     xs = jnp.array([[3.1, 3.1]])
     track, other = (Track(x, jnp.eye(2)[None], jnp.array(True)) for x in (-xs, xs))
-    numbers = jax.jit(lambda: measure(xs, track, other, 2.0, space_of((0,)))[0])()
+    numbers = jax.jit(lambda: measure(xs, track, other, 2.0, Space((0,)))[0])()
     squares = (2 * np.pi - 6.2) ** 2 + 6.2**2
     wanted = {"mse": squares, "nees": squares, "coverage": 0.5, "distance": squares / 2}
     assert {name: numbers[name].item() for name in wanted} == pytest.approx(wanted, rel=1e-5)

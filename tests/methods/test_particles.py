@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.methods.particles import ancestors
+from jaxfilter.methods.particles.ancestry import ancestors
 
 KEY = jax.random.key(0)
 F, G = np.array([[0.0, 1.0], [-1.0, -0.5]]), np.diag([0.0, 1.0])

@@ -28,7 +28,7 @@ def jittered(
     shrunk = copies - (1 - jnp.sqrt(1 - width**2)) * space.minus(copies, mean[:, None])
     context = CloudContext(jnp.ones(copies.shape[1]), cloud.informed, space)
     points, scores = draw_gaussians(key, shrunk, width * cholesky(cov), context)
-    # A constant never forgets the sampling error of these draws, so the moments are restored.
+    # A constant state would accumulate the error of these draws, so the moments are restored.
     found_mean, found_cov = moments(points, context.weights, space)
     wanted = diagonal(cov) * (1 + BIAS / cloud.effective)
     stretch = safe_sqrt(safe_divide(wanted, diagonal(found_cov))) - 1

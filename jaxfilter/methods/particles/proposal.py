@@ -5,7 +5,7 @@ raises the expected log-likelihood, so that trains it, as in variational sequent
 
 The pathwise gradient in q's own parameters is mostly noise. But to first order in 1 / count, a
 row's term falls short on average by half its variance, whose gradient is that of −Σ w² log q(x⁺)
-at fixed draws x⁺ and normalised weights w. Those parameters get this gradient, which is steady.
+at fixed draws x⁺ and normalised weights w. Those parameters get this less noisy gradient.
 """
 
 from functools import partial
@@ -171,8 +171,8 @@ class Guided(Bootstrap):
 
     def step(self, shared: Any, belief: Cloud, inputs: tuple[Any, Interval, Any]) -> Step:
         row, interval, measurement = inputs
-        blind, view = self.predict(shared, row, belief, interval), per_regime(measurement)[0]
-        fixed, cloud = lax.stop_gradient(self.proposal), blind.source
+        bootstrap, view = self.predict(shared, row, belief, interval), per_regime(measurement)[0]
+        fixed, cloud = lax.stop_gradient(self.proposal), bootstrap.source
         y = jnp.where(view.seen, view.y, jnp.nan) if view.seen.ndim else view.y
         trial = fixed(*lax.stop_gradient((cloud.points[:, 0], y, view.t, view.u)))
         usable = jnp.isfinite(trial).all() | view.seen.all()
@@ -182,10 +182,10 @@ class Guided(Bootstrap):
         live = self.model, self.proposal, move
         model, proposal, move = select(used, live, lax.stop_gradient(live))
         found = self._replace(model=model)._proposed(fixed, move)
-        points, log_weights = select(used, found, (blind.points, blind.log_weights))
-        proposed = blind._replace(points=points, log_weights=log_weights)
+        points, log_weights = select(used, found, (bootstrap.points, bootstrap.log_weights))
+        proposed = bootstrap._replace(points=points, log_weights=log_weights)
         after, estimate = self.update(shared, row, proposed, measurement)
         training = self._training_term(proposal, move, after.log_weights)
         training = tangent_of(jnp.where(used, training, 0))
         estimate = estimate._replace(log_likelihood=estimate.log_likelihood + training)
-        return Step(belief, blind, after, estimate, *inputs)
+        return Step(belief, bootstrap, after, estimate, *inputs)

@@ -27,7 +27,7 @@ class ShiftTest(NamedTuple):
 
     @property
     def fails(self) -> Array:
-        """Whether the state has left the particles behind."""
+        """Whether the state has shifted to where there are no particles."""
         return self.cusum > THRESHOLD
 
 
