@@ -106,7 +106,7 @@ def _same_method(a: Method, b: Method) -> bool:
     if a is b or structure != jax.tree.structure(b):
         return a is b
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    floats = [(x, y) for x, y in pairs if jnp.issubdtype(x.dtype, jnp.floating)]
+    floats = [(x, y) for x, y in pairs if jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)]
     return is_traced(floats) or all(np.allclose(x, y, rtol=1e-6, atol=0) for x, y in floats)
 
 

@@ -155,3 +155,12 @@ def test_misuse(dynamics, proposal, message):
     built = model()._replace(dynamics=dynamics or model().dynamics)
     with pytest.raises((TypeError, ValueError), match=message):
         jf.filter(built, YS, method=jf.Particles(10, KEY, proposal=proposal))
+
+
+def test_a_method_that_holds_a_python_float_is_compared_with_a_states():
+    proposal = jax.tree_util.Partial(lambda gain, x, y: jf.Gaussian(gain * y, R), 1.0)
+    same = jf.Particles(10, KEY, proposal=proposal)
+    state = jf.init(model(), method=jax.tree.map(jnp.asarray, same))
+    assert jf.filter(model(), [], state=state, method=same).mean.shape == (0, 1)
+    with pytest.raises(ValueError, match="Leave `method` out"):
+        jf.filter(model(), [], state=state, method=jax.tree.map(lambda a: 2 * a, same))
