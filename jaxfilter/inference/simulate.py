@@ -158,7 +158,7 @@ def _schedule(model: AnyModel, times: Any, inputs: Any, t0: Any, time_unit: Any)
         sampler_for(part.dynamics, part.dim)
         if not part.observation.has_draws:
             raise ValueError(
-                f"`{type(part.observation).__name__}` has no `sample`, so its measurements cannot "
+                f"`{part.observation.kind}` has no `sample`, so its measurements cannot "
                 "be drawn. Pass sample=lambda key, x: ... beside `log_prob`."
             )
     return time_record(model, None, times, inputs, t0, nanoseconds(time_unit)).schedule
