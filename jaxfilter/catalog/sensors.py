@@ -94,6 +94,7 @@ def _log_mean(rate: Array, component: Any, x: Array) -> Array:
     return jnp.log(rate) + matmul(component, x)
 
 
+@jax.custom_jvp
 def _exp_remainder(d: Array) -> Array:
     """exp d − 1 − d, with its digits near zero."""
     near = jnp.abs(d) < by_precision(0.3, 0.03)
@@ -101,6 +102,10 @@ def _exp_remainder(d: Array) -> Array:
     for k in range(8, 2, -1):
         series = 1 + series * small * (1 / k)  # type: ignore[assignment]
     return jnp.where(near, 0.5 * small**2 * series, jnp.exp(d) - 1 - d)
+
+
+# The series' own second derivative would be most of the cost of a Laplace step.
+_exp_remainder.defjvps(lambda change, _, d: change * jnp.expm1(d))
 
 
 def _poisson_log_prob(rate: Array, component: int, y: Array, x: Array) -> Array:
