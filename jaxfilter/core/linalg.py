@@ -40,8 +40,8 @@ def _product(a: Array, b: Array) -> Array:
     if a.ndim > 2 or b.ndim > 2 or not 0 < a.shape[-1] <= SMALL:
         return matmul(a, b)
     if a.ndim == 2 and b.ndim == 2:
-        return reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
-    return reduce(jnp.add, (a[..., k] * b[k] for k in range(len(b))))
+        return reduce(jnp.add, map(jnp.multiply, jnp.split(a, len(b), 1), jnp.split(b, len(b))))
+    return reduce(jnp.add, map(jnp.multiply, jnp.unstack(a, axis=-1), jnp.unstack(b)))
 
 
 def mm(*factors: Any) -> Array:
@@ -67,6 +67,12 @@ def diagonal(a: Array) -> Array:
     """The diagonal of the last two axes, by a slice: `jnp.diagonal` compiles to a gather."""
     *batch, _, n = a.shape
     return lax.slice_in_dim(jnp.reshape(a, (*batch, n * n)), 0, n * n, n + 1, len(batch))
+
+
+def any_of(mask: Array) -> Array:
+    """`mask.any(-1)`. XLA does not vectorise a loop that holds a short reduction."""
+    few = 0 < mask.shape[-1] <= SMALL
+    return reduce(jnp.logical_or, jnp.unstack(mask, axis=-1)) if few else mask.any(-1)
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -89,6 +89,18 @@ def once(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
 
 
+def stored(values: Array) -> Array:
+    """`once` with no arithmetic, where the compiler has a way. jaxlib 0.10 fuses past a barrier."""
+    if jaxlib.version.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(values)
+    return once(values) if jnp.issubdtype(values.dtype, jnp.floating) else values
+
+
+def is_one_cpu() -> bool:
+    """Whether programs run on a CPU, with no other device to share a batch."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def short_scan(
     step: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
 ) -> tuple[T, Any]:

@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from jaxfilter.core import batch_last
 from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import cholesky, diagonal, eps, mm, solve_lower, symmetrize
 from jaxfilter.core.pytree import take
-from jaxfilter.core.xla import matmul, short_scan
+from jaxfilter.core.xla import is_one_cpu, matmul, once, short_scan
 
 UNROLLED = 12  # rows, up to which the orthogonalisation of a batch is unrolled
 
@@ -48,7 +49,7 @@ class Factored(NamedTuple):
     @property
     def matrix(self) -> Array:
         """The covariance, of shape (k, k)."""
-        scaled = self.L * jnp.sqrt(lax.stop_gradient(self.variances))[None]
+        scaled = self.L * once(jnp.sqrt(lax.stop_gradient(self.variances)))[None]
         return with_derivative(mm(scaled, scaled.T), _product, *self)
 
     def mapped(self, A: Array) -> "Factored":
@@ -186,12 +187,16 @@ def _orthogonalise_unrolled(rows: Array, weights: Array) -> tuple[Array, Array]:
 @_orthogonalise.def_vmap
 def _orthogonalise_batch(size: int, batched: list[bool], rows: Array, weights: Array) -> Any:
     """A batch repays unrolling. An axis of length one, as for a single regime, is no batch."""
+    both = True, True
     if size == 1:
         single = (a[0] if mapped else a for a, mapped in zip((rows, weights), batched, strict=True))
-        return take(_orthogonalise(*single), None), (True, True)
+        return take(_orthogonalise(*single), None), both
     each = _orthogonalise_unrolled if rows.shape[-2] <= UNROLLED else _orthogonalise.fun
-    axes = [0 if mapped else None for mapped in batched]
-    return jax.vmap(each, axes)(rows, weights), (True, True)
+    if each is _orthogonalise_unrolled and size >= batch_last.FEWEST and is_one_cpu():
+        operands = batch_last.moved([rows, weights], batched, 0, -1)
+        found = batch_last.vmap(each, size, batched, both)(*operands)
+        return batch_last.moved(found, both, -1, 0), both
+    return jax.vmap(each, batch_last.axes_of(batched, 0))(rows, weights), both
 
 
 def _blocks_of(lower: Array, variances: Array, observed: int) -> tuple[Array, ...]:

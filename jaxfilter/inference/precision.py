@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import diagonal, eps, mm, safe_sqrt
+from jaxfilter.core.linalg import any_of, diagonal, eps, mm, safe_sqrt
 from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error, slope_and_value
 from jaxfilter.engine.contract import Estimate
@@ -36,7 +36,7 @@ WIDE = 100  # states, past which rows are tested in turn, as each needs a Jacobi
 
 def _spread(slope: Array, cov: Array) -> Array:
     """The deviation of each entry of slope · x."""
-    return jnp.sqrt(jnp.abs((mm(slope, cov) * slope).sum(1)))
+    return jnp.sqrt(jnp.abs(mm(mm(slope, cov) * slope, jnp.ones(len(cov)))))
 
 
 def _variances(cov: Array) -> Array:
@@ -146,7 +146,7 @@ def _loses_density(
 
 def is_unresolved(means: Array, variances: Array) -> Array:
     """For each step, whether a deviation spans too few floating-point numbers around its mean."""
-    return (((FEWEST_FLOATS * eps() * means) ** 2 > variances) & (variances > 0)).any(1)
+    return any_of(((FEWEST_FLOATS * eps() * means) ** 2 > variances) & (variances > 0))
 
 
 def is_rounded_away(

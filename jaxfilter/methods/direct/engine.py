@@ -5,15 +5,17 @@ The posterior is exp(ψ) times a bank of Gaussians. The bank obeys a Kalman filt
 and one Gaussian, all that is left is a Kalman filter.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.batching import in_parts
 from jaxfilter.core.control import batch_max, when
-from jaxfilter.core.linalg import mm
+from jaxfilter.core.linalg import SMALL, mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine import rts, transitions
@@ -38,9 +40,12 @@ from jaxfilter.methods.direct.tilt import split, tilt
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Measurement
+from jaxfilter.model.priors import Gaussian
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.records.schedule import Interval, Schedule
+
+T = TypeVar("T")
 
 
 class DirectBelief(NamedTuple):
@@ -61,6 +66,30 @@ class DirectPrediction(NamedTuple):
     source: KalmanBank
     log_mass: Array
     status: Array
+
+
+def _sharing_covariances(task: Callable[[Record], T], record: Record) -> T:
+    """`task(record)`, with covariances computed once for a batch if its members have the same.
+
+    They depend on the data only through what is missing. Where a whole batch agrees on that, the
+    task gets a mask that is not batched.
+    """
+    if record.padding is not None:  # a padded record is never one of a batch
+        return task(record)
+
+    @jax.jit  # traced once for both branches
+    def run(seen: Array) -> T:
+        return task(record._replace(measurements=record.measurements._replace(seen=seen)))
+
+    def flat(seen: Array) -> T:
+        """Flat arrays leave a branch in the result's own layout, which saves a copy."""
+        return jax.tree.map(jnp.ravel, run(seen))
+
+    seen = record.measurements.seen
+    common = batch_max(seen)
+    differ = batch_max((seen != common).any())
+    found = lax.cond(differ, lambda: in_parts(lambda: flat(seen)), lambda: flat(common))
+    return jax.tree.map(lambda a, like: a.reshape(like.shape), found, run.eval_shape(seen))
 
 
 class DirectEngine(Smoothing):
@@ -89,6 +118,12 @@ class DirectEngine(Smoothing):
     @property
     def stepwise(self) -> bool:
         return not self.parallel
+
+    @property
+    def is_small(self) -> bool:
+        return (
+            self.model.dim <= SMALL and isinstance(self.model.prior, Gaussian) and not self.points
+        )
 
     def init(self) -> DirectBelief:
         if self.points is not None:
@@ -139,33 +174,21 @@ class DirectEngine(Smoothing):
         belief = DirectBelief(bank, tilted.log_mass, jnp.array(False))
         return belief, Estimate(mean, cov, term, status)
 
-    def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
+    def _forward(self, record: Record, keep: Keep | None) -> ForwardPass:
         way = parallel.filter_record if self.parallel else Smoothing.filter_record
-        seen = record.measurements.seen
-
-        def run(seen: Array) -> ForwardPass:
-            measurements = record.measurements._replace(seen=seen)
-            passed = way(self, record._replace(measurements=measurements), keep)
-            # Flat arrays leave the branch in the result's own layout, which saves a copy.
-            return passed._replace(estimates=jax.tree.map(jnp.ravel, passed.estimates))
-
-        if record.padding is None:
-            # Covariances depend on the data only through what is missing. Where a whole batch
-            # agrees on that, this mask is not batched, and so they are computed once.
-            common, run = batch_max(seen), jax.jit(run)
-            passed = lax.cond(
-                batch_max((seen != common).any()), lambda: run(seen), lambda: run(common)
-            )
-        else:  # a padded record is never one of a batch
-            passed = run(seen)
-        (mean, cov, terms, status, *_), n = passed.estimates, self.model.dim
-        mean, cov = mean.reshape(-1, n), cov.reshape(-1, n, n)
-        if state_functions(self.model):
-            fixed = lax.stop_gradient((self.model, record.intervals, mean, cov))
-            nonlinear = is_nonlinear_nearby(*fixed)
-            terms = jnp.where(nonlinear, -jnp.inf, terms)
-            status |= flag(nonlinear, Status.OUT_OF_CLASS)
+        passed = way(self, record, keep)
+        if not state_functions(self.model):
+            return passed
+        mean, cov, terms, status, *_ = passed.estimates
+        nonlinear = is_nonlinear_nearby(
+            *lax.stop_gradient((self.model, record.intervals, mean, cov))
+        )
+        terms = jnp.where(nonlinear, -jnp.inf, terms)
+        status |= flag(nonlinear, Status.OUT_OF_CLASS)
         return passed._replace(estimates=Estimate(mean, cov, terms, status))
+
+    def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
+        return _sharing_covariances(partial(self._forward, keep=keep), record)
 
     def _blur(self, log_weights: Array, means: Array, covs: Array) -> Array:
         if self.points is None:
@@ -207,7 +230,10 @@ class DirectEngine(Smoothing):
         return step.after.bank.means, jax.vmap(kernel)(*groups)
 
     def smooth(self, record: Record, keep: bool) -> tuple[DirectBelief, Estimate, Posterior | None]:
-        belief, estimates, kept = self.filter_record(record, self._kept_for_smoothing)
+        return _sharing_covariances(partial(self._smoothed, keep=keep), record)
+
+    def _smoothed(self, record: Record, keep: bool) -> tuple[DirectBelief, Estimate, Any]:
+        belief, estimates, kept = self._forward(record, self._kept_for_smoothing)
         last, t = belief.bank, record.intervals.t[record.last]
         tilted = tilt(self.flow, t, last.log_weights, last.means, last.covs)
 
@@ -230,7 +256,7 @@ class DirectEngine(Smoothing):
         if keep and self.flow.gauged:
             image = jnp.zeros_like(last.means), jnp.eye(self.flow.n), jnp.zeros_like(last.cov.L)
         end = tilted.shifts, tilted.covs, image
-        (mean, cov), posteriors = record.scan(step, end, kept, reverse=True)[1]
+        (mean, cov), posteriors = record.scan(step, end, kept, reverse=True, small=self.is_small)[1]
         return belief, estimates._replace(mean=mean, cov=cov), posteriors
 
     def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:
