@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxfilter.core.jaxprs import alone, bound
+from jaxfilter.core.jaxprs import as_jaxpr, evaluate
 from jaxfilter.core.xla import stored
 
 FEWEST = 16  # members, which fill a register or two
@@ -57,7 +57,10 @@ def batched_results(function: Callable[..., Any], axes: Any, *args: Any) -> Any:
 
 def _by_vmap(eqn: Any, operands: list[_Value]) -> list[_Value]:
     """An operation under JAX's own rule."""
-    function, (arrays, batched) = partial(bound, alone(eqn)), map(list, zip(*operands, strict=True))
+    function, (arrays, batched) = (
+        partial(evaluate, as_jaxpr(eqn)),
+        map(list, zip(*operands, strict=True)),
+    )
     axes, batched = (axes_of(batched, -1),), [True] * len(eqn.outvars)
     if eqn.primitive.multiple_results and eqn.primitive.name not in ("split", "unstack"):
         batched = batched_results(function, axes, arrays)
@@ -91,7 +94,7 @@ class _Evaluator(NamedTuple):
         """The results of one operation."""
         name, params = eqn.primitive.name, eqn.params
         if not any(v.batched for v in operands):
-            return [_Value(a, False) for a in bound(alone(eqn), [v.array for v in operands])]
+            return [_Value(a, False) for a in evaluate(as_jaxpr(eqn), [v.array for v in operands])]
         if name == "jit":
             return self.run(params["jaxpr"], operands)
         if name == "cond" and params.get("branches_platforms"):
@@ -109,9 +112,11 @@ class _Evaluator(NamedTuple):
             return None
         shape = (*eqn.outvars[0].aval.shape, self.size)
         if name in _ELEMENTWISE:
-            return bound(alone(eqn), [jnp.broadcast_to(self.spread(v), shape) for v in operands])
+            return evaluate(
+                as_jaxpr(eqn), [jnp.broadcast_to(self.spread(v), shape) for v in operands]
+            )
         if name in ("concatenate", "stack"):  # XLA vectorises nothing that it fuses into these
-            return bound(alone(eqn), [stored(self.spread(v)) for v in operands])
+            return evaluate(as_jaxpr(eqn), [stored(self.spread(v)) for v in operands])
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
             return [lax.broadcast_in_dim(first.array, shape, axes)]
@@ -127,7 +132,7 @@ class _Evaluator(NamedTuple):
     def switch(self, eqn: Any, operands: list[_Value]) -> list[_Value]:
         """The results of a branch that the whole batch takes."""
         arrays, batched = map(list, zip(*operands, strict=True))
-        wanted = batched_results(partial(bound, alone(eqn)), (axes_of(batched, -1),), arrays)
+        wanted = batched_results(partial(evaluate, as_jaxpr(eqn)), (axes_of(batched, -1),), arrays)
         each = [partial(self.results, b, operands[1:], wanted) for b in eqn.params["branches"]]
         return list(map(_Value, lax.switch(arrays[0], each), wanted))
 
