@@ -42,7 +42,7 @@ def _with_parts(model: AnyModel, changes: list[dict[str, Any]]) -> AnyModel:
     for part, own in zip(model.models, changes, strict=True):
         parts.append(object.__new__(_ChartedModel))
         vars(parts[-1]).update(vars(part), **own)
-    return model._replace(models=tuple(parts)) if model.switches else parts[0]
+    return model.with_models(parts)
 
 
 def chart_after(model: AnyModel, origin: Array, interval: Interval, applied: Any = True) -> Array:
