@@ -81,9 +81,9 @@ ADVICE = {
     Status.INACCURATE: "the estimated error is over 0.1 deviations. Raise `components`. Under a "
     "single Gaussian, a Likelihood has no smooth peak: leave `method` out.",
     Status.INCONSISTENT: "a run of innovations is far beyond its own variance, so the filter has "
-    "lost track or the model is wrong. Check the noise covariances. If they are right, carry more "
-    "of the posterior: raise `components`, raise an ensemble's `members` or `inflation`, or in "
-    "place of a single Gaussian leave `method` out.",
+    "lost track or the model is wrong. Check its constants, its noise covariances and the timing "
+    "of its inputs. If they are right, carry more of the posterior: raise `components`, raise an "
+    "ensemble's `members` or `inflation`, or in place of a single Gaussian leave `method` out.",
     Status.NO_GRADIENT: "a parameter moves a jump in the model, as in an integer draw or a sensor "
     "that rounds, so its gradient would be wrong. State that part by a `log_prob` that is smooth "
     "in the parameter, or call `fit` with no `optimizer`, which needs no gradient for up to 20 "

@@ -12,6 +12,11 @@ from jaxfilter.records.measurements import as_inputs, as_record, count_rows
 from jaxfilter.records.stamps import as_numpy
 
 
+def _rows(values: Any, rows: np.ndarray) -> Any:
+    """These rows of each array, or of a data frame of pandas or polars."""
+    return jax.tree.map(lambda a: getattr(a, "iloc", a)[rows], values)
+
+
 def _stream(stream: Any, name: str, are_inputs: bool = False) -> tuple[np.ndarray, Any]:
     """Times in order, and the rows that go with them."""
     if hasattr(stream, "index") and not isinstance(stream, tuple | list):  # pandas
@@ -27,13 +32,17 @@ def _stream(stream: Any, name: str, are_inputs: bool = False) -> tuple[np.ndarra
         raise ValueError(f"The times of `{name}` must be a vector of numbers or of dates.")
     if has_mask(stream[0]) or not np.isfinite(times).all():
         raise ValueError(f"`{name}` has missing or infinite times. Drop those rows.")
-    values = as_inputs(stream[1], None, name) if are_inputs else as_record(stream[1], name)
+    values = stream[1]
+    if not are_inputs:
+        values = as_record(values, name)
+    elif not hasattr(values, "columns"):  # only the model tells how it reads a frame's columns
+        values = as_inputs(values, None, name)
     if count_rows(values, name) != len(times):
         raise ValueError(
             f"`{name}` has {len(times)} times and {count_rows(values)} rows. Give one row for each."
         )
     order = np.argsort(times, kind="stable")
-    return times[order], jax.tree.map(lambda a: a[order], values)
+    return times[order], _rows(values, order)
 
 
 def _on_one_clock(stamps: list[np.ndarray]) -> list[np.ndarray]:
@@ -77,12 +86,12 @@ def align(
     Args:
         streams: For each sensor's name, a pair `(times, values)` with one row for each time, or a
             pandas object that is indexed by its times. Times are numbers or dates, in any order.
-        inputs: The same for the inputs, whose values may be a dict of arrays.
+        inputs: The same for the inputs, whose values may be a dict of arrays or a data frame.
         missing: What fills a sensor's silent rows, where that is not NaN. For `Clutter`, to which
             NaN is a scan with no returns, give `{name: Clutter.missing}`.
 
     Returns:
-        `ys`, `times` and `inputs`, as `filter` takes them.
+        `ys`, `times` and `inputs`, as `filter` takes them. `inputs` is None if none were given.
     """
     if not isinstance(streams, Mapping) or not streams:
         raise TypeError("`streams` must be a dict, with a pair (times, values) for each sensor.")
@@ -105,4 +114,4 @@ def align(
     if not len(stamps[-1]):
         raise ValueError("`inputs` has no rows. Leave it out if the model takes none.")
     held = np.searchsorted(stamps[-1], times).clip(max=len(stamps[-1]) - 1)
-    return ys, times, jax.tree.map(lambda a: a[held], read[-1][1])
+    return ys, times, _rows(read[-1][1], held)

@@ -186,6 +186,17 @@ def test_align_merges_times_and_holds_each_input_over_the_interval_before_it():
     assert_array_equal(inputs["rate"], [1, 2, 3, 3, 3, 4, 4])
 
 
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("column", ["push", 1])
+def test_a_frame_of_inputs_is_read_by_name_or_position_after_align(library, column):
+    frame = pytest.importorskip(library).DataFrame({"unused": [7.0, 8, 9], "push": [4.0, 1, 2]})
+    ys, times, inputs = jf.align({"fix": ([0.0, 1.5], [0.0, 0.0])}, ([3.0, 1.0, 2.0], frame))
+    dynamics = jf.Discrete(lambda x, t, u, dt: x + dt * u[column], 1e-6)
+    model = jf.Model(jf.Gaussian(0.0, 1e-6), dynamics, {"fix": jf.Sensor(1.0, 1e6)})
+    result = jf.filter(model, ys, times, inputs=inputs, method=jf.EKF())
+    np.testing.assert_allclose(result.mean[:, 0], [0, 1, 2, 3, 7], atol=1e-4)
+
+
 def test_align_takes_pandas_and_dates_and_refuses_a_mix():
     dates = pd.to_datetime(["2026-01-01 00:00:02", "2026-01-01 00:00:00"], utc=True)
     streams = {"a": pd.Series([1.0, 2.0], dates), "b": (["2026-01-01T00:00:01Z"], [7.0])}
