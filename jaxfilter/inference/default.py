@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfilter.core.pytree import is_traced
 from jaxfilter.engine.contract import Method
 from jaxfilter.gaussian.space import VECTORS
 from jaxfilter.methods.direct import Direct, is_closed_form
@@ -13,9 +12,9 @@ from jaxfilter.methods.gaussian_sum import GaussianSum
 from jaxfilter.methods.grids.moving import MovingGrid
 from jaxfilter.methods.grids.sizes import MAX_DIM
 from jaxfilter.methods.particles import Particles
+from jaxfilter.model.arguments import is_definite
 from jaxfilter.model.clutter import Clutter
 from jaxfilter.model.dynamics import Discrete, NonAdditive
-from jaxfilter.model.flow import Flow
 from jaxfilter.model.functions import functions_in
 from jaxfilter.model.model import Model
 from jaxfilter.model.motion import DiscreteTime
@@ -38,7 +37,7 @@ def _as_matrices(model: Model, u: Any) -> Model:
     ):
         dynamics = dynamics._replace(transition=np.ones(()))
     if (
-        not _has_matrix(observation)
+        not observation.has_matrix
         and isinstance(observation, Additive)
         and is_affine(observation.h, n, u)
     ):
@@ -51,25 +50,14 @@ def _as_matrices(model: Model, u: Any) -> Model:
 def is_linear(model: Model) -> bool:
     """Whether the dynamics have a kernel and h is affine, by the structure of their functions."""
     plain = _as_matrices(model, None)
-    return plain.dynamics.has_kernel and _has_matrix(plain.observation)
-
-
-def _has_matrix(observation: Any) -> bool:
-    return isinstance(observation, Additive) and observation.has_matrix
+    return plain.dynamics.has_kernel and plain.observation.has_matrix
 
 
 def _only_direct_is_exact(model: Model) -> bool:
     """Whether the measurement is an integral along the path, or has a channel with no noise."""
     observation = model.observation
-    if (
-        not isinstance(observation, Additive)
-        or callable(observation.cov)
-        or is_traced(observation.cov)
-    ):
-        return False
-    cov = np.asarray(observation.cov, float)
-    singular = np.linalg.slogdet(cov)[0] <= 0 if cov.ndim == 2 else (cov <= 0).any()
-    return isinstance(observation, Increments) or bool(singular)
+    definite = is_definite(observation.cov) if isinstance(observation, Additive) else None
+    return definite is not None and (isinstance(observation, Increments) or not definite)
 
 
 def default_method(model: AnyModel, u: Any = None) -> Method:
@@ -93,7 +81,7 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
     ):
         return GaussianSum()
     plain, n = _as_matrices(model, u), model.dim
-    has_kernel, linear = plain.dynamics.has_kernel, _has_matrix(plain.observation)
+    has_kernel, linear = plain.dynamics.has_kernel, plain.observation.has_matrix
     if has_kernel and linear and is_closed_form(plain):
         return Direct()
     unknown = u is None and any(function.needs_input for function in functions_in(plain))
@@ -109,5 +97,5 @@ def default_method(model: AnyModel, u: Any = None) -> Method:
         return MovingGrid()
     has_kernel = model.dynamics.has_kernel
     # In three and four dimensions its grid suits one mode, which a curved sensor may not leave.
-    suits = n == 2 or (n <= MAX_DIM and (linear or Flow(model.dynamics, n).gauged))
+    suits = n == 2 or (n <= MAX_DIM and (linear or model.dynamics.has_potential))
     return MovingGrid() if has_kernel and suits else GaussianSum()
