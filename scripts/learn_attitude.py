@@ -3,8 +3,8 @@
     python scripts/learn_attitude.py FOLDER           # score the defaults
     python scripts/learn_attitude.py FOLDER --learn   # learn, and leave each trial out in turn
 
-FOLDER holds trials of BROAD (Laidig, Caruso, Cereatti and Seel, 2021) as .npz files, with the
-arrays gyroscope, accelerometer, magnetometer, truth (w, x, y, z) and scored.
+FOLDER holds trials of BROAD (Laidig, Caruso, Cereatti and Seel, 2021). `python
+scripts/benchmark.py --help` says where they are published.
 """
 
 import argparse
@@ -16,12 +16,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from benchmarks.imu import DT, FIRST, Trial, error, load, paths
 from scipy.optimize import minimize
 
 import jaxfilter as jf
 
-DT = 7 / 2000
-FIRST = 50  # rows that give the first attitude
 MERGED = 20  # rows that training takes as one. The constants are densities, so they carry over.
 # Training adds two spoilt copies of each trial. Without them, a few trials with a good gyroscope
 # teach it to ignore the magnetometer.
@@ -40,27 +39,6 @@ START = {
     "disturbance_noise": 3.0,
     "disturbance_time": 1.0,
 }
-Trial = dict[str, Any]
-
-
-def load(path: Path) -> Trial:
-    """A trial, with a truth in every row and the weight of each in the score."""
-    with np.load(path) as file:
-        trial = {name: file[name].astype(float) for name in file}
-    known = np.isfinite(trial["truth"]).all(1)
-    truth = jf.Rotation(np.where(known[:, None], trial["truth"], 1), scalar_first=True)
-    return trial | {"truth": truth, "scored": trial["scored"] * known}
-
-
-def error(trial: Trial, dt: float, first: int, constants: Any, verb: Callable = jf.filter) -> Any:
-    """The RMS angle between the estimate and the truth, in degrees."""
-    inputs = {name: trial[name] for name in ("gyroscope", "accelerometer", "magnetometer")}
-    start = inputs["accelerometer"][:first], inputs["magnetometer"][:first]
-    model, rows = jf.catalog.attitude(*start, dt, **constants), len(trial["scored"])
-    ys = {"heading": np.zeros(rows), "velocity": np.zeros((rows, 2))}
-    result = verb(model, ys, dt * np.arange(rows), inputs=inputs, method=jf.EKF())
-    squares = (trial["truth"].minus(result.mean["attitude"]) ** 2).sum(1)
-    return jnp.degrees(jnp.sqrt(jnp.average(squares, weights=trial["scored"])))
 
 
 def merged(trial: Trial, rows: int) -> Trial:
@@ -144,7 +122,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--learn", action="store_true")
     arguments = parser.parse_args()
-    trials = [load(path) for path in sorted(arguments.folder.glob("*.npz"))]
+    trials = [load(path) for path in paths(arguments.folder)]
     defaults = inspect.signature(jf.catalog.attitude).parameters
     constants = {name: defaults[name].default for name in START}
     if arguments.learn:

@@ -9,7 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from benchmarks import field_problems, gaussian_peers, grading
+from benchmarks import field_problems, gaussian_peers, grading, imu
+from scipy.io import savemat
 
 import jaxfilter as jf
 
@@ -54,13 +55,24 @@ def test_half_the_error_costs_particles_four_times_as_long():
     assert grading.least_lead(figures) == pytest.approx(4 * 3 / 2)
 
 
-@pytest.mark.parametrize("name", ["dynamax_ekf", "cuthbert_ekf"])
-def test_a_peer_is_given_the_same_model(name):
-    pytest.importorskip(name.partition("_")[0])
+def test_dynamax_is_given_the_same_model():
+    pytest.importorskip("dynamax")
     problem = field_problems.robot()._replace(steps=25)
     ys = field_problems.record(problem)[1]
     ours = jf.filter(field_problems.model(problem), ys, problem.times, t0=0.0, method=jf.EKF())
     with jax.numpy_rank_promotion("allow"):
-        means, log_likelihood = getattr(gaussian_peers, name)(problem, ys)
+        means, _, log_likelihood = gaussian_peers.dynamax("EKF", problem, ys)
     np.testing.assert_allclose(means, ours.mean, atol=2e-3)
     assert log_likelihood == pytest.approx(float(ours.log_likelihood), abs=2e-3)
+
+
+def test_a_trial_is_read_from_either_kind_of_file(tmp_path):
+    rng = np.random.default_rng(0)
+    trial = {name: rng.normal(size=(5, 3)) for name in imu.PUBLISHED_NAMES}
+    trial |= {"truth": rng.normal(size=(5, 4)), "scored": np.arange(5) > 0}
+    trial["truth"][2] = np.nan
+    np.savez(tmp_path / "a.npz", **trial)
+    savemat(tmp_path / "b.mat", {imu.PUBLISHED_NAMES[name]: a for name, a in trial.items()})
+    first, second = map(imu.load, imu.paths(tmp_path))
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+    np.testing.assert_array_equal(first["scored"], [0, 1, 0, 1, 1])

@@ -1,9 +1,10 @@
 """The default method on some of the benchmark's problems, against its NumPy particle filter."""
 
 import jax
+import manoeuvres
 import numpy as np
 import pytest
-from benchmarks import field_problems, manoeuvres, oracle
+from benchmarks import field_problems, oracle
 
 import jaxfilter as jf
 

@@ -84,22 +84,3 @@ def bearings() -> None:
     ]
     race(entries, distance_from(problems.converged(record, jf.Grid(-25, 25, 51, "dense"), 8)))
     report("Bearings only: 100 runs, 120 steps, 51² points (errors against the same grid)", entries)
-
-
-def flop_rate() -> None:
-    """A dense filter beside the matmul inside it."""
-    runs, size, steps = 256, 1024, 100
-    model = jf.Model(jf.Gaussian(0.0, 1.0), jf.Affine(-0.1, 1.0), jf.Sensor(jnp.sin, 0.5))
-    record = problems.simulated(model, np.arange(steps), runs)
-
-    def matmuls(p: Array, matrix: Array) -> Array:
-        return jax.lax.fori_loop(
-            0, steps, lambda _, p: jnp.matmul(p, matrix, precision="highest"), p
-        )
-
-    entries = [
-        ours(record, jf.Grid(-15, 15, size, "dense")),
-        compiled("bare matmul", matmuls, jnp.ones((runs, size)), jnp.full((size, size), 1 / size)),
-    ]
-    race(entries)
-    report("A dense filter and its matmul: 256 runs, 100 steps, 1,024 points", entries)

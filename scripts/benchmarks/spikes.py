@@ -1,6 +1,7 @@
 """A spiking population: 8 latent states, a network as their dynamics, and 200 Poisson channels."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy import special
 
 import jaxfilter as jf
 from benchmarks.problems import OPTIONS, publish
-from benchmarks.timing import compared, compiled, device, race, table
+from benchmarks.timing import compared, compiled_afresh, device, race, table
 
 STATES, HIDDEN, CHANNELS, ROWS = 8, 32, 200, 50
 DECAY, NOISE = 0.8, 0.1
@@ -33,14 +34,15 @@ def weights(seed: int, out: float = 0.12, loadings: float = 0.3, log_rate: float
     }
 
 
-def _move(w: Weights, x: Array) -> Array:
+def move(w: Weights, x: Array) -> Array:
+    """The mean of the next state."""
     return DECAY * x + w["out"] @ jnp.tanh(w["in"] @ x)
 
 
 def model(w: Weights) -> jf.Model:
     """The population for jaxfilter."""
     counts = jf.catalog.poisson(jnp.exp(w["log_rates"]), loadings=w["loadings"])
-    dynamics = jf.Discrete(lambda x: _move(w, x), NOISE)
+    dynamics = jf.Discrete(lambda x: move(w, x), NOISE)
     return jf.Model(jf.Gaussian(np.zeros(STATES), 1.0), dynamics, counts)
 
 
@@ -95,13 +97,23 @@ def plain(steps: Any, w: Weights, ys: Array) -> Array:
             return x + step / jnp.maximum(1, jnp.abs(C @ step).max() / 2)
 
         x = lax.fori_loop(0, steps, newton, mean)
-        (logs, J), F = curvature(x), jax.jacfwd(partial(_move, w))(x)
+        (logs, J), F = curvature(x), jax.jacfwd(partial(move, w))(x)
         term = (y * logs - jnp.exp(logs) - jax.scipy.special.gammaln(y + 1)).sum()
         log_det = jnp.linalg.slogdet(J)[1] - jnp.linalg.slogdet(precision)[1]
         term -= (log_det + (x - mean) @ precision @ (x - mean)) / 2
-        return (_move(w, x), F @ jnp.linalg.solve(J, F.T) + NOISE * eye), term
+        return (move(w, x), F @ jnp.linalg.solve(J, F.T) + NOISE * eye), term
 
     return lax.scan(row, (jnp.zeros(STATES), eye), ys)[1].sum()
+
+
+def gradient_and_values(one: Callable, w: Weights, ys: Array) -> tuple[Weights, Array]:
+    """The gradient of the records' total log-likelihood, and that of each record."""
+
+    def total(w: Weights) -> tuple[Array, Array]:
+        values = jax.vmap(one, (None, 0))(w, ys)
+        return values.sum(), values
+
+    return jax.grad(total, has_aux=True)(w)
 
 
 def _gradient() -> str:
@@ -111,16 +123,12 @@ def _gradient() -> str:
     each = jax.jit(jax.vmap(plain, (None, None, 0)))
     steps = next(k for k in range(1, 50) if abs(each(k, w, ys) - exact).max() < TOLERANCE)
 
-    def total(one: Any, w: Weights, ys: Array) -> tuple[Array, Array]:
-        values = jax.vmap(one, (None, 0))(w, ys)
-        return values.sum(), values
-
     contenders = {
         "`EKF`": log_likelihood,
         f"plain JAX, {steps} Newton steps": partial(plain, steps),
     }
     entries = [
-        compiled(name, jax.grad(partial(total, one), has_aux=True), w, ys)
+        compiled_afresh(name, partial(gradient_and_values, one), w, ys)
         for name, one in contenders.items()
     ]
     race(entries, lambda output: abs(output[1] - exact).max(), 25)
@@ -150,7 +158,7 @@ def _training() -> str:
 
 
 def run() -> None:
-    """200 Poisson channels: a gradient against a plain Laplace filter, and training from scratch."""
+    """200 Poisson channels: a gradient against a plain Laplace filter, and a training run."""
     parts = [
         f"{device()}. A value and gradient for {MINIBATCH} records of {ROWS} rows. The error is "
         "the largest in a record's log-likelihood, against NumPy in float64.",

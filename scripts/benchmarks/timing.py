@@ -6,7 +6,6 @@ import os
 import platform
 import re
 import time
-import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,12 +56,17 @@ def device() -> str:
 def compiled(name: str, function: Callable[..., Any], *args: Any) -> Entry:
     """A JAX contender. Its memory is the compiled program's temporaries and outputs."""
     args = jax.block_until_ready(jax.device_put(args))  # or each call would time the copy
-    jax.clear_caches()  # or it would gain from what an earlier contender traced
     began = time.perf_counter()
     program = jax.jit(function).lower(*args).compile()
     seconds, memory = time.perf_counter() - began, program.memory_analysis()
     size = np.nan if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
     return Entry(name, lambda *others: program(*(others or args)), seconds, size / 1e6)
+
+
+def compiled_afresh(name: str, function: Callable[..., Any], *args: Any) -> Entry:
+    """The same, with no gain in compile time from what an earlier contender traced."""
+    jax.clear_caches()
+    return compiled(name, function, *args)
 
 
 def drawing(entry: Entry, keys: jax.Array) -> Keyed:
@@ -82,15 +86,6 @@ def keyed(name: str, function: Callable[[jax.Array], Any]) -> Keyed:
     """A random JAX contender, compiled."""
     keys = jax.random.split(jax.random.key(1), MOST_KEYS)
     return drawing(compiled(name, function, keys[0]), keys)
-
-
-def interpreted(name: str, function: Callable[[], Any]) -> Entry:
-    """A NumPy contender. Its memory is the peak of Python's allocations in one call."""
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return Entry(name, function, 0.0, peak / 1e6)
 
 
 def race(

@@ -1,11 +1,9 @@
 """The cascaded tanks, fitted through the filter on the training record."""
 
-import runpy
-from pathlib import Path
-
 import datasets
 import numpy as np
 import pytest
+from benchmarks import tanks
 
 
 @pytest.mark.scheduled
@@ -14,5 +12,4 @@ import pytest
 def test_the_physical_model_simulates_the_held_out_record():
     table = np.loadtxt(datasets.path("tanks.csv"), delimiter=",", skiprows=1, usecols=range(4))
     us, new_us, ys, new_ys = table.T
-    tanks = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tanks.py"))
-    assert tanks["score"](tanks["physics"], *tanks["fit_physics"](us, ys), new_us, new_ys) < 0.23
+    assert tanks.score(tanks.physics, *tanks.fit_physics(us, ys), new_us, new_ys) < 0.23

@@ -1,17 +1,14 @@
-"""A manoeuvring target: the default method beside the interacting multiple model filter."""
+"""A manoeuvring target: a switching model for the benchmark's oracle and for jaxfilter."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from benchmarks.field_problems import Map, Problem, independent
 from jax import Array
 from scipy.linalg import expm
 
 import jaxfilter as jf
-from benchmarks import grading, oracle
-from benchmarks.field_problems import Map, Problem, independent
-from benchmarks.problems import OPTIONS, chosen, publish, scaled
-from benchmarks.timing import device, table
 from jaxfilter import catalog
 
 RATE, DIFFUSION, STRAIGHT_TIME, TURN_TIME = 0.15, 0.2, 10.0, 5.0
@@ -76,22 +73,3 @@ def bearings_alone() -> tuple[Problem, jf.Switching]:
 
 
 PROBLEMS = {"radar": radar, "bearings-alone": bearings_alone}
-
-
-def run() -> None:
-    """The default against the IMM filter on a switching model, with each sensor."""
-    rows, notes = [], []
-    for name in chosen(PROBLEMS):
-        problem, model = PROBLEMS[name]()
-        answer = oracle.cached(name, problem, scaled(problem.particles), OPTIONS.seed)
-        methods = {"default": None, "IMM of EKFs": jf.EKF(), "IMM of UKFs": jf.UKF()}
-        (found,) = grading.contest(model, [answer], methods, {})
-        for label, method in found["methods"].items():
-            rows.append([name, label, *grading.cells(method, problem.steps)])
-        notes.append(
-            f"For {name} the oracle's noise is {found['noise']:.3f} deviations, "
-            f"and {found['loglik_noise']:.3f} in log-likelihood."
-        )
-    if rows:
-        body = table(["sensor", "method", *grading.HEADINGS], rows, labels=2)
-        publish("manoeuvres", f"{device()}.\n\n{body}\n\n" + "\n".join(notes))

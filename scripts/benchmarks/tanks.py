@@ -3,12 +3,8 @@
 A pump fills one tank, which drains into a second, whose level is read every 4 s. Both overflow. The
 models are fitted on `uEst` and `yEst` alone. The score is the RMS error, in volts, of simulating
 `yVal` from `uVal` and its own first value.
-
-    python scripts/tanks.py tanks.csv
 """
 
-import argparse
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,9 +15,11 @@ import optax
 from jax import Array
 
 import jaxfilter as jf
+from benchmarks.problems import OPTIONS, data, publish
+from benchmarks.timing import device, table
 
 FULL = 10.0  # volts, at which a tank overflows
-HIDDEN, PIECE, STRIDE = 32, 256, 8
+HIDDEN, PIECE, STRIDE, UPDATES = 32, 256, 8, 3000
 Move = Callable[[Any, Array, Array], Array]  # of the parameters, the two levels and the voltage
 
 PHYSICS = {
@@ -85,7 +83,7 @@ def fit_physics(us: np.ndarray, ys: np.ndarray) -> tuple[Any, float]:
     return fit.params, fit.params["upper"]
 
 
-def fit_network(us: np.ndarray, ys: np.ndarray, seed: int, steps: int) -> tuple[Any, float]:
+def fit_network(us: np.ndarray, ys: np.ndarray, seed: int) -> tuple[Any, float]:
     """The weights by Adam on overlapping pieces, whose first states the filter integrates out."""
     rng, prior = np.random.default_rng(seed), jf.Gaussian([0.0, 6.0], [1.0, 4.0])
     start = {
@@ -96,7 +94,7 @@ def fit_network(us: np.ndarray, ys: np.ndarray, seed: int, steps: int) -> tuple[
     }
     rows = np.arange(0, len(ys) - PIECE + 1, STRIDE)[:, None] + np.arange(PIECE)[None]
     decayed = {name: name != "log_noise" for name in start}
-    adam = optax.adamw(optax.cosine_decay_schedule(0.01, steps), weight_decay=0.05, mask=decayed)
+    adam = optax.adamw(optax.cosine_decay_schedule(0.01, UPDATES), weight_decay=0.05, mask=decayed)
     p = jf.fit(
         lambda p: model_of(network, p, prior),
         start,
@@ -104,7 +102,7 @@ def fit_network(us: np.ndarray, ys: np.ndarray, seed: int, steps: int) -> tuple[
         inputs=_before(us)[rows],
         method=jf.EKF(),
         optimizer=optax.chain(optax.clip_by_global_norm(1.0), adam),
-        steps=steps,
+        steps=UPDATES,
         batched=True,
         batch_size=4,
     ).params
@@ -121,29 +119,16 @@ def score(move: Move, p: Any, upper: float, us: np.ndarray, ys: np.ndarray) -> f
     return float(np.sqrt(np.mean((levels.clip(max=FULL) - ys) ** 2)))
 
 
-def main() -> None:
-    """Print the errors of both models on both records."""
-    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    parser.add_argument("csv", help="with the columns uEst, uVal, yEst and yVal")
-    parser.add_argument("--seeds", type=int, default=3, help="the number of networks to train")
-    parser.add_argument("--steps", type=int, default=3000, help="of Adam, for each network")
-    options = parser.parse_args()
-    us, new_us, ys, new_ys = np.loadtxt(options.csv, delimiter=",", skiprows=1, usecols=range(4)).T
-    warnings.simplefilter("ignore", jf.AccuracyWarning)  # a simulation's errors are not white
-
-    def report(name: str, move: Move, found: tuple[Any, float]) -> tuple[float, float]:
-        errors = score(move, *found, us, ys), score(move, *found, new_us, new_ys)
-        print(f"{name}: {errors[0]:.3f} V in training, {errors[1]:.3f} V held out", flush=True)
-        return errors
-
-    report("physics", physics, fit_physics(us, ys))
-    networks = [
-        report(f"network {seed}", network, fit_network(us, ys, seed, options.steps))
-        for seed in range(options.seeds)
+def run() -> None:
+    """Real tanks, identified by physics and by --records networks. Needs --data."""
+    if (path := data("tanks.csv")) is None:
+        return
+    us, new_us, ys, new_ys = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(4)).T
+    fitted = {"physical": (physics, *fit_physics(us, ys))}
+    for seed in range(OPTIONS.records):
+        fitted[f"neural, seed {seed}"] = network, *fit_network(us, ys, seed)
+    rows = [
+        [name, f"{score(*found, us, ys):.3f}", f"{score(*found, new_us, new_ys):.3f}"]
+        for name, found in fitted.items()
     ]
-    if networks:
-        print(f"The network that is best in training: {min(networks)[1]:.3f} V held out")
-
-
-if __name__ == "__main__":
-    main()
+    publish("tanks", f"{device()}.\n\n{table(('model', 'in training (V)', 'held out (V)'), rows)}")
