@@ -90,7 +90,7 @@ def once(values: Array) -> Array:
 
 
 def stored(values: Array) -> Array:
-    """`once` with no arithmetic, where the compiler has a way. jaxlib 0.10 fuses past a barrier."""
+    """`once` by a barrier, which needs no pass of its own. jaxlib 0.10 fuses past one."""
     if jaxlib.version.__version_info__ >= (0, 11):
         return lax.optimization_barrier(values)
     return once(values) if jnp.issubdtype(values.dtype, jnp.floating) else values

@@ -152,7 +152,7 @@ def is_unresolved(masses: Array, angles: tuple[int, ...] = ()) -> Array:
     mass = mass if counted is None else jnp.where(counted[first : size - first], mass, 0)
     share = jnp.where(least < fine * square, weight * mass, 0)
     if masses.ndim > 1:
-        share += jnp.where(least < 1e-6 * square, 4 * mass, 0)
+        share = jnp.where(least < 1e-6 * square, (weight + 4) * mass, share)
     return share.sum() > 1
 
 

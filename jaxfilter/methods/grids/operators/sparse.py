@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxfilter.core.indexing import gather, sum_by_index
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, squared_distance
 from jaxfilter.core.quadrature import product
-from jaxfilter.core.xla import once, with_vector
+from jaxfilter.core.xla import once, stored, with_vector
 from jaxfilter.methods.grids.operators import narrow
 from jaxfilter.methods.grids.operators.base import LatticeKernel, Operator
 from jaxfilter.methods.grids.operators.lattice import Shape, half_widths, nodes
@@ -46,11 +46,13 @@ def choose_tiling(shape: Shape, stretch: np.ndarray, reach: np.ndarray) -> Tilin
 
     def tiling(tile: Shape) -> Tiling:
         width = np.minimum(stretch @ (np.array(tile) - 1) + 2 * reach, shape)
-        return Tiling(tile, tuple(int(w) for w in np.minimum(np.ceil(width + 0.1), shape)))
+        step = 8 if len(shape) == 1 else 1  # a product is twice as fast over whole registers
+        width = np.minimum(step * np.ceil((width + 0.1) / step), shape)
+        return Tiling(tile, tuple(map(int, width)))
 
     def cost(choice: Tiling) -> float:
         # Measured on batches: a source's gather costs as much as this many products with it.
-        reading = 20 if len(shape) == 1 else 100
+        reading = 20 if len(shape) == 1 else 40
         return choice.entries(shape) * (1 + reading / math.prod(choice.tile))
 
     largest = {1: 128, 2: 20}.get(len(shape), 6)
@@ -131,7 +133,7 @@ class Sparse(Operator):
             moved = _by_tile(self.blocks, gather(masses, self.index))
             # A gather is twice as fast as the transposition that it stands for.
             moved = gather(moved, self._order()[None])[0]
-        moved = once(moved[: masses.size])
+        moved = stored(moved[: masses.size])
         cut = math.exp(-self.threshold)
         # For a high threshold a bound on the peak will do, which saves a pass over the masses.
         peak = lax.stop_gradient(moved).max() if cut > 1e-9 else 0.1
