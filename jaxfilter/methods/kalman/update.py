@@ -20,6 +20,7 @@ from jaxfilter.gaussian.linearisation import Linearisation, Variable, expected, 
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.gaussian.space import Space
 from jaxfilter.methods.kalman.regime import differentiable_if
+from jaxfilter.model.likelihood import Likelihood
 from jaxfilter.model.observations import Additive, Measurement, Observation
 from jaxfilter.model.student import StudentSensor
 
@@ -87,6 +88,9 @@ def update(
         if linearise is not taylor and len(z.mean) == model.dim:
             z = z._replace(cov=triangular(z.cov))  # which the sigma points and the update share
         return _update_by(linearise, model, model.observation, z, measurement)
+    if isinstance(model.observation, Likelihood):  # a branch round it would only add to compile
+        z = z._replace(cov=triangular(z.cov))
+        return _by_laplace(linearise, model, model.observation, z, measurement)
     # One sensor after another, and only those that are not silent, as each may cost much.
     zero, no = jnp.zeros(()), jnp.array(False)
     total = RegimeUpdate(z._replace(cov=triangular(z.cov)), zero, no, zero, no, no)
@@ -133,7 +137,8 @@ def _log_likelihood(
     observation: Observation, space: Space, z: Normal, row: Measurement, deviation: Array
 ) -> Array:
     x = space.unwrapped.plus(z.mean, deviation + z.compensation)
-    return observation.log_prob_at(row.y, differentiable_if(row.seen, x), row.t, row.u)
+    value = observation.log_prob_at(row.y, differentiable_if(row.seen, x), row.t, row.u)
+    return jnp.where(row.seen.any(), value, 0)
 
 
 def _by_laplace(
