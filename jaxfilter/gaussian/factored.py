@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import block_diag
 
 from jaxfilter.core import batch_last
@@ -144,7 +145,7 @@ def factor(cov: Array) -> Factored:
         """A pivot that is lost in rounding is zero, so no jitter is added."""
         return jnp.where(row[j] <= rounding[j], 0, row)
 
-    L, variances = _unpacked(_eliminate(fixed, products)[0])
+    L, variances = _unpacked(checkpoint_name(_eliminate(fixed, products)[0], "keep"))
     return Factored(L, (with_derivative(_diagonal_matrix(variances), _in_basis, L, cov),))
 
 
@@ -240,7 +241,7 @@ class _Derivative:
 def condition(x: Factored, observed: int) -> Conditional:
     """The other variables given the first `observed`. Their L is unit lower triangular."""
     fixed = lax.stop_gradient(x)
-    packed, rest = _orthogonalise(fixed.L, fixed.variances)
+    packed, rest = (checkpoint_name(a, "keep") for a in _orthogonalise(fixed.L, fixed.variances))
     lower, variances = _unpacked(packed)
     M, own, gain, W = with_derivative(
         _blocks_of(lower, variances, observed), _Derivative(observed), lower, variances, rest, x
