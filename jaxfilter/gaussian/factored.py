@@ -129,6 +129,11 @@ def _eliminate(
     return columns.T, rest
 
 
+def _kept(rows: Array) -> Array:
+    """Reverse mode stores a small factorisation, which is a tenth less to compile."""
+    return checkpoint_name(rows, "keep") if len(rows) <= UNROLLED else rows
+
+
 def _unpacked(packed: Array) -> tuple[Array, Array]:
     """U and the diagonal of D, from what `_eliminate` gave."""
     return jnp.where(np.eye(len(packed), dtype=bool), 1, packed), diagonal(packed)
@@ -145,7 +150,7 @@ def factor(cov: Array) -> Factored:
         """A pivot that is lost in rounding is zero, so no jitter is added."""
         return jnp.where(row[j] <= rounding[j], 0, row)
 
-    L, variances = _unpacked(checkpoint_name(_eliminate(fixed, products)[0], "keep"))
+    L, variances = _unpacked(_kept(_eliminate(fixed, products)[0]))
     return Factored(L, (with_derivative(_diagonal_matrix(variances), _in_basis, L, cov),))
 
 
@@ -241,7 +246,7 @@ class _Derivative:
 def condition(x: Factored, observed: int) -> Conditional:
     """The other variables given the first `observed`. Their L is unit lower triangular."""
     fixed = lax.stop_gradient(x)
-    packed, rest = (checkpoint_name(a, "keep") for a in _orthogonalise(fixed.L, fixed.variances))
+    packed, rest = map(_kept, _orthogonalise(fixed.L, fixed.variances))
     lower, variances = _unpacked(packed)
     M, own, gain, W = with_derivative(
         _blocks_of(lower, variances, observed), _Derivative(observed), lower, variances, rest, x
