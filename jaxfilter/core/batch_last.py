@@ -169,7 +169,7 @@ def vmap(function: Callable[..., Any], size: int, batched: Any, wanted: Any) -> 
         closed = jax.make_jaxpr(function)(*jax.tree.map(member, args, tuple(batched)))
         values = list(map(_Value, jax.tree.leaves(args), jax.tree.leaves(batched)))
         flags, structure = jax.tree.flatten(wanted)
-        return structure.unflatten(_Evaluator(size).results(closed, values, flags))
+        return jax.tree.unflatten(structure, _Evaluator(size).results(closed, values, flags))
 
     return mapped
 

@@ -69,11 +69,12 @@ def batched_by(rule: Callable[..., Any], function: Callable[..., T], *args: Any)
     if not is_one_cpu():
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
-    flat = lambda *leaves: function(*structure.unflatten(leaves))  # noqa: E731
-    closed, results = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
 
     def of_leaves(size: int, batched: list[bool], leaves: list[Array]) -> tuple[list, ...]:
-        found = rule(size, structure.unflatten(batched), *structure.unflatten(leaves))
+        found = rule(
+            size, jax.tree.unflatten(structure, batched), *jax.tree.unflatten(structure, leaves)
+        )
         return tuple(map(jax.tree.leaves, found))
 
     apply = _plain if closed.effects else _primitive.bind

@@ -59,14 +59,14 @@ def _nested(
     return block(depth, jnp.int32(0), carry)
 
 
-def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int, depth: int = 2) -> T:
-    """`fori_loop(0, count, ...)` for a traced count up to base ** depth, with reverse mode.
+def repeat(body: Callable[[Array, T], T], carry: T, count: Array, base: int) -> T:
+    """`fori_loop(0, count, ...)` for a traced count up to base², with reverse mode.
 
     Nested scans skip whole blocks past the count, and store `base` carries for each level. A plain
     loop with a custom derivative would compile sooner, but JAX drops such a rule from the part of a
     user's scan that an inner derivative leaves alone.
     """
-    return _nested(body, carry, lambda i, _: i < count, base, depth)
+    return _nested(body, carry, lambda i, _: i < count, base, 2)
 
 
 def repeat_while(

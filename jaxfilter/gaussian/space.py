@@ -213,8 +213,3 @@ def _inverse(J: Array) -> Array:
 
 
 VECTORS = Space()
-
-
-def space_of(angles: tuple[int, ...]) -> Space:
-    """The space in which these coordinates are angles."""
-    return Space(angles)

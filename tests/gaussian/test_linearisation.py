@@ -9,18 +9,18 @@ from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.rounding import rounding_error, slope_and_value
 from jaxfilter.gaussian.factored import factor
 from jaxfilter.gaussian.linearisation import Variable, taylor, unscented
-from jaxfilter.gaussian.space import space_of
+from jaxfilter.gaussian.space import Space
 
 MEAN, COV = np.array([1.0, -2.0]), np.array([[0.5, 0.2], [0.2, 0.3]])
 
 
 def linearised(rule, function, mean=MEAN, cov=COV, angles=()):
-    space = space_of(angles)
+    space = Space(angles)
     return jax.jit(lambda m, P: rule(function, Variable(m, factor(P), space), space))(mean, cov)
 
 
 def test_angles_move_differ_and_average_across_the_branch_cut():
-    space, x, y = space_of((1,)), jnp.array([10.0, 3.1]), jnp.array([-10.0, -3.1])
+    space, x, y = Space((1,)), jnp.array([10.0, 3.1]), jnp.array([-10.0, -3.1])
     np.testing.assert_allclose(space.minus(y, x), [-20, 2 * np.pi - 6.2], atol=1e-6)
     np.testing.assert_allclose(space.plus(x, space.minus(y, x)), y, atol=1e-6)
     mean = space.mean(jnp.array([0.5, 0.5]), jnp.stack([x, y], 1))

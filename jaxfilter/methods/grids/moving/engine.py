@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxfilter.core.control import when
-from jaxfilter.core.linalg import inverse_and_log_det, log_diagonal, mm, safe_log, solve_lower
+from jaxfilter.core.linalg import solve_lower
 from jaxfilter.core.pytree import select, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
@@ -29,13 +29,11 @@ from jaxfilter.methods.grids.moving import (
 )
 from jaxfilter.methods.grids.moving.belief import (
     LOG_FLOOR,
-    FrameDensity,
     MovingBelief,
     MovingPrediction,
     log_source,
 )
-from jaxfilter.methods.grids.moving.frames import Trial
-from jaxfilter.methods.grids.moving.whitening import Whitening
+from jaxfilter.methods.grids.moving.whitening import hold_nodes, log_volume
 from jaxfilter.methods.grids.operators.lattice import (
     Lattice,
     Shape,
@@ -47,7 +45,7 @@ from jaxfilter.methods.grids.posterior import LatticePosterior
 from jaxfilter.methods.grids.support import Support
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Measurement, is_linear_gaussian
-from jaxfilter.model.priors import Density, Gaussian, Mixture
+from jaxfilter.model.priors import Gaussian, Mixture
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.records.schedule import Interval, Schedule, kernel_table
 
@@ -135,7 +133,9 @@ class MovingEngine(MassEngine):
         else:
             keep_tails = gauged or self._widens
             density = ratio.predict(belief.lattice, source, belief.extrapolated, kernel, keep_tails)
-        density = self._with_exact_prior(density, belief, kernel, interval)
+        density = initial.with_exact_prior(
+            density, self.model.prior, flow, belief, kernel, interval, self._widens
+        )
         return _Prediction(belief, density, status, interval, coarsest, before, kernel)
 
     def _transport(self, belief: MovingBelief, interval: Interval) -> tuple[MovingBelief, Array]:
@@ -150,47 +150,6 @@ class MovingEngine(MassEngine):
         log_masses, fresh = transport.to_logs(masses[:size]), jnp.array(False)
         after = belief._replace(lattice=lattice, log_masses=log_masses, fresh=fresh)
         return after._replace(extrapolated=extrapolated[:size]), status
-
-    def _with_exact_prior(
-        self, prediction: MovingPrediction, belief: MovingBelief, kernel: Kernel, interval: Interval
-    ) -> MovingPrediction:
-        """The prediction in closed form while the belief is the prior, which may be unresolved."""
-        flow, prior, white = self.flow, self.model.prior, prediction.white
-        gauged = flow.killed and flow.dynamics.has_kernel
-        is_prior = belief.fresh
-        if isinstance(prior, Mixture):
-            log_weights = safe_log(belief.components)
-            if gauged and prior.atomic:
-                log_weights = log_source(flow, kernel, self._atoms(), log_weights, interval)
-            closed_form = partial(initial.mixture_on_frame, prior, log_weights, kernel, white)
-            remove_gauge = gauged and not prior.atomic
-            is_prior &= (interval.slot == 0) | (not remove_gauge)
-        elif isinstance(prior, Density):
-            closed_form, remove_gauge = partial(initial.density_on_frame, prior, white), gauged
-            is_prior &= interval.slot == 0
-        elif self._widens:
-            # A Gaussian is extrapolated exactly, which matters where the box is to be widened.
-            def accurate(frame: Lattice) -> FrameDensity:
-                density = prediction.accurate(frame)
-                return density._replace(extrapolated=jnp.where(is_prior, 0, density.extrapolated))
-
-            return prediction._replace(accurate=accurate)
-        else:
-            return prediction
-
-        def prior_on(frame: Lattice) -> FrameDensity:
-            value = closed_form(frame)
-            if not remove_gauge:
-                return value
-            psi = flow.gauge(white.to_state(frame).points(), interval.t, interval.u)
-            return value._replace(log_density=value.log_density - psi)
-
-        return prediction._replace(
-            approximate=lambda f: when(
-                is_prior, lambda: prior_on(f).log_density, prediction.approximate(f)
-            ),
-            accurate=lambda f: when(is_prior, lambda: prior_on(f), prediction.accurate(f)),
-        )
 
     def update(
         self, shared: Any, row: Any, prediction: _Prediction, measurement: Measurement
@@ -212,11 +171,13 @@ class MovingEngine(MassEngine):
         frame, tail_state = search(trial), belief.tails
         if coarsest is not None:
             coarsest *= lax.stop_gradient(jnp.abs(white.inverse[0, 0]))
-            frame, tail_state = _widened(frame, trial, coarsest, tail_state, measurement)
-        frame = _hold_nodes(jax.tree.map(partial(checkpoint_name, name="keep"), frame), white)
+            frame, tail_state = tails.widened_if_heavy(
+                frame, trial, coarsest, tail_state, measurement.seen.any()
+            )
+        frame = hold_nodes(jax.tree.map(partial(checkpoint_name, name="keep"), frame), white)
         lattice = white.to_state(frame)
         points, density = lattice.points(), accurate(frame)
-        predicted = density.log_density + gauge(points) + _log_volume(frame)
+        predicted = density.log_density + gauge(points) + log_volume(frame)
         scores = once(score(points))
         log_masses, evidence, update_status = bayes.weigh_logs(once(predicted), scores)
         masses = jnp.exp(log_masses)
@@ -325,35 +286,3 @@ class MovingEngine(MassEngine):
             at = solve_lower(lattice.basis, atoms - lattice.origin[:, None])
             masses += deposit(jnp.where(belief.fresh, at, 0), weights, self.shape)
         return estimate, LatticePosterior(lattice, masses, False)
-
-
-def _widened(
-    frame: Lattice, trial: Trial, coarsest: Array, state: tails.Tails, measurement: Measurement
-) -> tuple[Lattice, tails.Tails]:
-    """The frame, widened if the likelihood turns out to have heavy tails, and the tails' state."""
-    seen = measurement.seen.any()
-    wanted = tails.should_widen(state) & (seen | state.heavy)
-    widen = partial(tails.widen, frame, trial, coarsest, state.heavy)
-    frame, heavy = lax.stop_gradient(when(wanted, widen, (frame, state.heavy)))
-    return frame, state._replace(rows=state.rows + seen.astype(jnp.int32), heavy=heavy)
-
-
-def _hold_nodes(frame: Lattice, white: Whitening) -> Lattice:
-    """The same frame, with the derivatives that keep its nodes still in the state's space.
-
-    Nodes that moved with the parameters would drift apart from the posterior along a record, and
-    the gradient would be a small difference of growing terms.
-    """
-    fixed = lax.stop_gradient(white)
-    origin = fixed.mean - white.mean + mm(fixed.root - white.root, frame.origin)
-    basis = mm(white.inverse, fixed.root - white.root, frame.basis)
-    if len(frame.shape) > 2:  # the transform needs a triangular frame, so only the centre is held
-        basis = jnp.zeros_like(basis)
-    return Lattice(frame.origin + mm(white.inverse, origin), frame.basis + basis, frame.shape)
-
-
-def _log_volume(frame: Lattice) -> Array:
-    if len(frame.shape) > 2:
-        return log_diagonal(frame.basis)
-    scale = lax.stop_gradient(jnp.abs(frame.basis).max())
-    return inverse_and_log_det(frame.basis / scale)[1] + len(frame.shape) * jnp.log(scale)

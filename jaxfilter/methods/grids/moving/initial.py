@@ -4,20 +4,30 @@ A Gaussian needs no closed form, since it is exact on its lattice at any width.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.linalg import cholesky, mm, normal_log_prob, safe_sqrt
+from jaxfilter.core.control import when
+from jaxfilter.core.linalg import cholesky, mm, normal_log_prob, safe_log, safe_sqrt
 from jaxfilter.core.status import Status, flag
 from jaxfilter.gaussian.mixtures import NEVER
 from jaxfilter.kernels import Kernel, identity
 from jaxfilter.methods.grids.moving import dropped, frames, tails
-from jaxfilter.methods.grids.moving.belief import LOG_FLOOR, FrameDensity, MovingBelief
+from jaxfilter.methods.grids.moving.belief import (
+    LOG_FLOOR,
+    FrameDensity,
+    MovingBelief,
+    MovingPrediction,
+    log_source,
+)
 from jaxfilter.methods.grids.moving.whitening import Whitening, from_root
 from jaxfilter.methods.grids.operators.lattice import Lattice, Shape, narrower_than, nodes
+from jaxfilter.model.flow import Flow
 from jaxfilter.model.priors import Density, Mixture, Prior
+from jaxfilter.records.schedule import Interval
 
 NARROWEST = 0.36  # cells²: a component with less variance is widened by this much
 
@@ -97,3 +107,50 @@ def belief(prior: Prior, shape: Shape) -> MovingBelief:
     extrapolated = jnp.zeros(frame.size if n <= 2 else 0)
     lattice, far = white.to_state(frame), (tails.unknown(n), dropped.none(n))
     return MovingBelief(lattice, log_masses, extrapolated, weights, jnp.array(True), *far)
+
+
+def with_exact_prior(
+    prediction: MovingPrediction,
+    prior: Prior,
+    flow: Flow,
+    belief: MovingBelief,
+    kernel: Kernel,
+    interval: Interval,
+    widens: bool,
+) -> MovingPrediction:
+    """The prediction in closed form while the belief is the prior, which may be unresolved."""
+    white, is_prior = prediction.white, belief.fresh
+    gauged = flow.killed and flow.dynamics.has_kernel
+    if isinstance(prior, Mixture):
+        log_weights = safe_log(belief.components)
+        if gauged and prior.atomic:
+            log_weights = log_source(flow, kernel, prior.cloud(0)[0], log_weights, interval)
+        closed_form = partial(mixture_on_frame, prior, log_weights, kernel, white)
+        remove_gauge = gauged and not prior.atomic
+        is_prior &= (interval.slot == 0) | (not remove_gauge)
+    elif isinstance(prior, Density):
+        closed_form, remove_gauge = partial(density_on_frame, prior, white), gauged
+        is_prior &= interval.slot == 0
+    elif widens:
+        # A Gaussian is extrapolated exactly, which matters where the box is to be widened.
+        def accurate(frame: Lattice) -> FrameDensity:
+            density = prediction.accurate(frame)
+            return density._replace(extrapolated=jnp.where(is_prior, 0, density.extrapolated))
+
+        return prediction._replace(accurate=accurate)
+    else:
+        return prediction
+
+    def prior_on(frame: Lattice) -> FrameDensity:
+        value = closed_form(frame)
+        if not remove_gauge:
+            return value
+        psi = flow.gauge(white.to_state(frame).points(), interval.t, interval.u)
+        return value._replace(log_density=value.log_density - psi)
+
+    return prediction._replace(
+        approximate=lambda f: when(
+            is_prior, lambda: prior_on(f).log_density, prediction.approximate(f)
+        ),
+        accurate=lambda f: when(is_prior, lambda: prior_on(f), prediction.accurate(f)),
+    )

@@ -6,12 +6,14 @@ the cells allow, so that it holds that mode from the start. The weight of a mode
 is bounded from above, and flagged when it may matter.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfilter.core.control import when
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_lower, mm
 from jaxfilter.engine.far_modes import Score, far_peak
 from jaxfilter.methods.grids.moving import frames
@@ -119,3 +121,13 @@ def track_far_mode(
 def far_mode_matters(tails: Tails) -> Array:
     """Whether a mode outside the box may hold mass that matters."""
     return (tails.run >= RUN) & (tails.level > -10)
+
+
+def widened_if_heavy(
+    frame: Lattice, trial: frames.Trial, coarsest: Array, state: Tails, seen: Array
+) -> tuple[Lattice, Tails]:
+    """The frame, widened if the likelihood turns out to have heavy tails, and the tails' state."""
+    wanted = should_widen(state) & (seen | state.heavy)
+    wider = partial(widen, frame, trial, coarsest, state.heavy)
+    frame, heavy = lax.stop_gradient(when(wanted, wider, (frame, state.heavy)))
+    return frame, state._replace(rows=state.rows + seen.astype(jnp.int32), heavy=heavy)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxfilter.core.linalg import (
     diagonal,
     eps,
+    inverse_and_log_det,
     inverse_lower,
     log_diagonal,
     mm,
@@ -88,3 +89,25 @@ def triangularise(white: Whitening, K: Array) -> tuple[Whitening, Array]:
     return white._replace(
         root=mm(white.root, rotation.T), inverse=mm(rotation, white.inverse)
     ), jnp.tril(K)
+
+
+def hold_nodes(frame: Lattice, white: Whitening) -> Lattice:
+    """The same frame, with the derivatives that keep its nodes still in the state's space.
+
+    Nodes that moved with the parameters would drift apart from the posterior along a record, and
+    the gradient would be a small difference of growing terms.
+    """
+    fixed = lax.stop_gradient(white)
+    origin = fixed.mean - white.mean + mm(fixed.root - white.root, frame.origin)
+    basis = mm(white.inverse, fixed.root - white.root, frame.basis)
+    if len(frame.shape) > 2:  # the transform needs a triangular frame, so only the centre is held
+        basis = jnp.zeros_like(basis)
+    return Lattice(frame.origin + mm(white.inverse, origin), frame.basis + basis, frame.shape)
+
+
+def log_volume(frame: Lattice) -> Array:
+    """Of one cell of a frame."""
+    if len(frame.shape) > 2:
+        return log_diagonal(frame.basis)
+    scale = lax.stop_gradient(jnp.abs(frame.basis).max())
+    return inverse_and_log_det(frame.basis / scale)[1] + len(frame.shape) * jnp.log(scale)

@@ -13,7 +13,7 @@ from jaxfilter.core.indexing import sum_by_index
 from jaxfilter.core.linalg import by_rows, cholesky, diagonal, mm, safe_sqrt
 from jaxfilter.core.pytree import Pytree
 from jaxfilter.core.quadrature import product
-from jaxfilter.gaussian.space import Space, space_of
+from jaxfilter.gaussian.space import Space
 
 Shape = tuple[int, ...]
 
@@ -73,7 +73,7 @@ class Lattice(Pytree):
     @property
     def space(self) -> Space:
         """The space in which the periodic axes are angles."""
-        return space_of(self.angles)
+        return Space(self.angles)
 
     def at(self, coordinates: Array) -> Array:
         """The points at coordinates of shape (n, M)."""
