@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxfilter.core.batch_last import FEWEST
 from jaxfilter.core.derivatives import jvp_of
+from jaxfilter.core.jaxprs import evaluate, opened
 from jaxfilter.core.xla import is_one_cpu
 
 T = TypeVar("T")
@@ -52,10 +53,10 @@ batching.fancy_primitive_batchers[_primitive] = _batch
 def closed_over(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Array]]:
     """The function, traced, with the arrays that it closes over as a first argument. And those."""
     closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, structure = opened(closed), jax.tree.structure(results)
 
     def explicit(constants: list[Array], *args: Any) -> T:
-        found = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(results), found)
+        return jax.tree.unflatten(structure, evaluate(jaxpr, [*constants, *jax.tree.leaves(args)]))
 
     return explicit, list(closed.consts)
 
