@@ -92,14 +92,11 @@ class _Evaluator(NamedTuple):
 
     def apply(self, eqn: Any, operands: list[_Value]) -> list[_Value]:
         """The results of one operation."""
-        name, params = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
         if not any(v.batched for v in operands):
             return [_Value(a, False) for a in evaluate(as_jaxpr(eqn), [v.array for v in operands])]
         if name == "jit":
-            return self.run(params["jaxpr"], operands)
-        if name == "cond" and params.get("branches_platforms"):
-            each = zip(params["branches"], params["branches_platforms"], strict=True)
-            return self.run(next(b for b, on in each if not on or "cpu" in on), operands[1:])
+            return self.run(eqn.params["jaxpr"], operands)
         if name == "cond" and not operands[0].batched:
             return self.switch(eqn, operands)
         found = self.by_own_rule(eqn, operands)
@@ -134,7 +131,11 @@ class _Evaluator(NamedTuple):
         arrays, batched = map(list, zip(*operands, strict=True))
         wanted = batched_results(partial(evaluate, as_jaxpr(eqn)), (axes_of(batched, -1),), arrays)
         each = [partial(self.results, b, operands[1:], wanted) for b in eqn.params["branches"]]
-        return list(map(_Value, lax.switch(arrays[0], each), wanted))
+        if not (platforms := eqn.params.get("branches_platforms")):
+            return list(map(_Value, lax.switch(arrays[0], each), wanted))
+        # The program may yet be exported for another platform.
+        named = {k: f for f, on in zip(each, platforms, strict=True) for k in on or ["default"]}
+        return list(map(_Value, lax.platform_dependent(**named), wanted))
 
     def results(self, closed: Any, arguments: Sequence[_Value], wanted: list[bool]) -> list[Array]:
         """The results of a closed jaxpr, with the batch where it is `wanted`."""

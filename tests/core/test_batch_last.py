@@ -82,6 +82,17 @@ def test_a_vectorised_loop_takes_two_batches_and_a_gradient_inside_them():
     assert_close(gradients(vectorised_loop), gradients(lax.scan))
 
 
+def test_a_vectorised_loop_is_exported_with_each_platforms_own_branch():
+    def one(ys):
+        step = lambda x, y: (lax.platform_dependent(x + y, cpu=jnp.sin, default=jnp.tanh), None)  # noqa: E731
+        return vectorised_loop(step, jnp.zeros(()), ys)[0]
+
+    for platform, wanted in (("cpu", "sine"), ("cuda", "tanh"), ("tpu", "tanh")):
+        exported = jax.export.export(jax.jit(jax.vmap(one)), platforms=[platform])(draw(FEWEST, 3))
+        found = [name for name in ("sine", "tanh") if f"stablehlo.{name}" in exported.mlir_module()]
+        assert found == [wanted]
+
+
 def test_what_the_members_share_stays_out_of_the_batch():
     def one(ys):
         def step(count, y):
