@@ -18,7 +18,7 @@ from benchmarks.timing import compared, compiled_afresh, device, race, table
 
 STATES, HIDDEN, CHANNELS, ROWS = 8, 32, 200, 50
 DECAY, NOISE = 0.8, 0.1
-MINIBATCH, TRAINING, HELD_OUT, UPDATES = 8, 256, 100, 600
+MINIBATCH, TRAINING, HELD_OUT, UPDATES = 8, 256, 100, 1200
 TOLERANCE = 0.5  # in a record's log-likelihood
 Weights = dict[str, Any]
 

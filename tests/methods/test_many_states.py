@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import multivariate_normal
 
 import jaxfilter as jf
 
@@ -39,6 +40,11 @@ def lorenz96(n, rng):
     return jf.Model(prior, dynamics, jf.Sensor(np.eye(n)[::2], 1.0))
 
 
+def surprise(result, xs):
+    """Minus the log density of the truth for each state and row, which also scores `cov`."""
+    return -jax.vmap(multivariate_normal.logpdf)(xs, result.mean, result.cov).sum() / xs.size
+
+
 @pytest.mark.parametrize(
     ("build", "n"),
     [(spiking, 10), (saturating, 16), (lorenz96, 32), (spiking, 64)],
@@ -49,4 +55,4 @@ def test_the_default_is_no_worse_than_the_ukf(build, n):
     default, ukf = (jf.filter(model, ys, method=method) for method in (None, jf.UKF()))
     # Even the exact mean is the nearer only on average, so one record is allowed 2%.
     assert np.linalg.norm(default.mean - xs) < 1.02 * np.linalg.norm(ukf.mean - xs)
-    assert default.log_likelihood > ukf.log_likelihood - 0.1 * n
+    assert surprise(default, xs) < surprise(ukf, xs) + 0.02
