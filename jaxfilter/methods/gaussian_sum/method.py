@@ -96,8 +96,11 @@ class GaussianSum(Method):
         # return. So half as many children are enough.
         has_hypotheses = regimes > 1 or _terms(model) > 1
         default = DIRECTIONS - 1 if has_hypotheses else DIRECTIONS
-        if size == 1 and not any(_has_gaussian_noise(m) for m in model.models):
-            default = 0  # quadrature is then more accurate than a split that is merged again
+        # A split that is merged again is less accurate than quadrature, and with so many states
+        # that the default is one Gaussian, it costs many times as much and gains nothing.
+        has_sensor = any(_has_gaussian_noise(m) for m in model.models)
+        if size == 1 and (self.components is None or not has_sensor):
+            default = 0
         directions = min(n, DIRECTIONS, default if axes is None else axes)
         return Budget(size, CHILDREN[directions], directions, model.space.charted)
 

@@ -20,6 +20,8 @@ IMPOSSIBLE = -1e20  # the log evidence of a Gaussian at whose every node the fun
 MIN_PRECISION = 0.5  # of a proposal, relative to that of the last
 MAX_DIVERGENCE = 0.5  # nats from the last proposal, past which one is fitted again
 FITS = 8  # at most
+# States. With more, the weights add more noise to a lone Gaussian's moments than they remove bias.
+MOST_REWEIGHTED = 16
 
 LogFunction = Callable[[Array], Array]  # from points (n, N) to values (N,)
 
@@ -88,6 +90,11 @@ class _Search(NamedTuple):
     chosen: _Proposal
 
 
+def _is_unweighted(means: Array) -> bool:
+    """Whether the proposal itself gives the moments, so that it must fit the mean, not the mode."""
+    return means.shape[1] == 1 and len(means) > MOST_REWEIGHTED
+
+
 def _where(mask: Array, a: Array, b: Array) -> Array:
     return jnp.where(jnp.broadcast_to(mask, a.shape), a, b)
 
@@ -111,7 +118,11 @@ def _fitted_proposal(
         up, down = jnp.split(slopes.clip(max_slope and -max_slope, max_slope), 2, 1)
         H, root_t = (up - down) / (2 * STEP), transposed(last.root)
         precision = batched.gram(root_t) - (H + transposed(H)) / 2
-        slope = total(up + down, 1) / (2 * n) - times(root_t, last.mode)
+        slope = total(up + down, 1) / (2 * n)
+        if _is_unweighted(means):  # the points span only STEP² / n of each variance
+            centre = times(transposed(axes), gradients(function, centres))
+            slope += (n / STEP**2 - 1) * (slope - centre.clip(max_slope and -max_slope, max_slope))
+        slope -= times(root_t, last.mode)
         root, log_det, step = complete_square(precision, slope, MIN_PRECISION)
         divergence = (total(step**2 + total(root**2, 1)) - n) / 2 - log_det
         moved = lax.stop_gradient(divergence > MAX_DIVERGENCE).mean(dtype=float)
@@ -159,6 +170,8 @@ def quadrature_update(
     deviations = nodes - mean[:, None]
     cov = batched.times_transposed(deviations * weights[None], deviations)
     cov += residual[None, None] ** 8 * eye  # with all the weight on one node it would be zero
+    if _is_unweighted(means):
+        mean, cov = 0 * mean, eye + 0 * cov
     to_state = times(roots, proposal_root)
     defined = total((~jnp.isnan(values) & (values < jnp.inf)).astype(float)) > len(values) / 2
     return Reweighted(
