@@ -14,7 +14,7 @@ from jaxfilter.records.stamps import as_numpy
 
 def _rows(values: Any, rows: np.ndarray) -> Any:
     """These rows of each array, or of a data frame of pandas or polars."""
-    return jax.tree.map(lambda a: getattr(a, "iloc", a)[rows], values)
+    return jax.tree.map(lambda a: (a.iloc if hasattr(a, "iloc") else a)[rows], values)
 
 
 def _stream(stream: Any, name: str, are_inputs: bool = False) -> tuple[np.ndarray, Any]:
