@@ -35,20 +35,15 @@ class _Formula:
         return jax.tree.leaves(self.function(*self.structure.unflatten(leaves)))
 
 
-def jvp_of(function: Callable[..., list[Array]], primals: Any, tangents: Any) -> Any:
-    """`jax.jvp` for the operands of a primitive, some of whose tangents are symbolic zeros."""
-    varied = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+@full_precision
+def _jvp(primals: Any, tangents: Any, *, count: int, formula: _Formula) -> Any:
+    varied = [k for k in range(count, len(primals)) if not isinstance(tangents[k], ad.Zero)]
 
     def of_varied(*values: Array) -> list[Array]:
         given = dict(enumerate(primals)) | dict(zip(varied, values, strict=True))
-        return function(*given.values())
+        return formula(*list(given.values())[count:])
 
-    return jax.jvp(of_varied, [primals[k] for k in varied], [tangents[k] for k in varied])
-
-
-@full_precision
-def _jvp(primals: Any, tangents: Any, *, count: int, formula: _Formula) -> Any:
-    slopes = jvp_of(formula, primals[count:], tangents[count:])[1]
+    slopes = jax.jvp(of_varied, [primals[k] for k in varied], [tangents[k] for k in varied])[1]
     return _primitive.bind(*primals, count=count, formula=formula), slopes
 
 

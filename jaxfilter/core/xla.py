@@ -96,11 +96,6 @@ def stored(values: Array) -> Array:
     return once(values) if jnp.issubdtype(values.dtype, jnp.floating) else values
 
 
-def is_one_cpu() -> bool:
-    """Whether programs run on a CPU, with no other device to share a batch."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def short_scan(
     step: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
 ) -> tuple[T, Any]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfilter.core.pytree import Pytree, take
 from jaxfilter.core.status import Status
-from jaxfilter.engine.scan import Body, loop, vectorised_loop
+from jaxfilter.engine.scan import Body, loop
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.keys import as_key
 from jaxfilter.model.model import Model
@@ -84,15 +84,8 @@ class Record(NamedTuple):
         tables = self.tables._replace(rows=rows)
         return Record(tables, self.belief, intervals, measurements, padding)
 
-    def scan(
-        self, step: Body, carry: Any, rows: Any, reverse: bool = False, small: bool = False
-    ) -> Any:
-        """`lax.scan` over arrays that have a row for each of the record's.
-
-        `small` says that the step works on small matrices, as for `Engine.is_small`.
-        """
-        if small and self.padding is None:  # a padded record is never one of a batch
-            return vectorised_loop(step, carry, rows, reverse)
+    def scan(self, step: Body, carry: Any, rows: Any, reverse: bool = False) -> Any:
+        """`lax.scan` over arrays that have a row for each of the record's."""
         return loop(step, carry, rows, self.padding, reverse)
 
     def map(self, function: Callable[[Any], Any], rows: Any) -> Any:
@@ -167,11 +160,6 @@ class Engine(Pytree, abc.ABC):
         """Whether it takes one step after another, so that a record may be cut into blocks."""
         return True
 
-    @property
-    def is_small(self) -> bool:
-        """Whether a step has no long axis, so that a CPU should vectorise it across a batch."""
-        return False
-
     @abc.abstractmethod
     def init(self) -> Belief:
         """The prior as a belief."""
@@ -220,8 +208,7 @@ class Engine(Pytree, abc.ABC):
 
     def filter_record(self, record: Record, keep: Keep | None = None) -> ForwardPass:
         """Filter a record, one step after another. An engine may know a faster way."""
-        body = self.scan_body(record, keep)
-        last, outputs = record.scan(body, record.belief, record.rows, small=self.is_small)
+        last, outputs = record.scan(self.scan_body(record, keep), record.belief, record.rows)
         return ForwardPass(last, *outputs)
 
     def scan_body(self, record: Record, keep: Keep | None) -> Body:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core import batch_last
-from jaxfilter.core.batching import batched_by, closed_over
 from jaxfilter.core.pytree import take
 
 Body = Callable[[Any, Any], tuple[Any, Any]]  # from a carry and a row to the next and an output
@@ -47,27 +44,6 @@ def loop(step: Body, carry: Any, rows: Any, padding: Any = None, reverse: bool =
     if padding is not None:
         step, rows = _skipping(step), (padding, rows)
     return lax.scan(rematerialised(step), carry, rows, reverse=reverse)
-
-
-def vectorised_loop(step: Body, carry: Any, rows: Any, reverse: bool = False) -> Any:
-    """`loop` for a step on small matrices, which a CPU vectorises across a batch."""
-    explicit, constants = closed_over(step, carry, take(rows, 0))
-
-    def plain(constants: list[Array], carry: Any, rows: Any) -> Any:
-        return loop(partial(explicit, constants), carry, rows, reverse=reverse)
-
-    def rule(size: int, batched: Any, *args: Any) -> Any:
-        axes = batch_last.axes_of(batched, 0)
-        wanted = batch_last.batched_results(plain, axes, *args)
-        if size < batch_last.FEWEST:
-            return jax.vmap(plain, axes, batch_last.axes_of(wanted, 0))(*args), wanted
-        constants, carry, rows = batch_last.moved(args, batched, 0, -1)
-        carry = batch_last.vmap(lambda carry: carry, size, batched[1:2], wanted[0])(carry)
-        each = batch_last.vmap(explicit, size, (batched[0], wanted[0], batched[2]), wanted)
-        found = loop(partial(each, constants), carry, rows, reverse=reverse)
-        return batch_last.moved(found, wanted, -1, 0), wanted
-
-    return batched_by(rule, plain, constants, carry, rows)
 
 
 def nested_loop(step: Body, carry: Any, rows: Any) -> Any:

@@ -18,11 +18,10 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import block_diag
 
-from jaxfilter.core import batch_last
 from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import cholesky, diagonal, eps, mm, solve_lower, symmetrize
 from jaxfilter.core.pytree import take
-from jaxfilter.core.xla import is_one_cpu, matmul, once, short_scan
+from jaxfilter.core.xla import matmul, once, short_scan
 
 UNROLLED = 12  # rows, up to which the orthogonalisation of a batch is unrolled
 
@@ -193,16 +192,12 @@ def _orthogonalise_unrolled(rows: Array, weights: Array) -> tuple[Array, Array]:
 @_orthogonalise.def_vmap
 def _orthogonalise_batch(size: int, batched: list[bool], rows: Array, weights: Array) -> Any:
     """A batch repays unrolling. An axis of length one, as for a single regime, is no batch."""
-    both = True, True
     if size == 1:
         single = (a[0] if mapped else a for a, mapped in zip((rows, weights), batched, strict=True))
-        return take(_orthogonalise(*single), None), both
+        return take(_orthogonalise(*single), None), (True, True)
     each = _orthogonalise_unrolled if rows.shape[-2] <= UNROLLED else _orthogonalise.fun
-    if each is _orthogonalise_unrolled and size >= batch_last.FEWEST and is_one_cpu():
-        operands = batch_last.moved([rows, weights], batched, 0, -1)
-        found = batch_last.vmap(each, size, batched, both)(*operands)
-        return batch_last.moved(found, both, -1, 0), both
-    return jax.vmap(each, batch_last.axes_of(batched, 0))(rows, weights), both
+    axes = [0 if mapped else None for mapped in batched]
+    return jax.vmap(each, axes)(rows, weights), (True, True)
 
 
 def _blocks_of(lower: Array, variances: Array, observed: int) -> tuple[Array, ...]:

@@ -1,4 +1,4 @@
-"""Batches large enough for a CPU's own rules, against the Kalman filter of each member."""
+"""Batches whose members miss the same rows or others, against the Kalman filter of each."""
 
 import jax
 import numpy as np
@@ -6,15 +6,14 @@ import oracles
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.core.batch_last import FEWEST
 
 A, H = np.array([[1.0, 0.5], [-0.1, 0.9]]), np.array([[1.0, 0.5], [0.0, 1.0]])
 Q, R = np.array([[0.5, 0.1], [0.1, 0.3]]), np.array([[0.4, 0.1], [0.1, 0.2]])
 TIMES = np.arange(1.0, 7)
-ALIKE = np.random.default_rng(0).normal(0, 0.5, (2 * FEWEST + 1, len(TIMES), 2))
+ALIKE = np.random.default_rng(0).normal(0, 0.5, (9, len(TIMES), 2))
 ALIKE[:, 2, 0] = np.nan
 UNLIKE = ALIKE.copy()
-UNLIKE[3, 1], UNLIKE[FEWEST, 4, 1], UNLIKE[-1, 0, 0] = np.nan, np.nan, np.nan
+UNLIKE[3, 1], UNLIKE[5, 4, 1], UNLIKE[-1, 0, 0] = np.nan, np.nan, np.nan
 
 
 def model(scale=1.0):
@@ -50,10 +49,3 @@ def test_the_gradient(method):
     for batch in (ALIKE, UNLIKE):
         up, down = (sum(reference(ys, s).log_likelihood for ys in batch) for s in (1.0001, 0.9999))
         np.testing.assert_allclose(gradient(1.0, batch), (up - down) / 2e-4, rtol=1e-4)
-
-
-@pytest.mark.slow
-def test_a_batch_of_direct_needs_little_memory_beyond_its_results():
-    run = jax.jit(jax.vmap(lambda ys: jf.smooth(model(), ys).cov))
-    memory = run.lower(np.zeros((256, 100, 2))).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < memory.output_size_in_bytes

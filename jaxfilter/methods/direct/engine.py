@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfilter.core.batching import in_parts
 from jaxfilter.core.control import batch_max, when
-from jaxfilter.core.linalg import SMALL, mm
+from jaxfilter.core.linalg import mm
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine import rts, transitions
@@ -40,7 +39,6 @@ from jaxfilter.methods.direct.tilt import split, tilt
 from jaxfilter.model.flow import Flow
 from jaxfilter.model.model import Model
 from jaxfilter.model.observations import Measurement
-from jaxfilter.model.priors import Gaussian
 from jaxfilter.posteriors.base import Posterior
 from jaxfilter.posteriors.mixture import MixturePosterior
 from jaxfilter.records.schedule import Interval, Schedule
@@ -88,7 +86,7 @@ def _sharing_covariances(task: Callable[[Record], T], record: Record) -> T:
     seen = record.measurements.seen
     common = batch_max(seen)
     differ = batch_max((seen != common).any())
-    found = lax.cond(differ, lambda: in_parts(lambda: flat(seen)), lambda: flat(common))
+    found = lax.cond(differ, lambda: flat(seen), lambda: flat(common))
     return jax.tree.map(lambda a, like: a.reshape(like.shape), found, run.eval_shape(seen))
 
 
@@ -118,12 +116,6 @@ class DirectEngine(Smoothing):
     @property
     def stepwise(self) -> bool:
         return not self.parallel
-
-    @property
-    def is_small(self) -> bool:
-        return (
-            self.model.dim <= SMALL and isinstance(self.model.prior, Gaussian) and not self.points
-        )
 
     def init(self) -> DirectBelief:
         if self.points is not None:
@@ -256,7 +248,7 @@ class DirectEngine(Smoothing):
         if keep and self.flow.gauged:
             image = jnp.zeros_like(last.means), jnp.eye(self.flow.n), jnp.zeros_like(last.cov.L)
         end = tilted.shifts, tilted.covs, image
-        (mean, cov), posteriors = record.scan(step, end, kept, reverse=True, small=self.is_small)[1]
+        (mean, cov), posteriors = record.scan(step, end, kept, reverse=True)[1]
         return belief, estimates._replace(mean=mean, cov=cov), posteriors
 
     def sample_paths(self, key: Array, count: int, record: Record) -> tuple[Array, Estimate]:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxfilter.core.linalg import SMALL
 from jaxfilter.core.pytree import stack, take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.engine import monitors, rts
@@ -109,10 +108,6 @@ class KalmanEngine(Smoothing):
             or (self.linearise is taylor and not part.has_shocks)
             for part in (model.dynamics for model in self.model.models)
         )
-
-    @property
-    def is_small(self) -> bool:
-        return self.model.dim <= SMALL
 
     def init(self) -> RegimeGaussians:
         means, covs = stack([_prior(part) for part in self.model.models])
@@ -224,7 +219,7 @@ class KalmanEngine(Smoothing):
                 earlier = weights, shifts, rts.pull_covs(kernel, covs)
             return earlier, (*self._moments(weights, *own), weights, posterior)
 
-        _, outputs = record.scan(step, end, (filtered, kernels), reverse=True, small=self.is_small)
+        _, outputs = record.scan(step, end, (filtered, kernels), reverse=True)
         mean, cov, weights, posteriors = outputs
         regimes = weights if self.model.switches else None
         return last, estimates._replace(mean=mean, cov=cov, regimes=regimes), posteriors
