@@ -40,8 +40,8 @@ def _product(a: Array, b: Array) -> Array:
     if a.ndim > 2 or b.ndim > 2 or not 0 < a.shape[-1] <= SMALL:
         return matmul(a, b)
     if a.ndim == 2 and b.ndim == 2:
-        return reduce(jnp.add, map(jnp.multiply, jnp.split(a, len(b), 1), jnp.split(b, len(b))))
-    return reduce(jnp.add, map(jnp.multiply, jnp.unstack(a, axis=-1), jnp.unstack(b)))
+        return reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
+    return reduce(jnp.add, (a[..., k] * b[k] for k in range(len(b))))
 
 
 def mm(*factors: Any) -> Array:

@@ -21,7 +21,7 @@ from jax.scipy.linalg import block_diag
 from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import cholesky, diagonal, eps, mm, solve_lower, symmetrize
 from jaxfilter.core.pytree import take
-from jaxfilter.core.xla import matmul, once, short_scan
+from jaxfilter.core.xla import matmul, short_scan
 
 UNROLLED = 12  # rows, up to which the orthogonalisation of a batch is unrolled
 
@@ -49,7 +49,7 @@ class Factored(NamedTuple):
     @property
     def matrix(self) -> Array:
         """The covariance, of shape (k, k)."""
-        scaled = self.L * once(jnp.sqrt(lax.stop_gradient(self.variances)))[None]
+        scaled = self.L * jnp.sqrt(lax.stop_gradient(self.variances))[None]
         return with_derivative(mm(scaled, scaled.T), _product, *self)
 
     def mapped(self, A: Array) -> "Factored":

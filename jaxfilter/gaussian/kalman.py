@@ -141,7 +141,7 @@ def observed(z: Factored, y: Channels) -> Factored:
 
 def _update_jointly(z: Factored, n: int, y: Channels, residuals: Array) -> Update:
     given = condition(joint(observed(z, y), z.rows(slice(n))), len(y.H))
-    innovations = once(solve_lower(given.innovation_factor, once(residuals)))
+    innovations = once(solve_lower(given.innovation_factor, residuals))
     white, log_det = whitening(given.variances)
     nis = ((white[:, None] * innovations) ** 2).sum(0)
     violations = jnp.where((given.variances > 0)[:, None], 0, innovations)
