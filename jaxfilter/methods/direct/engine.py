@@ -86,7 +86,8 @@ def _sharing_covariances(task: Callable[[Record], T], record: Record) -> T:
     seen = record.measurements.seen
     common = batch_max(seen)
     differ = batch_max((seen != common).any())
-    found = lax.cond(differ, lambda: flat(seen), lambda: flat(common))
+    # Reverse mode would fill what the first branch stores with zeros whenever the second is taken.
+    found = lax.cond(differ, lambda: jax.checkpoint(flat)(seen), lambda: flat(common))
     return jax.tree.map(lambda a, like: a.reshape(like.shape), found, run.eval_shape(seen))
 
 
