@@ -156,3 +156,22 @@ def test_a_faint_component_outside_the_domain_leaves_the_gradient_finite():
         return special.logsumexp(logs + stats.norm.logpdf(x, 1, 0.2))
 
     assert jax.grad(total)(0.9) == pytest.approx((exact(0.901) - exact(0.899)) / 0.002, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_position_that_its_velocity_moves_is_not_split_as_a_constant():
+    """A sharp bearing leaves a ray, along which the posterior is r times the prediction."""
+    A, Q = (
+        np.kron(np.eye(2), [[1, 1], [0, 1.0]]),
+        1e-6 * np.kron(np.eye(2), [[0.25, 0.5], [0.5, 1]]),
+    )
+    prior = jf.Gaussian([0, 0, 0.4, -0.05], np.square([0.5, 0.005, 0.3, 0.01]))
+    sensor = jf.Sensor(lambda x: jnp.arctan2(x[2], x[0]), 0.005**2, angles=0)
+    model, r, errors = jf.Model(prior, jf.Discrete(A, Q), sensor), np.linspace(0, 3, 3001), []
+    for bearing in np.linspace(0.2, 2.9, 12):
+        c, s = np.cos(bearing), np.sin(bearing)
+        weights = r * np.exp(-((r * c) ** 2) / 0.5 - (r * s - 0.35) ** 2 / 0.1802)
+        mean = np.average(r, weights=weights)
+        found = jf.filter(model, [bearing], [1.0], t0=0.0).mean[0, ::2] @ np.array([c, s])
+        errors.append((found - mean) / np.average((r - mean) ** 2, weights=weights) ** 0.5)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.025

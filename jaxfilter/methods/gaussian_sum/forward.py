@@ -24,6 +24,7 @@ from jaxfilter.methods.gaussian_sum.propagation import (
     PropagationErrors,
     Propagator,
     constancy,
+    driven_variances,
     exact_flow,
     kernel_propagator,
 )
@@ -138,9 +139,10 @@ def _predict_regime(
     origin: Array,
     gap: Array,
 ) -> PredictedRegime:
-    after, _, errors = diffusion.propagate(propagator, before, origin, budget)
+    after, _, errors = step = diffusion.propagate(propagator, before, origin, budget)
     end, start = (weighted_sum(each.means, each.weights) for each in (after, before))
-    constant = constancy(propagator.noise, budget.space.minus(end, start), before)
+    variances = propagator.noise + driven_variances(lax.stop_gradient(step))
+    constant = constancy(variances, budget.space.minus(end, start), before)
     noise = lax.stop_gradient(jnp.where(gap > 0, jnp.nan_to_num(propagator.noise), 0))
     if after.size != before.size:  # the components were split along their noise
         after = after.unwrapped(budget.space)

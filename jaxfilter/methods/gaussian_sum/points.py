@@ -9,8 +9,10 @@ import numpy as np
 # A lattice rule is importance sampling from a normal with these standard deviations along its
 # first three axes. A wider one reaches further into the tails, and has fewer central points.
 WIDTHS = (1.45, 1.35, 1.3)
-# Further factors for `joint_rule`, by its dimension. It has points to spare for one long axis.
-JOINT_WIDTHS = (1.5,), (1.7, 0.9), (1.5, 1.0, 1.0)
+# Further factors for `joint_rule`, which has points to spare: on every axis, or by its dimension
+# for a rule with one long axis.
+JOINT_WIDTH = 1.2
+LONG_WIDTHS = (1.5,), (1.7, 0.9), (1.5, 1.0, 1.0)
 
 Rule = tuple[np.ndarray, np.ndarray]  # N sets of K nodes (k, N, K), and their log weights (N, K)
 
@@ -58,9 +60,11 @@ def separate_rule(k: int, sets: int, count: int) -> Rule:
 
 
 @cache
-def joint_rule(k: int, sets: int, count: int) -> Rule:
+def joint_rule(k: int, sets: int, count: int, long: bool = False) -> Rule:
     """One fine rule for N(0, I), shared out among the sets. Only their union approximates it."""
     total = sets * count
     levels = _generator(k, total)[:, None] * (np.arange(total)[None] + 0.5) / total % 1
-    points, weights = _standardised(levels, JOINT_WIDTHS[k - 1])
+    points, weights = _standardised(
+        levels, LONG_WIDTHS[k - 1] if long or k == 1 else (JOINT_WIDTH,)
+    )
     return points.reshape(k, count, sets).mT, np.log(sets * weights).reshape(count, sets).T

@@ -96,6 +96,16 @@ def constancy(noise: Array, displacement: Array | float, gaussians: Gaussians) -
     return jnp.nan_to_num(safe_divide(SLOW * variances, SLOW * variances + change))
 
 
+def driven_variances(step: Propagated) -> Array:
+    """The variances (n,) of the change that the state causes in itself, as noise of equal effect.
+
+    Such a change, as of a position by its velocity, has the same sign in every step. So over
+    1 / `SLOW` steps its variance grows that many times as much as that of noise.
+    """
+    (_, root, slopes, _), n = step.transition, len(step.gaussians.means)
+    return weighted_sum(total((slopes - root)[:, :n] ** 2, 1), step.gaussians.weights) / SLOW
+
+
 def exact_flow(model: Model, switching: bool) -> Flow | None:
     """The flow, if its exact kernel is used. Other dynamics are propagated by sigma points.
 

@@ -5,7 +5,7 @@ standard ξ and e. A child fixes ξ at a node of a quadrature rule and keeps e, 
 deviation along v is s times its parent's.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +37,7 @@ TOLERATED = 0.5  # taken off that precision along a constant state
 VOLUME_PER_CHILD = 0.45  # K children divide a volume by at most this times K, so that they overlap
 OVERLAP_POWER = 0.3  # that limit grows as this power of the number of overlapping components
 MINOR_DIRECTION = 0.4  # a direction is not split if its 1 − s² is below this share of the first's
+MIN_CONSTANT = 0.2  # the share of a direction along constant states, past which that matters
 
 
 class SplitProposal(NamedTuple):
@@ -123,8 +124,8 @@ def _choose_rule(
     """Nodes (k, N, K), log weights (N, K), and a mask (k, N) of the directions that they cover.
 
     `fractions` (k, N) are 1 − s². A rule is more accurate in fewer dimensions, so it leaves out
-    the directions that are hardly split. Copies of one component share one fine rule, whose
-    first axis reaches furthest. That axis goes to the direction that is more `constant` (k, N).
+    the directions that are hardly split. Copies of one component share one fine rule. If a
+    direction is `constant` (k, N), that rule has a long axis, to reach its far tails.
     """
     k, size = fractions.shape
     used, joint = [fractions[0] >= 0], is_copy & (fractions[0] > 0.25)
@@ -132,14 +133,16 @@ def _choose_rule(
         is_major = reduce(jnp.maximum, fractions[a:]) > MINOR_DIRECTION * fractions[0]
         used.append(used[-1] & is_major)
     nodes, log_weights = jnp.zeros((k, size, count)), jnp.zeros((size, count))
+    long = joint & (constant.max(0) > MIN_CONSTANT)
+    rules = (separate_rule, True), (joint_rule, joint), (partial(joint_rule, long=True), long)
     for a in range(k):
-        for rule, chosen in ((separate_rule, used[a]), (joint_rule, used[a] & joint)):
-            points, logs = rule(a + 1, size, count)
+        for rule, applies in rules:
+            (points, logs), chosen = rule(a + 1, size, count), used[a] & applies
             points = np.pad(points, ((0, k - a - 1), (0, 0), (0, 0)))
             nodes = jnp.where(chosen[None, :, None], jnp.asarray(points, float), nodes)
             log_weights = jnp.where(chosen[:, None], jnp.asarray(logs, float), log_weights)
     if k > 1:
-        swapped = joint & used[1] & (constant[1] > constant[0] + 0.2)
+        swapped = joint & used[1] & (constant[1] > constant[0] + MIN_CONSTANT)
         nodes = jnp.where(swapped[None, :, None], nodes[np.r_[1, 0, 2:k]], nodes)
     return once(nodes), log_weights, jnp.stack(used)
 
