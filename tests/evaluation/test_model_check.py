@@ -75,7 +75,7 @@ def test_the_picture_holds_the_residuals():
     model = jf.Model(jf.Gaussian([0.0, 0.0], 1.0), jf.Discrete(0.9, 0.2), jf.Sensor(1.0, 0.5))
     ys = np.random.default_rng(0).normal(size=(40, 2))
     ys[5:9, 1] = np.nan
-    days = np.datetime64("2026-01-01") + np.arange(40)
+    days = np.arange("2026-01-01", "2026-02-10", dtype="datetime64[D]")
     found, given = jf.predict(model, ys), plt.subplots()[1]
     (band, series), (correlation, quantiles) = jf.plot.residuals(found, days, ax=given)
     assert band is given and len(given.figure.axes) == 4 and series.get_xlabel() == "date"

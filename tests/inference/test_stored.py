@@ -264,5 +264,6 @@ def test_a_float64_state_keeps_its_epoch_in_every_verb():
     with jax.enable_x64():
         data = pickle.dumps(jf.init(model, t0=t0, time_unit="s"))
     state = pickle.loads(data)
-    assert jf.filter(model, [1.0], [t0 + 2], state=state).state.time == 2
-    assert jf.forecast(model, state, [t0 + 2]).state.time == 2
+    later = [t0 + np.timedelta64(2, "s")]
+    assert jf.filter(model, [1.0], later, state=state).state.time == 2
+    assert jf.forecast(model, state, later).state.time == 2

@@ -13,7 +13,7 @@ from jaxfilter import cli
 matplotlib.use("Agg")
 import matplotlib.pyplot as plt
 
-DATES = np.datetime64("2024-03-01") + np.array([0, 1, 1, 4, 9, 20])
+DATES = np.datetime64("2024-03-01") + np.array([0, 1, 1, 4, 9, 20], "m8[D]")
 YS = np.random.default_rng(0).normal(size=(6, 2))
 MODEL = jf.Model(jf.Gaussian([0.0, 3.0], 1.0), jf.Affine(0.0, 0.1), jf.Sensor(1.0, [1.0, 4.0]))
 

@@ -90,7 +90,7 @@ def test_xarray_columns():
 
 @pytest.mark.parametrize("unit", [pd.Timedelta(1500, "ns"), np.timedelta64(1500, "ns")])
 def test_a_unit_finer_than_a_microsecond(unit):
-    times = np.datetime64("2026-01-01", "ns") + 1500 * np.array([0, 2, 10])
+    times = np.datetime64("2026-01-01", "ns") + 1500 * np.array([0, 2, 10], "m8[ns]")
     np.testing.assert_array_equal(gaps(times, unit), [0, 2, 8])
 
 
