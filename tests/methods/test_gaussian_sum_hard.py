@@ -120,12 +120,24 @@ def test_a_burst_of_counts_does_not_throw_one_gaussian():
 
 
 def test_a_second_copy_of_an_exact_channel_changes_nothing():
+    """Two runs of a mixture may cluster differently, so the default is compared with a grid."""
     dynamics = jf.Discrete(lambda x: jnp.stack([x[0] + jnp.tanh(x[1]), 0.8 * x[1]]), [0.01, 0.1])
     model = jf.Model(jf.Gaussian([0, 1], 1.0), dynamics, jf.Sensor([[1.0, 0], [2.0, 0]], 0.0))
-    y = np.array([0.3, 1.0, 1.4, 1.9, 1.8])
-    once, twice = (jf.filter(model, np.c_[y, other]) for other in (np.nan * y, 2 * y))
-    assert twice.log_likelihood == pytest.approx(once.log_likelihood, abs=0.01)
-    np.testing.assert_allclose(twice.mean, once.mean, atol=0.01)
+    y, single = np.array([0.3, 1.0, 1.4, 1.9, 1.8]), jf.GaussianSum(1)
+    with pytest.warns(jf.AccuracyWarning, match="INACCURATE"):
+        once, twice = (jf.filter(model, np.c_[y, z], method=single) for z in (np.nan * y, 2 * y))
+    assert twice.log_likelihood == pytest.approx(once.log_likelihood, abs=1e-4)
+    np.testing.assert_allclose(twice.mean, once.mean, atol=1e-4)
+
+    x = np.linspace(-5, 7, 1201)
+    masses, moves = (
+        0.01 * stats.norm.pdf(x, 1),
+        0.01 * stats.norm.pdf(x[:, None], 0.8 * x, 0.1**0.5),
+    )
+    for change in np.diff(y):
+        masses = moves @ (masses * stats.norm.pdf(change, np.tanh(x), 0.1))
+    exact = stats.norm.logpdf(y[0]) + np.log(masses.sum())
+    assert jf.filter(model, np.c_[y, 2 * y]).log_likelihood == pytest.approx(exact, abs=0.05)
 
 
 def test_many_channels_and_a_vague_prior_smooth_as_a_kalman_filter_does():
