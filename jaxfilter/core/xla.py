@@ -93,7 +93,7 @@ def stored(values: Array) -> Array:
     """`once` by a barrier, which needs no pass of its own. jaxlib 0.10 fuses past one."""
     if jaxlib.version.__version_info__ >= (0, 11):
         return lax.optimization_barrier(values)
-    return once(values) if jnp.issubdtype(values.dtype, jnp.floating) else values
+    return once(values)
 
 
 def short_scan(
