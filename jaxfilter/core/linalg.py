@@ -69,12 +69,6 @@ def diagonal(a: Array) -> Array:
     return lax.slice_in_dim(jnp.reshape(a, (*batch, n * n)), 0, n * n, n + 1, len(batch))
 
 
-def any_of(mask: Array) -> Array:
-    """`mask.any(-1)`. XLA does not vectorise a loop that holds a short reduction."""
-    few = 0 < mask.shape[-1] <= SMALL
-    return reduce(jnp.logical_or, jnp.unstack(mask, axis=-1)) if few else mask.any(-1)
-
-
 def safe_sqrt(x: Array) -> Array:
     """√max(x, 0), with a zero gradient at and below zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)

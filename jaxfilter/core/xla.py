@@ -89,13 +89,6 @@ def once(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
 
 
-def stored(values: Array) -> Array:
-    """`once` by a barrier, which needs no pass of its own. jaxlib 0.10 fuses past one."""
-    if jaxlib.version.__version_info__ >= (0, 11):
-        return lax.optimization_barrier(values)
-    return once(values)
-
-
 def short_scan(
     step: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
 ) -> tuple[T, Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import any_of, cholesky
+from jaxfilter.core.linalg import cholesky
 from jaxfilter.core.pytree import take
 from jaxfilter.core.status import Status, flag
 from jaxfilter.core.xla import once
@@ -102,7 +102,8 @@ def audit(problem: Problem, record: Record, estimates: Estimate, known: KnownVal
     infinite = is_infinite(engine.model, problem.ys)
     faults = flag(~valid | infinite, Status.INVALID_INPUT) | flag(outside, Status.OUT_OF_CLASS)
     faults = once(faults.astype(float)).astype(jnp.int32)
-    broken = any_of(~jnp.isfinite(means) | ~jnp.isfinite(spreads)) | jnp.isnan(fixed.log_likelihood)
+    finite = (jnp.isfinite(means) & jnp.isfinite(spreads)).all(-1)
+    broken = ~finite | jnp.isnan(fixed.log_likelihood)
     status = estimates.status | timing.status | faults
     status |= flag(broken, Status.NOT_FINITE) | flag(imprecise, Status.PRECISION)
     # `log_likelihood` returns no status, so a sampler must be able to reject on the value alone.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfilter.core.linalg import any_of, diagonal, eps, mm, safe_sqrt
+from jaxfilter.core.linalg import diagonal, eps, mm, safe_sqrt
 from jaxfilter.core.pytree import take
 from jaxfilter.core.rounding import rounding_error, slope_and_value
 from jaxfilter.engine.contract import Estimate
@@ -146,7 +146,7 @@ def _loses_density(
 
 def is_unresolved(means: Array, variances: Array) -> Array:
     """For each step, whether a deviation spans too few floating-point numbers around its mean."""
-    return any_of(((FEWEST_FLOATS * eps() * means) ** 2 > variances) & (variances > 0))
+    return (((FEWEST_FLOATS * eps() * means) ** 2 > variances) & (variances > 0)).any(-1)
 
 
 def is_rounded_away(

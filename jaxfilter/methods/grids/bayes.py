@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxfilter.core.derivatives import with_derivative
 from jaxfilter.core.linalg import mm, safe_divide, safe_log
 from jaxfilter.core.status import Status, flag
-from jaxfilter.core.xla import stored
+from jaxfilter.core.xla import once
 from jaxfilter.engine.contract import Estimate
 from jaxfilter.methods.grids.operators.pointwise import underflow
 from jaxfilter.model.model import Model
@@ -67,7 +67,7 @@ def weigh(masses: Array, log_factors: Array, floor: Array) -> Weighed:
     held = jnp.where(possible & ~has_mass, 0, masses)
     posterior, zero = with_derivative((posterior, jnp.zeros(())), _normalised, held, scaled)
     noise = lax.stop_gradient(safe_divide(jnp.where(fixed < floor, untrusted, 0).max(), evidence))
-    return Weighed(stored(posterior), log_evidence + zero, status, noise)
+    return Weighed(once(posterior), log_evidence + zero, status, noise)
 
 
 def weigh_logs(log_masses: Array, log_factors: Array) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxfilter.core.indexing import gather, sum_by_index
 from jaxfilter.core.linalg import cholesky, diagonal, inverse_and_log_det, mm, squared_distance
 from jaxfilter.core.quadrature import product
-from jaxfilter.core.xla import once, stored, with_vector
+from jaxfilter.core.xla import once, with_vector
 from jaxfilter.methods.grids.operators import narrow
 from jaxfilter.methods.grids.operators.base import LatticeKernel, Operator
 from jaxfilter.methods.grids.operators.lattice import Shape, half_widths, nodes
@@ -133,7 +133,7 @@ class Sparse(Operator):
             moved = _by_tile(self.blocks, gather(masses, self.index))
             # A gather is twice as fast as the transposition that it stands for.
             moved = gather(moved, self._order()[None])[0]
-        moved = stored(moved[: masses.size])
+        moved = once(moved[: masses.size])
         cut = math.exp(-self.threshold)
         # For a high threshold a bound on the peak will do, which saves a pass over the masses.
         peak = lax.stop_gradient(moved).max() if cut > 1e-9 else 0.1
