@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 from benchmarks import (
     batches,
+    components,
     field,
     first_calls,
     gaussian_filters,
@@ -26,7 +27,6 @@ from benchmarks import (
     tanks,
     timing,
     training,
-    uses,
     volatility,
 )
 
@@ -36,9 +36,8 @@ SECTIONS = {
     "field": field.run,
     "gradients": gradients.run,
     "training": training.run,
-    "batch": uses.batch,
-    "uses": uses.picture,
-    "gpu": uses.gpu,
+    "batch": components.batch,
+    "gpu": components.gpu,
     "compile": first_calls.run,
     "kalman": kalman.run,
     "nonlinear": gaussian_filters.batch,

@@ -137,8 +137,7 @@ def _ours(method: Any, problem: Problem, ys: Array) -> Any:
     return None, jf.log_likelihood(stated, ys, problem.times, t0=0.0, method=method)
 
 
-@cache
-def outcome(name: str, label: str) -> tuple[Entry, list[float], list[float]]:
+def _outcome(name: str, label: str) -> tuple[Entry, list[float], list[float]]:
     """The updates, and the RMS error of the force for each seed, with clipping and without."""
     peer = partial(gaussian_peers.dynamax, "EKF")
     entry, error_after = _trainer(
@@ -157,7 +156,7 @@ def summary(labels: dict[str, Iterable[str]]) -> str:
     rows, peers = [], [PEER] * has("dynamax.nonlinear_gaussian_ssm")
     for name in chosen(PROBLEMS):
         for label in (*peers, *labels[name]):
-            entry, *errors = outcome(name, label)
+            entry, *errors = _outcome(name, label)
             cells = [", ".join(f"{error:.2f}" for error in each) for each in errors]
             times = spread(entry.samples, 1e3), f"{entry.compile_seconds:.1f}"
             rows.append([name, label, *times, *cells])

@@ -1,6 +1,6 @@
-"""Error and cost by `components` in a batch, on a CPU or an accelerator, and their picture."""
+"""Error and cost by `components` in a batch, on a CPU or an accelerator."""
 
-from functools import cache, partial
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from benchmarks.timing import Entry, compiled, device, distance_from, race, spre
 RUNS, GRADED, STEPS = 64, 8, 40
 
 
-@cache
 def _batch(name: str) -> list[Entry]:
     problem = field_problems.PROBLEMS[name]()._replace(steps=STEPS)
     ys = np.stack([field_problems.record(problem, OPTIONS.seed + k)[1] for k in range(GRADED)])
@@ -64,32 +63,3 @@ def gpu() -> None:
     trained = training.summary(dict.fromkeys(training.PROBLEMS, training.METHODS))
     publish("gpu", "\n\n".join([f"{device()}.", trained, _batch_table()]))
     print(f"\nPlease send us {OPTIONS.out / 'gpu.md'}.")
-
-
-def picture() -> None:
-    """A picture of error against cost, from `training` on `wells` and `batch` on `robot`."""
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator
-
-    outcomes = [training.outcome("wells", label) for label in training.ON_A_CPU["wells"]]
-    trained = {entry.name: (1e3 * entry.seconds, np.median(e)) for entry, e, _ in outcomes}
-    batched = {e.name: (1e6 * e.seconds / RUNS / STEPS, e.error) for e in _batch("robot")}
-    mean_error = "error of the mean (standard deviations)"
-    panels = [
-        ("Training", trained, "ms an update", "RMS error of the learnt force"),
-        (f"A batch of {RUNS} runs", batched, "µs a step of a run", mean_error),
-    ]
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    for ax, (title, points, cost, error) in zip(figure.subplots(1, 2), panels, strict=True):
-        for name, point in points.items():
-            style = f"C{list(training.METHODS).index(name)}{'+' if 'KF' in name else 'o'}"
-            ax.loglog(*point, style, markersize=9, markeredgewidth=2, label=name)
-        ax.set(title=title, xlabel=cost, ylabel=error)
-        ax.spines[["top", "right"]].set_visible(False)
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.set_major_locator(LogLocator(subs=(1, 3)))
-            axis.set_major_formatter("{x:g}")
-        ax.minorticks_off()
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    OPTIONS.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(OPTIONS.out / "uses.png", dpi=110)
