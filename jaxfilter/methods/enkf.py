@@ -102,7 +102,8 @@ def _centre(members: Array, space: Space) -> tuple[Array, Array]:
     size = members.shape[1]
     origin = space.mean(jnp.full(size, 1 / size), members)
     offsets = space.minus(members, origin[:, None])
-    shift = offsets.mean(1)
+    # From one member, so that rounding gives no variance to a state that is known exactly.
+    shift = offsets[:, 0] + (offsets - offsets[:, :1]).mean(1)
     return space.unwrapped.plus(origin, shift), (offsets - shift[:, None]) / math.sqrt(size - 1)
 
 

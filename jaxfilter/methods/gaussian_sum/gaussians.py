@@ -89,7 +89,9 @@ class Gaussians(NamedTuple):
         weights = self.weights
         if space.angles:
             return space.moments(weights, self.means, self.covs)
-        mean = weighted_sum(self.means, weights)
+        rough = lax.stop_gradient(weighted_sum(self.means, weights))
+        # Rounding in a single pass would give some variance to a state that is known exactly.
+        mean = rough + weighted_sum(self.means - rough[:, None], weights)
         spread = self.means - mean[:, None]
         return mean, _mean_gram(jnp.concatenate([self.roots, spread[:, None]], 1), weights)
 
