@@ -25,7 +25,10 @@ def _cubic(values: list[Array], t: Array) -> Array:
     left, right = a - 2 * b + c, b - 2 * c + d
     curvature = ((2 - t) * left + (1 + t) * right) / 3
     bound = lax.stop_gradient(jnp.minimum(2 * jnp.minimum(jnp.abs(left), jnp.abs(right)) + 1, 16))
-    return b + t * (c - b) - 0.5 * t * (1 - t) * jnp.clip(curvature, -bound, bound)
+    # The derivative of `clip` tests for equality, which fails where XLA computes its argument again
+    # with other rounding.
+    curvature = jnp.where(jnp.abs(curvature) > bound, jnp.sign(curvature) * bound, curvature)
+    return b + t * (c - b) - 0.5 * t * (1 - t) * curvature
 
 
 def _interpolate(
