@@ -7,6 +7,7 @@ from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import jaxlib.version
 from jax import Array, lax
@@ -26,6 +27,8 @@ MOST_UNROLLED = 16  # steps of a `short_scan`
 _trace_state = (
     core if hasattr(core, "get_opaque_trace_state") else jax.core
 ).get_opaque_trace_state
+# JAX 0.7.2 has this in `jax.experimental` alone, from which later versions drop it.
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 def is_outermost() -> bool:

@@ -18,6 +18,7 @@ from jaxfilter.core.linalg import real
 from jaxfilter.core.progress import progress_bar
 from jaxfilter.core.pytree import copied, is_traced, take
 from jaxfilter.core.status import AccuracyWarning, explain
+from jaxfilter.core.xla import enable_x64
 from jaxfilter.evaluation.report import Report
 from jaxfilter.evaluation.scoring import (
     Accumulator,
@@ -195,7 +196,7 @@ def _second_pass(study: Study, predicting: Any, keys: Any, width: int, steps: in
         return counted(both, (jnp.isfinite(both[0]) & (both[1] > 0))[None])
 
     sums, program, total = np.zeros((2, 2, steps)), None, study.on_every_host(study.total)
-    with jax.enable_x64(study.example.xs.dtype == np.float64):
+    with enable_x64(study.example.xs.dtype == np.float64):
         for index, _, run in study.chunks():
             rows = index, run.ys, run.inputs
             program = program or study.compiled(terms, keys, width, rows)

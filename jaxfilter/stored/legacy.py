@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfilter.core.xla import enable_x64
 from jaxfilter.gaussian.factored import factor, triangular
 from jaxfilter.gaussian.kalman import Normal
 from jaxfilter.gaussian.space import VECTORS
@@ -109,7 +110,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         upgrade = jax.vmap(upgrade)
     # The state keeps the precision that it was stored in.
     dtype = state["mean"].dtype
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         belief = upgrade(jax.tree.map(jnp.asarray, old))
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         belief = jax.device_get(belief)
