@@ -114,3 +114,15 @@ def test_a_radar_among_five_false_returns_matches_particles():
     exact = SimpleNamespace(mean=np.array(means), cov=np.array(covs))
     assert standard_errors(result, exact).max() < 0.1 and oracles.rms_error(result, exact) < 0.03
     assert result.log_likelihood == pytest.approx(total, abs=0.15)
+
+
+@pytest.mark.scheduled
+def test_a_first_scan_that_misses_the_target_leaves_the_prior_and_is_not_flagged():
+    start, spread = np.array([300.0, 0, 0, 10]), np.array([25.0, 2, 25, 2])
+    radar = jf.catalog.radar(cov=[5.0**2, 0.02**2], position=(0, 2))
+    clutter = jf.Clutter(radar, 5, [20, -0.8], [800, 1.6], 0.8, 2)
+    model = jf.Model(jf.Gaussian(start, spread**2), jf.catalog.constant_velocity(0.5, 2), clutter)
+    result = jf.filter(model, np.array([[[700, 1.2], [np.nan, np.nan]]]))
+    assert result.ok and result.error[0] < 0.05
+    np.testing.assert_allclose((result.mean[0] - start) / spread, 0, atol=0.01)
+    np.testing.assert_allclose(result.std[0], spread, rtol=0.01)

@@ -189,6 +189,9 @@ def refine(
     residual, discontinuity, log_misfit, fraction, shortfall = weighted_sum(
         jnp.stack([*residuals, fractions, shortfalls]), weights
     )
+    # Where one association is certain, a merge after a fine split only undoes that split.
+    chances = weights.reshape(-1, children.size).sum(1)
+    merge_loss *= jnp.maximum(1 - (chances**2).sum(), 1 - fraction)
     errors = UpdateErrors(residual, discontinuity, fraction, lost, merge_loss)
 
     def width(mixture: Gaussians) -> Array:
