@@ -50,7 +50,8 @@ class UpdateErrors(NamedTuple):
         discontinuity: The mean over the children of `Reweighted.discontinuity`.
         split_fraction: The mean fraction of a component's variance that lay between its children.
         lost_mass: The probability of the children at which the model was not finite.
-        merge_loss: The loss of `merge_by_mean_and_width`, which merges association hypotheses.
+        merge_loss: The loss of `merge_by_mean_and_width`, which merges association hypotheses,
+            less the part that only undoes a split.
     """
 
     residual: Array
